@@ -1,0 +1,103 @@
+"""Saved results: NetCDF files with a format version, written whole or not at all."""
+
+import json
+import os
+import platform
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesfish._version import __version__
+from bayesfish.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+@contextmanager
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` only once the block has filled it."""
+    target = Path(path)
+    scratch = target.with_name(f".{target.stem}.{secrets.token_hex(4)}.partial{target.suffix}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            scratch.replace(target)
+        finally:
+            scratch.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{target}: could not be written ({error.strerror or error}). Any earlier file of "
+            "that name is unchanged. Free some space, or choose another place."
+        ) from None
+
+
+def write_groups(
+    path: str | os.PathLike[str],
+    kind: str,
+    groups: Mapping[str, xr.Dataset],
+    meta: Mapping[str, Any],
+) -> Path:
+    """Save each data set as a group, and `meta` as JSON beside the format version."""
+    root = xr.Dataset(
+        attrs={
+            "bayesfish_kind": kind,
+            "format_version": FORMAT_VERSION,
+            "versions": json.dumps(_versions()),
+            "meta": json.dumps(meta, default=_plain),
+        }
+    )
+    tree = xr.DataTree.from_dict({"/": root, **{n: g.drop_encoding() for n, g in groups.items()}})
+    # HDF5 can crash the process when a disk fills under it, so it only ever writes to memory.
+    content = tree.to_netcdf(engine="h5netcdf")
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(content)
+    return Path(path)
+
+
+def read_groups(
+    path: str | os.PathLike[str], kind: str | None = None
+) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    """The groups and the `meta` of a saved result. `meta["kind"]` says what it is."""
+    if not Path(path).is_file():
+        raise InputError(f"{path}: there is no such file. Give the path of a saved .nc file.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            attrs = dict(tree.attrs)
+            groups = {str(name): node.to_dataset().load() for name, node in tree.children.items()}
+        found, version = attrs["bayesfish_kind"], int(attrs["format_version"])
+        meta = json.loads(attrs["meta"])
+    except (OSError, ValueError, KeyError, RuntimeError):
+        raise InputError(
+            f"{path}: this is not a result that bayesfish saved, or it is damaged. "
+            "Give a file such as fit.nc or mse.nc from a finished run."
+        ) from None
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: its format version is {version}, and this bayesfish reads up to "
+            f"{FORMAT_VERSION}. Upgrade bayesfish to open it."
+        )
+    if kind not in (None, found):
+        raise InputError(f"{path}: it holds a saved {found}. Give a saved {kind} here.")
+    return groups, {**meta, "kind": found}
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return dict(value)
+    raise TypeError(f"{type(value).__name__} has no form in JSON")
+
+
+def _versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("numpy", "numba", "nutpie", "pymc")}
+    return {"bayesfish": __version__, "python": platform.python_version(), **libraries}

@@ -1,0 +1,1 @@
+"""Models, and the inference that turns a stock into a fit."""

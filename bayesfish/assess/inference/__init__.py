@@ -1,0 +1,1 @@
+"""Sampling and maximum likelihood, for any model family."""

@@ -1,0 +1,1 @@
+"""Stocks and indices, and the files and simulators that they come from."""

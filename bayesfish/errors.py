@@ -1,0 +1,33 @@
+"""The errors and warnings that bayesfish raises on purpose."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Bad input. Each of `problems` says what was found, where, and what to do about it."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = list(problems)
+
+    def __str__(self) -> str:
+        return "\n".join(self.problems)
+
+
+class BayesfishWarning(UserWarning):
+    """Something that the user should look at, though the work can go on."""
+
+
+class ConvergenceWarning(BayesfishWarning):
+    """A fit failed its checks, so its numbers should not be used as they are."""
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the known name nearest to `name`, or else lists them all."""
+    choices = list(known)
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    nearest = get_close_matches(str(name).lower(), by_lower_case, n=1)
+    if nearest:
+        return f"Did you mean '{by_lower_case[nearest[0]]}'?"
+    return f"Choose from: {', '.join(choices)}." if choices else "There are none to choose from."

@@ -1,0 +1,1 @@
+"""The feedback loop that tests management procedures."""

@@ -1,0 +1,1 @@
+"""The arithmetic of a fish population: survival, catch, production and recruitment."""

@@ -1,0 +1,1 @@
+"""Operating models, reference points, forecasts and harvest control rules."""
