@@ -1,0 +1,216 @@
+"""Pella-Tomlinson surplus production, by yearly steps or in continuous time.
+
+    discrete:    B[y+1] = B + (r/p) B (1 - (B/K)^p) - C,  and the harvest rate is C/B
+    continuous:  dB/dt  = (r/p) B (1 - (B/K)^p) - F B,    and C = F x mean biomass
+
+Schaefer is p = 1 and Fox is the limit p -> 0. The kernels work on x = log(B/K) and give slopes
+with their values, so that assessments and projections run the same code.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayesfish._jit import kernel
+
+# LOGISTIC is CONTINUOUS with p = 1, where the mean biomass has a closed form.
+DISCRETE, LOGISTIC, CONTINUOUS = 0, 1, 2
+MAX_HARVEST_RATE = 0.9
+MAX_F = 8.0
+# The least share of this year's biomass that a yearly step can leave.
+LEAST_SHARE = 0.05
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+
+# A value, then its slopes in x, r, p and fishing (F, or the catch as a share of K).
+Sloped = tuple[float, float, float, float, float]
+
+
+class ReferencePoints(NamedTuple):
+    msy: np.ndarray
+    bmsy: np.ndarray
+    fmsy: np.ndarray
+
+
+class Year(NamedTuple):
+    """One year's outcome. `biomass` is at its end, and `capped` marks a target not reached."""
+
+    biomass: np.ndarray
+    catch: np.ndarray
+    harvest_rate: np.ndarray
+    capped: np.ndarray
+
+
+def bmsy_share(p: ArrayLike) -> np.ndarray:
+    """Bmsy/K = (1 + p)^(-1/p), which is 1/e at p = 0."""
+    p = np.asarray(p, dtype=float)
+    return np.exp(-np.divide(np.log1p(p), p, out=np.ones_like(p), where=p != 0))
+
+
+def shape_for(bmsy_k: float) -> float:
+    """The shape p at which Bmsy/K has this value."""
+    from scipy.optimize import brentq
+
+    if bmsy_k == 0.5:
+        return 1.0
+    return float(brentq(lambda p: bmsy_share(p) - bmsy_k, -1 + 1e-12, 1e6, xtol=1e-14))
+
+
+def reference_points(r: ArrayLike, K: ArrayLike, p: ArrayLike) -> ReferencePoints:
+    """Bmsy = K (1 + p)^(-1/p), Fmsy = r/(1 + p), and MSY is their product."""
+    bmsy = np.asarray(K) * bmsy_share(p)
+    fmsy = np.asarray(r) / (1 + np.asarray(p))
+    return ReferencePoints(bmsy * fmsy, bmsy, fmsy)
+
+
+def surplus(biomass: ArrayLike, r: ArrayLike, K: ArrayLike, p: ArrayLike) -> np.ndarray:
+    """(r/p) B (1 - (B/K)^p): the catch that would hold the stock at this biomass."""
+    from scipy.special import boxcox
+
+    biomass = np.asarray(biomass, dtype=float)
+    share = np.where(biomass > 0, biomass / np.asarray(K), 1.0)
+    return -np.asarray(r) * biomass * boxcox(share, p)
+
+
+def step(
+    biomass: ArrayLike,
+    r: ArrayLike,
+    K: ArrayLike,
+    p: ArrayLike,
+    *,
+    catch: ArrayLike | None = None,
+    harvest_rate: ArrayLike | None = None,
+    dynamics: str = "discrete",
+    max_rate: float | None = None,
+) -> Year:
+    """Fish for one year, to a catch or at a rate, without process error. Arguments broadcast.
+
+    The rate (F in continuous time) is capped at `max_rate`, and in a yearly step also where it
+    would leave less than `LEAST_SHARE` of the biomass.
+    """
+    if (catch is None) == (harvest_rate is None):
+        raise ValueError("Give either a catch or a harvest rate.")
+    continuous = {"discrete": False, "continuous": True}[dynamics]
+    if max_rate is None:
+        max_rate = MAX_F if continuous else MAX_HARVEST_RATE
+    target = harvest_rate if catch is None else catch
+    given = np.array(np.broadcast_arrays(biomass, r, K, p, np.asarray(target)), dtype=float)
+    out = _step_all(given.reshape(5, -1), catch is not None, continuous, float(max_rate))
+    end, taken, rate, capped = out.reshape(4, *given.shape[1:])
+    return Year(end, taken, rate, capped > 0)
+
+
+@kernel
+def exprel(z: float) -> tuple[float, float]:
+    """(exp(z) - 1)/z and its slope, both smooth through z = 0."""
+    if abs(z) < 1e-3:
+        return 1 + z * (1 / 2 + z * (1 / 6 + z / 24)), 1 / 2 + z * (1 / 3 + z * (1 / 8 + z / 30))
+    grown = math.expm1(z)
+    return grown / z, (grown + 1 - grown / z) / z
+
+
+@kernel
+def discrete_share(x: float, r: float, p: float, catch: float) -> Sloped:
+    """B[y+1]/B[y] after a yearly step, with `catch` as a share of K."""
+    depletion = math.exp(x)
+    if p == 1 and abs(x) > 1e-3:
+        # Schaefer needs no second exponential.
+        power, room = depletion, 1 - depletion
+        by_p = -(x * power + room)
+    else:
+        ratio, slope = exprel(p * x)
+        power, room, by_p = 1 + p * x * ratio, -x * ratio, -x * x * slope
+    rate = catch / depletion
+    return 1 + r * room - rate, rate - r * power, room, r * by_p, -1 / depletion
+
+
+@kernel
+def _state_at(time: float, x: float, r: float, p: float, f: float) -> Sloped:
+    """log(B/K) within a continuous year: w = ((B/K)^-p - 1)/p obeys w' = F - (r - p F) w."""
+    ratio, ratio_slope = exprel(-p * x)
+    start = -x * ratio
+    a = r - p * f
+    mean_decay, decay_slope = exprel(-a * time)
+    decay = 1 - a * time * mean_decay
+    w = start * decay + f * time * mean_decay
+    state = -w if p == 0 else -math.log1p(p * w) / p
+    by_a = -time * (start * decay + f * time * decay_slope)
+    by_p = decay * x * x * ratio_slope - f * by_a
+    scale = 1 / (1 + p * w)
+    return (
+        state,
+        (1 + p * start) * decay * scale,
+        -by_a * scale,
+        (state * state * exprel(-p * state)[1] - by_p) * scale,
+        (p * by_a - time * mean_decay) * scale,
+    )
+
+
+@kernel
+def continuous_year(x: float, r: float, p: float, f: float, mode: int) -> tuple[Sloped, Sloped]:
+    """log(B/K) at the end of a year at constant F, and the log of the year's mean B/K."""
+    end = _state_at(1.0, x, r, p, f)
+    total = by_x = by_r = by_p = by_f = 0.0
+    if mode == LOGISTIC:
+        # x' = r - F - r B/K, integrated over the year.
+        total = (r - f - end[0] + x) / r
+        by_x, by_r, by_f = (1 - end[1]) / r, (1 - end[2] - total) / r, -(1 + end[4]) / r
+    if total < 1e-5:
+        total = by_x = by_r = by_f = 0.0
+        for node in range(_NODES.size):
+            state = _state_at(_NODES[node], x, r, p, f)
+            part = _WEIGHTS[node] * math.exp(state[0])
+            total += part
+            by_x += part * state[1]
+            by_r += part * state[2]
+            by_p += part * state[3]
+            by_f += part * state[4]
+    return end, (math.log(total), by_x / total, by_r / total, by_p / total, by_f / total)
+
+
+@kernel
+def solve_f(
+    x: float, r: float, p: float, catch: float, mode: int, max_f: float
+) -> tuple[float, Sloped, Sloped]:
+    """The F, at most `max_f`, that takes `catch` (a share of K), and `continuous_year` at it."""
+    f = min(catch / math.exp(x), max_f)
+    end, mean = continuous_year(x, r, p, f, mode)
+    for _ in range(60):
+        # Newton's method on F - catch/mean, which is nearly straight.
+        needed = catch / math.exp(mean[0])
+        slope = 1 + needed * mean[4]
+        better = min(f + (needed - f) / slope, max_f) if slope > 0 else max_f
+        if not abs(better - f) > 1e-12 * f:
+            break
+        f = max(better, f / 10)
+        end, mean = continuous_year(x, r, p, f, mode)
+    return f, end, mean
+
+
+@kernel
+def _step_all(given: np.ndarray, by_catch: bool, continuous: bool, max_rate: float) -> np.ndarray:
+    out = np.zeros((4, given.shape[1]))
+    for i in range(given.shape[1]):
+        biomass, r, K, p, target = given[0, i], given[1, i], given[2, i], given[3, i], given[4, i]
+        if biomass <= 0:
+            out[3, i] = target > 0
+            continue
+        x = math.log(biomass / K)
+        if continuous:
+            mode = LOGISTIC if p == 1 else CONTINUOUS
+            wanted = solve_f(x, r, p, target / K, mode, max_rate)[0] if by_catch else target
+            rate = min(wanted, max_rate)
+            end, mean = continuous_year(x, r, p, rate, mode)
+            out[0, i], taken = K * math.exp(end[0]), rate * K * math.exp(mean[0])
+            capped = rate >= max_rate and (taken if by_catch else rate) < target
+        else:
+            grown = max(discrete_share(x, r, p, 0.0)[0], LEAST_SHARE)
+            wanted = target / biomass if by_catch else target
+            rate = min(wanted, max_rate, grown - LEAST_SHARE)
+            out[0, i], taken, capped = biomass * (grown - rate), biomass * rate, rate < wanted
+        out[1, i] = target if by_catch and not capped else taken
+        out[2, i], out[3, i] = rate, capped
+    return out
