@@ -1,0 +1,195 @@
+"""The result of an assessment, of whichever family and by whichever method."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesfish._storage import write_groups
+from bayesfish.assess.inference.nuts import Sampling, by_sample
+from bayesfish.data.stock import Stock
+from bayesfish.errors import InputError
+
+if TYPE_CHECKING:
+    from bayesfish.assess.model import Model
+    from bayesfish.assess.problem import Problem
+
+ESTIMATES = ("r", "K", "p", "b0", "msy", "bmsy", "fmsy", "b_bmsy", "f_fmsy", "ssb", "fbar")
+SERIES = ("ssb", "fbar", "biomass", "recruits", "catch", "harvest_rate", "b_bmsy", "f_fmsy")
+_PLAIN_FIELDS = ("method", "seed", "converged", "statistics", "notes", "warnings")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """Draws of a stock's history, with the data and the model that gave them.
+
+    Attributes:
+        stock: The data.
+        model: The model as it was given.
+        resolved_model: The same, with each default and prior as it was for this stock.
+        method: "nuts", "ml", "xsa", or the name of a resampling method.
+        seed: The seed, which gives the same numbers again.
+        posterior: Parameters and series, by `chain` and `draw`.
+        best: The same variables at the maximum likelihood estimate, where there is one.
+        sample_stats: NUTS's own statistics, by `chain` and `draw`.
+        converged: Whether every check of the sampler or the optimiser passed.
+        statistics: `rhat_max`, `ess_min`, `ess_tail_min` and `divergences` for NUTS, `nll` for
+            maximum likelihood, and the count of `parameters` and the `seconds` for both.
+        notes: How the data were used, and what the sampler had to do.
+        warnings: What stands in the way of trusting the fit.
+    """
+
+    stock: Stock
+    model: "Model"
+    resolved_model: "Model"
+    method: str
+    seed: int
+    posterior: xr.Dataset
+    converged: bool
+    best: xr.Dataset | None = None
+    sample_stats: xr.Dataset | None = None
+    statistics: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    _options: Mapping[str, Any] = field(default_factory=dict)
+    _extras: Mapping[str, xr.Dataset] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for group in (self.posterior, self.best, self.sample_stats):
+            for variable in group.data_vars.values() if group is not None else ():
+                variable.values.flags.writeable = False
+
+    def estimates(self, interval: float = 0.9) -> pd.DataFrame:
+        """`quantity, estimate, lower, upper`, in the last catch year for those that vary in time.
+
+        The estimate is the maximum likelihood value where there is one, and else the median.
+        """
+        rows = [
+            (name, *(values.reshape(-1)[-1] for values in self._band(name, interval)))
+            for name in ESTIMATES
+            if name in self.posterior
+        ]
+        return pd.DataFrame(rows, columns=["quantity", "estimate", "lower", "upper"])
+
+    def series(self, interval: float = 0.9) -> pd.DataFrame:
+        """`quantity, year, estimate, lower, upper`, with estimates as in `estimates`."""
+        tables = []
+        for name in (name for name in SERIES if name in self.posterior):
+            estimate, lower, upper = self._band(name, interval)
+            band = {"estimate": estimate, "lower": lower, "upper": upper}
+            tables.append(pd.DataFrame({"quantity": name, "year": self.stock.years, **band}))
+        return pd.concat(tables, ignore_index=True)
+
+    def residuals(self) -> pd.DataFrame:
+        """`source, year, age, observed, fitted, residual, standardized`, for each observation.
+
+        The residual is log(observed/fitted), and is standardised by the observation's sd.
+        """
+        draws = self._draws(500) if self.best is None else self.best.expand_dims("sample")
+        prediction, rows = self._problem.predict(draws), self._problem.observations
+        fitted = np.median(prediction.mean, axis=0)
+        residual = rows["observed"] - fitted
+        return rows[["source", "year", "age"]].assign(
+            observed=np.exp(rows["observed"]),
+            fitted=np.exp(fitted),
+            residual=residual,
+            standardized=residual / np.median(prediction.sd, axis=0),
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """The verdict, its statistics and the estimates, as plain values."""
+        estimates = self.estimates().set_index("quantity").to_dict("index")
+        head = {"converged": self.converged, "method": self.method, "seed": self.seed}
+        return {**head, **self.statistics, "estimates": estimates}
+
+    def refit(self, stock: Stock, *, seed: int | None = None) -> "Fit":
+        """Fit the same model to other data in the same way. Look at the result's `converged`.
+
+        A resampled fit is refitted by maximum likelihood.
+        """
+        seed = self.seed if seed is None else seed
+        if self.method == "ensemble":
+            raise InputError("An ensemble cannot be refitted. Refit its members, and join them.")
+        if self.method == "nuts":
+            return self.model._sample(stock, seed, Sampling(**self._options), None)
+        return self.model._optimize(stock, seed, self._options.get("draws", 1000))
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write a NetCDF file that `bf.load` and ArviZ open."""
+        groups, stock = self.stock._to_groups()
+        own = {"posterior": self.posterior, "best": self.best, "sample_stats": self.sample_stats}
+        groups |= {name: group for name, group in own.items() if group is not None}
+        groups |= {f"extra_{name}": group for name, group in self._extras.items()}
+        meta = {name: getattr(self, name) for name in _PLAIN_FIELDS}
+        models = {"model": self.model._table(), "resolved_model": self.resolved_model._table()}
+        return write_groups(
+            path, "fit", groups, meta | models | {"stock": stock, "options": self._options}
+        )
+
+    @classmethod
+    def _from_groups(cls, groups: Mapping[str, xr.Dataset], meta: Mapping[str, Any]) -> Self:
+        from bayesfish.assess.library import from_table
+
+        plain = {name: meta[name] for name in _PLAIN_FIELDS}
+        plain |= {"notes": tuple(meta["notes"]), "warnings": tuple(meta["warnings"])}
+        return cls(
+            stock=Stock._from_groups(groups, meta["stock"]),
+            model=from_table(meta["model"]),
+            resolved_model=from_table(meta["resolved_model"]),
+            posterior=groups["posterior"],
+            best=groups.get("best"),
+            sample_stats=groups.get("sample_stats"),
+            _options=meta["options"],
+            _extras={n[6:]: group for n, group in groups.items() if n.startswith("extra_")},
+            **plain,
+        )
+
+    @cached_property
+    def _problem(self) -> "Problem":
+        return self.resolved_model._problem(self.stock)
+
+    def _draws(self, most: int | None = None) -> xr.Dataset:
+        """The posterior along one dimension, `sample`, evenly thinned to `most` draws."""
+        draws = by_sample(self.posterior)
+        size = draws.sizes["sample"]
+        if most is None or size <= most:
+            return draws
+        return draws.isel(sample=np.linspace(0, size - 1, most).round().astype(int))
+
+    def _band(self, name: str, interval: float) -> tuple[Any, Any, Any]:
+        if not 0 < interval < 1:
+            raise InputError(f"The interval is {interval}. Give a share, such as 0.9 for 90%.")
+        draws = self.posterior[name].transpose("chain", "draw", ...).values
+        levels = [0.5, (1 - interval) / 2, (1 + interval) / 2]
+        median, lower, upper = np.quantile(draws, levels, axis=(0, 1))
+        return (median if self.best is None else self.best[name].values), lower, upper
+
+    def __repr__(self) -> str:
+        years, found = self.stock.years, self.statistics
+        verdict = "converged" if self.converged else "NOT CONVERGED"
+        if "rhat_max" in found:
+            verdict += (
+                f" (R-hat {found['rhat_max']:.3f}, ESS {found['ess_min']:,.0f}, "
+                f"{found['divergences']} divergences)"
+            )
+        elif "nll" in found:
+            verdict += f" (negative log-likelihood {found['nll']:.3f})"
+        lines = [
+            f"Fit of {self.stock.name}, {years[0]}-{years[-1]}: {self.model.family} by "
+            f"{self.method}, {verdict}"
+        ]
+        for name, estimate, lower, upper in self.estimates().itertuples(index=False):
+            label = f"{name} {years[-1]}" if "year" in self.posterior[name].dims else name
+            band = f"  (90%: {_short(lower)} to {_short(upper)})" if upper > lower else ""
+            lines.append(f"  {label:<12}{_short(estimate):>12}{band}")
+        return "\n".join(lines + [f"  Warning: {text}" for text in self.warnings])
+
+
+def _short(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,.0f}" if 100 <= abs(value) < 1e12 else f"{value:#.3g}"

@@ -1,0 +1,175 @@
+"""Sample until the posterior can be trusted, or until the budget of draws is spent."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from pydantic import Field
+
+from bayesfish._spec import Spec
+from bayesfish.assess.inference.chains import Chains, Progress, run_chains
+from bayesfish.assess.inference.mixing import ESS_LIMIT, RHAT_LIMIT, mixing_table
+from bayesfish.assess.inference.space import Space
+
+if TYPE_CHECKING:
+    from bayesfish.assess.problem import Problem
+
+_TARGETS = (0.9, 0.95, 0.99, 0.999)
+_PILOT_DRAWS = 200
+# Each cell of these is tied to the free parameters and the series, which are all checked.
+_UNCHECKED = ("numbers", "f")
+
+
+class Sampling(Spec):
+    """Counts are for each chain. `max_draws` covers every attempt."""
+
+    draws: int = Field(1000, ge=8)
+    tune: int = Field(250, ge=10)
+    chains: int = Field(4, ge=1, le=64)
+    max_draws: int | None = Field(None, ge=8)
+    target_accept: float | None = Field(None, gt=0, lt=1)
+    cores: int | None = Field(None, ge=1)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`failures` is empty where every check passed."""
+
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    statistics: dict[str, Any]
+    notes: tuple[str, ...]
+    failures: tuple[str, ...]
+
+
+def sample(
+    problem: "Problem",
+    space: Space,
+    options: Sampling,
+    rng: np.random.Generator,
+    progress: Progress | None = None,
+) -> Sample:
+    """Draw more while R-hat or ESS fail; after divergences, start again with smaller steps."""
+    target = options.target_accept or space.target_accept
+    budget = options.max_draws or 32 * options.draws
+    starts = None
+
+    def run(label: str, draws: int) -> Chains:
+        return run_chains(
+            space.whitened(space.factor()),
+            space.center.size,
+            rng,
+            chains=options.chains,
+            tune=options.tune,
+            draws=draws,
+            target_accept=target,
+            cores=options.cores,
+            report=lambda done, total: progress(label, done, total) if progress else None,
+            starts=starts,
+        )
+
+    def refine(chains: Chains) -> tuple[Space, Any]:
+        z = chains.points.reshape(-1, space.center.size)
+        z = z[:: max(1, len(z) // 4000)]
+        better = space.refined(z)
+        points = space.center + z[:: max(1, len(z) // 200)] @ space.factor().T
+        return better, np.linalg.solve(better.factor(), (points - better.center).T).T
+
+    for _ in range(space.pilots):
+        space, starts = refine(run("Learning the posterior's shape", _PILOT_DRAWS))
+
+    notes: list[str] = []
+    spent = min(options.draws, budget)
+    chains = run("Sampling", spent)
+    while True:
+        divergences = int(chains.statistics["diverging"].sum())
+        higher = next((step for step in _TARGETS if step > target), None)
+        if divergences and higher and spent + options.draws <= budget:
+            notes.append(
+                f"{divergences} draws diverged at a target acceptance of {target:g}, so they "
+                f"were all set aside and sampling started again at {higher:g}."
+            )
+            (space, starts), target = refine(chains), higher
+            chains, spent = run("Sampling again", options.draws), spent + options.draws
+            continue
+        result = _summarise(problem, space, chains, options, target, notes)
+        more = min(chains.points.shape[1], budget - spent)
+        if not result.failures or divergences or more < 8:
+            return result
+        starts = chains.points[:, -50:].reshape(-1, space.center.size)
+        chains, spent = chains + run("Drawing more", more), spent + more
+
+
+def _summarise(
+    problem: "Problem",
+    space: Space,
+    chains: Chains,
+    options: Sampling,
+    target: float,
+    notes: list[str],
+) -> Sample:
+    count, length, size = chains.points.shape
+    # Chains that needed many draws are slow, so thinning them saves memory and loses little.
+    thin = -(-length // max(2 * options.draws, 2000))
+    z = chains.points[:, ::thin]
+    theta = space.to_theta(space.center + z.reshape(-1, size) @ space.factor().T.astype(float))
+    posterior = by_chain(problem.derive(theta), count)
+    table = mixing_table(posterior.drop_vars(_UNCHECKED, errors="ignore"))
+    statistics = {
+        "rhat_max": float(table["rhat"].fillna(np.inf).max()),
+        "ess_min": float(table["ess_bulk"].fillna(0).min()),
+        "ess_tail_min": float(table["ess_tail"].fillna(0).min()),
+        "divergences": int(chains.statistics["diverging"].sum()),
+        "target_accept": target,
+        "draws": length,
+        "thin": thin,
+        "gradients": int(chains.statistics["n_steps"].sum()),
+    }
+    failures = []
+    if not statistics["rhat_max"] < RHAT_LIMIT:
+        worst = table["quantity"][table["rhat"].fillna(np.inf).idxmax()] if len(table) else "all"
+        failures.append(f"R-hat is {statistics['rhat_max']:.3f} for {worst} (limit {RHAT_LIMIT})")
+    for kind in ("bulk", "tail") if len(table) else ():
+        sizes = table[f"ess_{kind}"].fillna(0)
+        if sizes.min() <= ESS_LIMIT:
+            worst = table["quantity"][sizes.idxmin()]
+            failures.append(f"{kind} ESS is {sizes.min():.0f} for {worst} (limit {ESS_LIMIT})")
+    if statistics["divergences"]:
+        failures.append(f"{statistics['divergences']} draws diverged")
+
+    kept = {name: values[:, ::thin] for name, values in chains.statistics.items()}
+    # A kept draw answers for those thinned away after it, so no divergence is hidden.
+    kept["diverging"] = np.logical_or.reduceat(
+        chains.statistics["diverging"], np.arange(0, length, thin), axis=1
+    )
+    sample_stats = xr.Dataset(
+        {name: (("chain", "draw"), values) for name, values in kept.items()},
+        coords={"chain": posterior["chain"], "draw": posterior["draw"]},
+    )
+    return Sample(posterior, sample_stats, statistics, tuple(notes), tuple(failures))
+
+
+def by_chain(draws: xr.Dataset, chains: int = 1) -> xr.Dataset:
+    """Split the dimension `sample` into `chain` and `draw`."""
+    length = draws.sizes["sample"] // chains
+    variables = {}
+    for name, variable in draws.data_vars.items():
+        ordered = variable.transpose("sample", ...)
+        values = ordered.values.reshape(chains, length, *ordered.shape[1:])
+        variables[name] = (("chain", "draw", *ordered.dims[1:]), values, variable.attrs)
+    coords = {name: c for name, c in draws.coords.items() if "sample" not in c.dims}
+    coords |= {"chain": np.arange(chains), "draw": np.arange(length)}  # type: ignore[dict-item]
+    return xr.Dataset(variables, coords=coords, attrs=draws.attrs)
+
+
+def by_sample(posterior: xr.Dataset) -> xr.Dataset:
+    """Join `chain` and `draw` into one dimension, `sample`."""
+    size = posterior.sizes["chain"] * posterior.sizes["draw"]
+    variables = {}
+    for name, variable in posterior.data_vars.items():
+        ordered = variable.transpose("chain", "draw", ...)
+        values = ordered.values.reshape(size, *ordered.shape[2:])
+        variables[name] = (("sample", *ordered.dims[2:]), values, variable.attrs)
+    coords = {name: c for name, c in posterior.coords.items() if name not in ("chain", "draw")}
+    return xr.Dataset(variables, coords=coords, attrs=posterior.attrs)

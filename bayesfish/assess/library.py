@@ -1,0 +1,64 @@
+"""The ready-made models of `models/`, and models from plain tables."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bayesfish.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from bayesfish.assess.model import Model
+
+_FAMILIES = {
+    "catch-at-age": ("catch_at_age", "CatchAtAge"),
+    "production": ("production", "SurplusProduction"),
+    "xsa": ("xsa", "XSA"),
+}
+# Tables whose entries are overridden one by one, so that setting one prior keeps the others.
+_MERGED = ("priors", "fixed", "bounds", "start", "starts")
+
+
+def model(use: str | os.PathLike[str], /, **overrides: Any) -> "Model":
+    """A ready-made model by name, or the one in a TOML file, with any settings overridden.
+
+    The names are `catch-at-age` and `production`, which are recommended, and `a4a`, `xsa`,
+    `biodyn`, `jabba` and `aspic`, which reproduce those tools.
+    """
+    path = _find(use)
+    try:
+        table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
+        raise InputError(f"{path}: {error}. A model file is TOML, saved as UTF-8.") from None
+    for key, value in overrides.items():
+        both = key in _MERGED and isinstance(value, Mapping) and isinstance(table.get(key), dict)
+        table[key] = {**table[key], **value} if both else value
+    return from_table(table)
+
+
+def from_table(table: Mapping[str, Any]) -> "Model":
+    """The model whose class the key `family` names, with the other keys as its settings."""
+    settings = dict(table)
+    family = settings.pop("family", None)
+    if not isinstance(family, str) or family not in _FAMILIES:
+        raise InputError(f"family: {family!r} is not a model family. {suggest(family, _FAMILIES)}")
+    package, name = _FAMILIES[family]
+    return getattr(import_module(f"bayesfish.assess.{package}.model"), name)(**settings)
+
+
+def ready_made() -> dict[str, Path]:
+    """The file of each ready-made model: inside the installed package, or beside a checkout's."""
+    package = Path(__file__).resolve().parents[1]
+    folder = package / "_models" if (package / "_models").is_dir() else package.parent / "models"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def _find(use: str | os.PathLike[str]) -> Path:
+    known = ready_made()
+    if isinstance(use, str) and use in known:
+        return known[use]
+    if Path(use).is_file():
+        return Path(use)
+    raise InputError(f"There is no model or model file named '{use}'. {suggest(use, known)}")

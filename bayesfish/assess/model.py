@@ -1,0 +1,184 @@
+"""What every assessment model can do, whatever its family."""
+
+import time
+import warnings
+from typing import Any, ClassVar, Self, cast
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bayesfish._spec import Spec
+from bayesfish.assess.fit import Fit
+from bayesfish.assess.inference import nuts
+from bayesfish.assess.inference.chains import Progress, import_nutpie
+from bayesfish.assess.inference.newton import Optimum
+from bayesfish.assess.problem import Array, Problem
+from bayesfish.data.stock import Stock
+from bayesfish.errors import BayesfishWarning, ConvergenceWarning, InputError
+
+
+class Model(Spec):
+    """A specification. It holds no data and no results, so one model can fit many stocks."""
+
+    family: ClassVar[str]
+
+    def sample(
+        self,
+        stock: Stock,
+        *,
+        seed: int | None = None,
+        draws: int = 1000,
+        tune: int = 250,
+        chains: int = 4,
+        max_draws: int | None = None,
+        target_accept: float | None = None,
+        cores: int | None = None,
+        progress: Progress | None = None,
+    ) -> Fit:
+        """Draw from the posterior with NUTS, until R-hat and ESS pass and no draw diverges.
+
+        Args:
+            stock: The data.
+            seed: The same seed gives the same draws. Without one, a seed is drawn and recorded.
+            draws: Draws for each chain in the first round. Each further round doubles them.
+            tune: Warm-up draws for each chain and round.
+            chains: The number of chains.
+            max_draws: The budget for each chain over all rounds; by default 32 times `draws`.
+                Where it runs out, the fit is marked as not converged, with a warning.
+            target_accept: The first target acceptance rate. Divergences raise it.
+            cores: How many chains run at once. It does not change the result.
+            progress: Called with a label, the work done and the work in all.
+        """
+        options = nuts.Sampling(
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            max_draws=max_draws,
+            target_accept=target_accept,
+            cores=cores,
+        )
+        return _announce(self._sample(stock, seed, options, progress))
+
+    def optimize(self, stock: Stock, *, seed: int | None = None, draws: int = 1000) -> Fit:
+        """Find the maximum likelihood estimate, with `draws` from its normal approximation."""
+        if not isinstance(draws, int) or draws < 1:
+            raise InputError(f"draws is {draws!r}. Give a whole number of at least 1.")
+        return _announce(self._optimize(stock, seed, draws))
+
+    def build(self, stock: Stock) -> Any:
+        """The `pymc.Model` of this stock, to inspect or extend."""
+        raise InputError(f"The {self.family} model has no PyMC graph. Use its `optimize`.")
+
+    def resolve(self, stock: Stock) -> Self:
+        """The same model, with each default and prior written out as it is for this stock."""
+        return cast(Self, self._problem(stock).model)
+
+    def _problem(self, stock: Stock) -> Problem:
+        raise NotImplementedError
+
+    def _table(self) -> dict[str, Any]:
+        """Plain settings, from which `library.from_table` makes this model again."""
+        return {"family": self.family, **self.model_dump(mode="json", exclude_none=True)}
+
+    def _sample(
+        self, stock: Stock, seed: int | None, options: nuts.Sampling, progress: Progress | None
+    ) -> Fit:
+        """`sample` without its warnings, for callers that report convergence themselves."""
+        seed = settle_seed(seed)
+        began = time.perf_counter()
+        if progress:
+            progress("Preparing the model", 0, 1)
+        import_nutpie()
+        with threadpool_limits(1):
+            problem = self._problem(require_stock(stock))
+            problem.log_density(problem.start())
+            ready = time.perf_counter()
+            rng = np.random.default_rng(seed)
+            space = problem.space(rng)
+            if progress:
+                progress("Preparing the model", 1, 1)
+            result = nuts.sample(problem, space, options, rng, progress)
+        alerts = problem.review(nuts.by_sample(result.posterior))
+        if result.failures:
+            alerts = (
+                f"The posterior has NOT converged: {'; '.join(result.failures)}. Do not use "
+                "these results. Raise max_draws, simplify the model, or give firmer priors.",
+                *alerts,
+            )
+        seconds = {"compile": ready - began, "fit": time.perf_counter() - ready}
+        return Fit(
+            stock=stock,
+            model=self,
+            resolved_model=problem.model,
+            method="nuts",
+            seed=seed,
+            posterior=result.posterior,
+            sample_stats=result.sample_stats,
+            converged=not result.failures,
+            statistics={**result.statistics, "parameters": space.center.size, "seconds": seconds},
+            notes=problem.notes + result.notes,
+            warnings=alerts,
+            _options=options.model_dump(exclude={"cores"}),
+        )
+
+    def _optimize(
+        self, stock: Stock, seed: int | None, draws: int, start: Array | None = None
+    ) -> Fit:
+        """`optimize` without its warnings, and from theta = `start` if that is given."""
+        seed = settle_seed(seed)
+        began = time.perf_counter()
+        with threadpool_limits(1):
+            problem = self._problem(require_stock(stock))
+            problem.objective(problem.start())
+            ready = time.perf_counter()
+            rng = np.random.default_rng(seed)
+            optimum = problem.maximize(rng, start)
+            sampled = problem.derive(_normal_draws(optimum, rng, draws))
+        seconds = {"compile": ready - began, "fit": time.perf_counter() - ready}
+        return Fit(
+            stock=stock,
+            model=self,
+            resolved_model=problem.model,
+            method="ml",
+            seed=seed,
+            posterior=nuts.by_chain(sampled),
+            best=problem.derive(optimum.theta[None]).isel(sample=0, drop=True),
+            converged=optimum.converged,
+            statistics={
+                "nll": -optimum.value,
+                "parameters": problem.count_parameters(),
+                "seconds": seconds,
+            },
+            notes=problem.notes,
+            warnings=optimum.notes + problem.review(sampled),
+            _options={"draws": draws},
+        )
+
+
+def settle_seed(seed: int | None) -> int:
+    """The seed itself, or a new one that can be recorded."""
+    if seed is None:
+        return int(np.random.default_rng().integers(2**31))
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"The seed is {seed!r}. Give a whole number, 0 or above.")
+    return int(seed)
+
+
+def require_stock(stock: object) -> Stock:
+    if not isinstance(stock, Stock):
+        raise InputError(
+            f"A model is fitted to a Stock, not to a {type(stock).__name__}. Read files or "
+            "frames with bf.read_stock first; a simulation has its stock in `.stock`."
+        )
+    return stock
+
+
+def _normal_draws(optimum: Optimum, rng: np.random.Generator, size: int) -> Array:
+    factor = np.linalg.cholesky(optimum.covariance())
+    return optimum.theta + rng.standard_normal((size, optimum.theta.size)) @ factor.T
+
+
+def _announce(fit: Fit) -> Fit:
+    for message in fit.warnings:
+        warnings.warn(message, BayesfishWarning if fit.converged else ConvergenceWarning, 3)
+    return fit

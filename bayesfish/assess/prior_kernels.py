@@ -1,0 +1,74 @@
+"""Prior densities and the map to bounded values, with derivatives, for use inside kernels.
+
+A prior arrives as the row that `Prior._row` makes: code, a, b, c, constant, lower, upper.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesfish._jit import kernel
+
+ROW_LENGTH = 7
+
+
+@kernel
+def prior_density(row: NDArray[np.float64], x: float) -> tuple[float, float]:
+    """The log density at `x`, and its derivative."""
+    code, a, b, c, constant = row[0], row[1], row[2], row[3], row[4]
+    if code == 0 or code == 2:  # Flat, Uniform
+        return constant, 0.0
+    if code == 1 or code == 3:  # LogFlat, LogUniform
+        return constant - math.log(x), -1 / x
+    if code == 4:  # Normal
+        z = (x - a) / b
+        return constant - 0.5 * z * z, -z / b
+    if code == 5:  # LogNormal
+        z = math.log(x / a) / b
+        return constant - 0.5 * z * z - math.log(x), -(z / b + 1) / x
+    if code == 6:  # HalfNormal
+        return constant - 0.5 * x * x / (a * a), -x / (a * a)
+    if code == 7:  # Exponential
+        return constant - a * x, -a
+    if code == 8:  # Gamma
+        return constant + (a - 1) * math.log(x) - b * x, (a - 1) / x - b
+    if code == 9:  # InverseGamma
+        return constant - (a + 1) * math.log(x) - b / x, (b / x - a - 1) / x
+    if code == 10:  # Beta
+        value = (a - 1) * math.log(x) + (b - 1) * math.log1p(-x)
+        return constant + value, (a - 1) / x - (b - 1) / (1 - x)
+    z = (x - a) / b  # StudentT
+    return constant - 0.5 * (c + 1) * math.log1p(z * z / c), -(c + 1) * z / (b * (c + z * z))
+
+
+@kernel
+def constrain(u: float, lower: float, upper: float) -> tuple[float, float, float, float]:
+    """Map the real line into the bounds as PyMC does: x, dx/du, log |dx/du| and its slope."""
+    if lower == -np.inf and upper == np.inf:
+        return u, 1.0, 0.0, 0.0
+    if upper == np.inf:
+        return lower + math.exp(u), math.exp(u), u, 1.0
+    if lower == -np.inf:
+        return upper - math.exp(u), -math.exp(u), u, 1.0
+    share = 1 / (1 + math.exp(-u))
+    log_slope = math.log(upper - lower) - abs(u) - 2 * math.log1p(math.exp(-abs(u)))
+    return lower + (upper - lower) * share, math.exp(log_slope), log_slope, 1 - 2 * share
+
+
+def to_bounded(u: NDArray[np.float64], lower: float, upper: float) -> NDArray[np.float64]:
+    """`constrain` for an array of values."""
+    if np.isfinite(lower) and np.isfinite(upper):
+        return lower + (upper - lower) * np.exp(-np.logaddexp(0, -u))
+    if np.isfinite(lower):
+        return lower + np.exp(u)
+    return upper - np.exp(u) if np.isfinite(upper) else u
+
+
+def to_unbounded(x: NDArray[np.float64], lower: float, upper: float) -> NDArray[np.float64]:
+    """The inverse of `to_bounded`."""
+    if np.isfinite(lower) and np.isfinite(upper):
+        return np.log(x - lower) - np.log(upper - x)
+    if np.isfinite(lower):
+        return np.log(x - lower)
+    return np.log(upper - x) if np.isfinite(upper) else x

@@ -1,0 +1,186 @@
+"""Priors as small values that can be saved, and turned into SciPy or Numba form."""
+
+from collections.abc import Mapping
+from statistics import NormalDist
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pydantic import model_serializer, model_validator
+
+from bayesfish._spec import Spec
+from bayesfish.errors import InputError, suggest
+
+# The order gives each distribution its code in `prior_kernels`.
+SETTINGS = {
+    "Flat": (),
+    "LogFlat": (),
+    "Uniform": (),
+    "LogUniform": (),
+    "Normal": ("mu", "sigma"),
+    "LogNormal": ("median", "sigma"),
+    "HalfNormal": ("sigma",),
+    "Exponential": ("lam",),
+    "Gamma": ("alpha", "beta"),
+    "InverseGamma": ("alpha", "beta"),
+    "Beta": ("alpha", "beta"),
+    "StudentT": ("mu", "sigma", "nu"),
+}
+_ON_THE_LINE = ("Flat", "Uniform", "Normal", "StudentT")
+
+
+class Prior(Spec):
+    """A distribution for one parameter, with PyMC's names, or a plausible range.
+
+    `Prior(dist="LogNormal", median=0.42, sigma=0.37)` is a distribution, which `lower` and
+    `upper` truncate. `Prior(range=(0.2, 0.8))` is the lognormal with 90% of its mass in that
+    range. A model takes a plain table with the same keys, or a pair for a range, too.
+    """
+
+    dist: str
+    mu: float | None = None
+    median: float | None = None
+    sigma: float | None = None
+    alpha: float | None = None
+    beta: float | None = None
+    lam: float | None = None
+    nu: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+
+    def __init__(self, /, **settings: Any) -> None:
+        super().__init__(**_spell_out(settings))
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _accept_a_pair(cls, value: Any, handler: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return cls(range=value)
+        if isinstance(value, int | float | str):
+            raise InputError(
+                f"{value!r} is not a prior. Give a range such as [0.2, 0.8], or a distribution "
+                'such as { dist = "LogNormal", median = 0.4, sigma = 0.5 }.'
+            )
+        return handler(value)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.dist not in SETTINGS:
+            raise InputError(f"Unknown distribution '{self.dist}'. {suggest(self.dist, SETTINGS)}")
+        needed = SETTINGS[self.dist] + ("lower", "upper") * self.dist.endswith("Uniform")
+        given = {name for name, value in self if value is not None} - {"dist"}
+        if not set(needed) <= given <= {*needed, "lower", "upper"}:
+            raise InputError(
+                f"{self.dist} takes {', '.join(needed) or 'no settings'}, but was given "
+                f"{', '.join(sorted(given)) or 'none'}."
+            )
+        for name in needed:
+            signed = name == "mu" or self.dist == "Uniform"
+            if not signed and getattr(self, name) <= 0:
+                raise InputError(f"The {name} of a {self.dist} prior must be above zero.")
+        lower, upper = self._support()
+        if lower >= upper:
+            raise InputError(f"The prior {self} allows no values. Set lower below upper.")
+        return self
+
+    @model_serializer(mode="wrap")
+    def _leave_out_unset(self, handler: Any) -> dict[str, Any]:
+        return {key: value for key, value in handler(self).items() if value is not None}
+
+    def __str__(self) -> str:
+        settings = (f"{k}={v:.4g}" for k, v in self if k != "dist" and v is not None)
+        return f"{self.dist}({', '.join(settings)})"
+
+    def _support(self) -> tuple[float, float]:
+        lower = -np.inf if self.dist in _ON_THE_LINE else 0.0
+        upper = 1.0 if self.dist == "Beta" else np.inf
+        return (
+            lower if self.lower is None else max(lower, self.lower),
+            upper if self.upper is None else min(upper, self.upper),
+        )
+
+    def _within(self, lower: float, upper: float) -> Self:
+        """Truncated to the values that a parameter can take."""
+        low, high = self._support()
+        changes = {"lower": lower} if lower > low else {}
+        if upper < high:
+            changes["upper"] = upper
+        return self.replace(**changes) if changes else self
+
+    @property
+    def _is_proper(self) -> bool:
+        return not self.dist.endswith("Flat")
+
+    def _scipy(self) -> Any:
+        """The distribution before truncation."""
+        from scipy import stats
+
+        if not self._is_proper:
+            raise InputError(f"A {self.dist} prior cannot be drawn from. Give a proper prior.")
+        a, b, c = self._settings()
+        low, high = self._support()
+        return {
+            "Uniform": lambda: stats.uniform(low, high - low),
+            "LogUniform": lambda: stats.loguniform(low, high),
+            "Normal": lambda: stats.norm(a, b),
+            "LogNormal": lambda: stats.lognorm(b, scale=a),
+            "HalfNormal": lambda: stats.halfnorm(scale=a),
+            "Exponential": lambda: stats.expon(scale=1 / a),
+            "Gamma": lambda: stats.gamma(a, scale=1 / b),
+            "InverseGamma": lambda: stats.invgamma(a, scale=b),
+            "Beta": lambda: stats.beta(a, b),
+            "StudentT": lambda: stats.t(c, a, b),
+        }[self.dist]()
+
+    def _settings(self) -> tuple[float, float, float]:
+        a, b, c = ([getattr(self, name) for name in SETTINGS[self.dist]] + [0.0] * 3)[:3]
+        return a, b, c
+
+    def _quantile(self, probability: ArrayLike) -> NDArray[np.float64]:
+        distribution = self._scipy()
+        low, high = distribution.cdf(self._support())
+        return np.asarray(distribution.ppf(low + np.asarray(probability) * (high - low)))
+
+    def _draw(self, rng: np.random.Generator, size: int | tuple[int, ...]) -> NDArray[np.float64]:
+        return self._quantile(rng.uniform(size=size))
+
+    def _log_density(self, value: ArrayLike) -> NDArray[np.float64]:
+        x = np.asarray(value, dtype=float)
+        if not self._is_proper:
+            return -np.log(x) if self.dist == "LogFlat" else np.zeros_like(x)
+        distribution = self._scipy()
+        low, high = distribution.cdf(self._support())
+        if not high > low:
+            raise InputError(f"The prior {self} has no mass between its bounds. Move the bounds.")
+        return np.asarray(distribution.logpdf(x) - np.log(high - low))
+
+    def _row(self) -> NDArray[np.float64]:
+        """The form that `prior_kernels` reads: code, three settings, constant and bounds."""
+        from bayesfish.assess.prior_kernels import constrain, prior_density
+
+        low, high = self._support()
+        row = np.array([list(SETTINGS).index(self.dist), *self._settings(), 0.0, low, high])
+        inside = constrain(0.0, low, high)[0]
+        row[4] = self._log_density(inside) - prior_density(row, inside)[0]
+        return row
+
+
+def _spell_out(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn a range, or a lognormal given by the mean of its log, into the stored keys."""
+    plain = dict(settings)
+    if "range" in plain:
+        try:
+            low, high = (float(limit) for limit in plain.pop("range"))
+        except (TypeError, ValueError):
+            low = high = 0.0
+        if not 0 < low < high or set(plain) - {"lower", "upper"}:
+            raise InputError(
+                f"The range {settings['range']!r} must be two positive numbers, the smaller "
+                "first, with no distribution beside it."
+            )
+        sigma = np.log(high / low) / (2 * NormalDist().inv_cdf(0.95))
+        plain |= {"dist": "LogNormal", "median": (low * high) ** 0.5, "sigma": float(sigma)}
+    by_log = isinstance(plain.get("mu"), int | float) and plain.get("median") is None
+    if plain.get("dist") == "LogNormal" and by_log:
+        plain["median"] = float(np.exp(plain.pop("mu")))
+    return plain
