@@ -1,0 +1,191 @@
+"""The data of one stock: catch, biology and indices."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from bayesfish._limits import MAX_INDICES, check_limit
+from bayesfish.data.index import Index, replaced
+from bayesfish.data.labels import spans
+from bayesfish.data.validate import checked_data, checked_fbar, within_ages
+from bayesfish.errors import InputError, suggest
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stock:
+    """Everything that is observed or assumed about a stock, checked once on the way in.
+
+    Attributes:
+        data: By `year`: `catch` (total weight), and optionally `catch_se` (log scale). With
+            ages, by `year` and `age`: `catch_numbers` (NaN is missing), `catch_weight`,
+            `stock_weight`, `natural_mortality` and `maturity`. These are filled in if left out:
+            `landed_share` (1), `landings_weight` and `discards_weight` (the catch weight),
+            `f_before_spawning` and `m_before_spawning` (0), and `catch` (numbers x weights).
+            `catch_numbers_se` and `catch_numbers_likelihood_weight` are optional. A quantity
+            that lacks a dimension is repeated along it.
+        indices: The surveys and CPUE series.
+        name: What the stock is called in reports.
+        plus_group: Whether the last age holds all older fish.
+        fbar: The first and last age of mean F. By default, the middle half of the ages.
+        units: Labels by quantity, such as `{"catch": "t"}`. Nothing is converted.
+        notes: What was assumed or changed on the way in.
+        settings: Model settings that came with the data, such as those of an ASPIC file.
+    """
+
+    data: xr.Dataset
+    indices: tuple[Index, ...] = ()
+    name: str = "stock"
+    plus_group: bool = True
+    fbar: tuple[int, int] | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "data", checked_data(self.data))
+        fbar, notes = checked_fbar(self.fbar, self.ages)
+        given = (self.indices,) if isinstance(self.indices, Index) else tuple(self.indices)
+        check_limit(len(given), MAX_INDICES, "indices", "Leave some out.")
+        indices: list[Index] = []
+        for index in given:
+            if not isinstance(index, Index):
+                raise InputError(f"`indices` holds a {type(index).__name__}. Give Index objects.")
+            if any(index.name == other.name for other in indices):
+                raise InputError(f"Two indices are named '{index.name}'. Rename or drop one.")
+            index, changes = within_ages(index, self.ages, self.plus_group)
+            indices.append(index)
+            notes += changes
+        checked = {
+            "indices": tuple(indices),
+            "name": str(self.name),
+            "plus_group": bool(self.plus_group),
+            "fbar": fbar,
+            "units": dict(self.units),
+            "notes": tuple(dict.fromkeys([*self.notes, *notes])),
+            "settings": copy.deepcopy(dict(self.settings)),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def years(self) -> np.ndarray:
+        """The catch years."""
+        return self.data.variables["year"].values
+
+    @property
+    def ages(self) -> np.ndarray:
+        """The ages; empty for a stock with only a total catch."""
+        return self.data.variables["age"].values if self.has_ages else np.empty(0, dtype=np.int64)
+
+    @property
+    def has_ages(self) -> bool:
+        """Whether there is a catch at age."""
+        return "age" in self.data.dims
+
+    def __getitem__(self, quantity: str) -> xr.DataArray:
+        if quantity not in self.data.variables:
+            known = map(str, self.data.data_vars)
+            raise InputError(f"The stock has no '{quantity}'. {suggest(quantity, known)}")
+        return self.data[quantity]
+
+    def __contains__(self, quantity: str) -> bool:
+        return quantity in self.data.data_vars
+
+    def index(self, name: str) -> Index:
+        """The index of that name."""
+        by_name = {index.name: index for index in self.indices}
+        if name not in by_name:
+            raise InputError(f"The stock has no index '{name}'. {suggest(name, by_name)}")
+        return by_name[name]
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some attributes changed, checked again."""
+        return replaced(self, changes)
+
+    def without(self, *names: str) -> Self:
+        """The stock less the named indices."""
+        dropped = [self.index(name) for name in names]
+        return self.replace(indices=[index for index in self.indices if index not in dropped])
+
+    def until(self, year: int) -> Self:
+        """The stock as it was known when `year` was the last catch year.
+
+        Each index loses as many years as the catch does, so it keeps its lag behind the catch,
+        or its lead. An index with nothing left is dropped.
+        """
+        if year not in self.years:
+            raise InputError(f"{year} is not a catch year. Choose from {spans(self.years)}.")
+        peeled = self.years[-1] - year
+        indices = []
+        for index in self.indices:
+            values = index.values.isel(year=index.years <= index.years[-1] - peeled)
+            if (values.values > 0).any():
+                indices.append(index.replace(values=values))
+        return self.replace(data=self.data.sel(year=slice(None, year)), indices=indices)
+
+    def aggregate(self) -> Self:
+        """The total catch and biomass indices, with no ages, for a production model.
+
+        An index by age is summed with the stock weights, in the years that have all its ages.
+        An index of recruits, or of one age, says little about biomass and is left out.
+        """
+        if not self.has_ages:
+            return self
+        if (absent := np.isnan(self["catch"].values)).any():
+            raise InputError(
+                f"The total catch is missing in {spans(self.years[absent])}, and a production "
+                "model needs every year. Give those totals with `catch`."
+            )
+        totals = {index.name: self._biomass_index(index) for index in self.indices}
+        notes = [
+            f"Index '{name}' is left out, as it gives no total of biomass."
+            for name, total in totals.items()
+            if total is None
+        ]
+        return self.replace(
+            data=self.data.drop_dims("age"),
+            indices=[total for total in totals.values() if total is not None],
+            fbar=None,
+            units={name: unit for name, unit in self.units.items() if name == "catch"},
+            notes=notes,
+        )
+
+    def _biomass_index(self, index: Index) -> Index | None:
+        if not index.has_ages:
+            return None if index.kind == "recruits" else index.replace(kind="biomass", ages=None)
+        numbers = index.values.dropna("age", how="all")
+        weights = self["stock_weight"].reindex(year=index.years, method="nearest")
+        total = (numbers * weights).sum("age", skipna=False)
+        if numbers.sizes["age"] < 2 or not (total > 0).any():
+            return None
+        return Index(index.name, total, timing=index.timing or (0.5, 0.5))
+
+    def __repr__(self) -> str:
+        what = f"catch {spans(self.years)}"
+        if self.fbar:
+            what += f", ages {spans(self.ages)}{'+' * self.plus_group}"
+            what += f", Fbar {self.fbar[0]}-{self.fbar[1]}"
+        lines = [f"Stock({self.name!r}: {what})", *(f"  {index!r}" for index in self.indices)]
+        return "\n".join(lines)
+
+    def _to_groups(self) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+        groups = {"stock": self.data}
+        plain = ("name", "plus_group", "fbar", "units", "notes", "settings")
+        meta = {name: getattr(self, name) for name in plain} | {"indices": []}
+        # Groups go by number, since the name of an index may hold any character.
+        for number, index in enumerate(self.indices):
+            groups[f"index_{number}"], settings = index._to_group()
+            meta["indices"].append(settings)
+        return groups, meta
+
+    @classmethod
+    def _from_groups(cls, groups: Mapping[str, xr.Dataset], meta: Mapping[str, Any]) -> Self:
+        indices = tuple(
+            Index._from_group(groups[f"index_{number}"], settings)
+            for number, settings in enumerate(meta["indices"])
+        )
+        return cls(**{**meta, "data": groups["stock"], "indices": indices})
