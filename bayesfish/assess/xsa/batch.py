@@ -73,7 +73,7 @@ def solve(
         qage=ages if model.qage is None else model.qage - first_age,
         shrink_n=model.shrink_n,
         shrink_years=model.shrink_years,
-        shrink_ages=model.shrink_ages,
+        shrink_ages=model._ages_to_shrink(ages),
         accelerate=model.accelerate,
     )
     if start is None or not model.accelerate or not ages <= start.shape[1] < ages + years:
