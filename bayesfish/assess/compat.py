@@ -1,0 +1,96 @@
+"""ArviZ's methods on plain arrays. All that differs between ArviZ 0.x and 1.x is here."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayesfish.assess.inference.chains import import_nutpie
+
+Array = NDArray[np.float64]
+
+
+@cache
+def _arviz() -> Any:
+    import_nutpie()  # which imports ArviZ without its announcement
+    import arviz
+
+    return arviz
+
+
+def _is_old() -> bool:
+    return _arviz().__version__.startswith("0.")
+
+
+def _container(**groups: xr.Dataset) -> Any:
+    return _arviz().InferenceData(**groups) if _is_old() else xr.DataTree.from_dict(groups)
+
+
+def _labelled(values: Array) -> xr.Dataset:
+    """An array by (chain, draw, [element]) as the variable `x`."""
+    dims = ("chain", "draw", "element")[: values.ndim]
+    coords = {dim: np.arange(size) for dim, size in zip(dims, values.shape, strict=True)}
+    return xr.Dataset({"x": (dims, values)}, coords=coords)
+
+
+@contextmanager
+def _pareto_k_is_reported() -> Iterator[None]:
+    """Callers count the high values of Pareto k in their own tables."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto", UserWarning)
+        yield
+
+
+def monte_carlo_error(draws: Array, of: str) -> Array:
+    """The Monte Carlo error of each element's "mean" or "sd", from (chain, draw, element)."""
+    return _arviz().mcse(_labelled(draws), method=of)["x"].values
+
+
+def energy_fraction(energy: Array) -> Array:
+    """Each chain's Bayesian fraction of missing information, from (chain, draw)."""
+    if _is_old():
+        return _arviz().bfmi(energy)
+    return (
+        _arviz()
+        .bfmi(_container(sample_stats=_labelled(energy).rename(x="energy")))["energy"]
+        .values
+    )
+
+
+def power_sensitivity(draws: Array, log_density: Array) -> Array:
+    """How fast each element's posterior moves as a density is raised to a power near 1.
+
+    `draws` is (chain, draw, element), and `log_density` is (chain, draw).
+    """
+    if np.ptp(log_density) < 1e-9:
+        return np.zeros(draws.shape[2])
+    data = _container(posterior=_labelled(draws), log_prior=_labelled(log_density))
+    if _is_old():
+        return _arviz().psens(data, component="prior")["x"].values
+    return _arviz().psense(data, group="prior")["x"].values
+
+
+def leave_one_out(log_likelihood: Array) -> Any:
+    """PSIS-LOO from (chain, draw, observation), for `pointwise` and `stacking_weights`."""
+    total = _labelled(log_likelihood.sum(axis=2))
+    data = _container(posterior=total, log_likelihood=_labelled(log_likelihood))
+    with _pareto_k_is_reported():
+        return _arviz().loo(data, pointwise=True)
+
+
+def pointwise(result: Any) -> tuple[Array, Array]:
+    """Each observation's expected log predictive density, and its Pareto k."""
+    return (result.loo_i if _is_old() else result.elpd_i).values, result.pareto_k.values
+
+
+def stacking_weights(results: Mapping[str, Any]) -> dict[str, float]:
+    """The mix of models that best predicts each observation from the others."""
+    table = _arviz().compare(
+        dict(results), method="stacking", **{} if _is_old() else {"round_to": "none"}
+    )
+    return {name: float(table["weight"][name]) for name in results}

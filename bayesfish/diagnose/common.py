@@ -1,0 +1,130 @@
+"""What the checks share: refusing a fit that they cannot judge, and refitting it."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from bayesfish.assess.fit import Fit
+from bayesfish.assess.inference.chains import Progress
+from bayesfish.assess.model import settle_seed
+from bayesfish.assess.problem import Array
+from bayesfish.data.stock import Stock
+from bayesfish.errors import InputError
+
+Key = TypeVar("Key")
+
+LEVEL = 0.05
+# The weight of an observation that a model is to predict but not learn from.
+HELD_OUT = 1e-9
+_NEEDS = {
+    "nuts": 'draws from NUTS. Fit the model with `sample`, or with method = "nuts"',
+    "ml": 'a maximum likelihood fit. Fit the model with `optimize`, or with method = "ml"',
+}
+
+
+def require_fit(fit: Fit, check: str) -> None:
+    if not isinstance(fit, Fit):
+        raise InputError(f"{check} needs a Fit, not a {type(fit).__name__}. Fit a model first.")
+
+
+def require(fit: Fit, check: str, method: str | None = None) -> None:
+    """Refuse anything but the fit of one model, by `method` if that is given."""
+    require_fit(fit, check)
+    if fit.method == "ensemble":
+        raise InputError(f"{check} needs the fit of one model. Check each member of the ensemble.")
+    if method and fit.method == "xsa":
+        raise InputError(f"{check} needs a likelihood, and XSA has none.")
+    if method not in (None, fit.method):
+        raise InputError(f"{check} needs {_NEEDS[method]}.")
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
+
+
+def require_table(table: Any, maker: str, *columns: str) -> None:
+    if not isinstance(table, pd.DataFrame) or not set(columns) <= set(table.columns):
+        raise InputError(
+            f"This needs the table that `{maker}` returns, with the columns {', '.join(columns)}."
+        )
+
+
+def random(fit: Fit, seed: int | None, stream: str) -> np.random.Generator:
+    """Random numbers from `seed`, or else the fit's, which no other check or fit shares."""
+    return np.random.default_rng(
+        [fit.seed if seed is None else settle_seed(seed), *stream.encode()]
+    )
+
+
+def status_names(fit: Fit) -> list[str]:
+    """The measure of biomass and that of fishing by which the stock is judged."""
+    return ["b_bmsy", "f_fmsy"] if "b_bmsy" in fit.posterior else ["ssb", "fbar"]
+
+
+def elements(draws: xr.Dataset, names: Iterable[str]) -> dict[str, Array]:
+    """Each scalar of these variables along `sample`, labelled as `q[survey]`."""
+    found = {}
+    for name in names:
+        variable = draws[name].transpose(..., "sample")
+        values, axes = variable.values, [variable[dim].values for dim in variable.dims[:-1]]
+        for place in np.ndindex(values.shape[:-1]):
+            at = ", ".join(str(axis[i]) for axis, i in zip(axes, place, strict=True))
+            found[f"{name}[{at}]" if at else name] = values[place]
+    return found
+
+
+def holm(p_values: ArrayLike) -> Array:
+    """Holm's adjustment: the chance of any false alarm among the tests stays at their level."""
+    p = np.asarray(p_values, dtype=float)
+    order = np.argsort(p)[: np.isfinite(p).sum()]
+    adjusted = np.full(p.shape, np.nan)
+    adjusted[order] = np.maximum.accumulate(p[order] * np.arange(len(order), 0, -1)).clip(max=1)
+    return adjusted
+
+
+def refits(
+    fit: Fit,
+    stocks: Mapping[Key, Callable[[], Stock]],
+    rng: np.random.Generator,
+    label: str,
+    progress: Progress | None,
+) -> Iterator[tuple[Key, Fit | None, dict[str, Any]]]:
+    """Each refit, or None where it was refused, with its `converged` and `note` columns."""
+    for done, (key, stock) in enumerate(stocks.items()):
+        if progress:
+            progress(label, done, len(stocks))
+        seed = int(rng.integers(2**31))
+        try:
+            refit = fit.refit(stock(), seed=seed)
+        except InputError as error:
+            yield key, None, {"converged": False, "note": str(error)}
+        else:
+            yield key, refit, outcome(refit)
+    if progress:
+        progress(label, len(stocks), len(stocks))
+
+
+def outcome(fit: Fit) -> dict[str, Any]:
+    return {"converged": fit.converged, "note": "" if fit.converged else " ".join(fit.warnings[:1])}
+
+
+def history(fit: Fit, refit: Fit | None) -> pd.DataFrame:
+    """The series that a refit estimates, or the fit's rows with NaN where there is no refit."""
+    table = (refit or fit).series().query("quantity != 'catch'")
+    return table if refit else table.assign(estimate=np.nan, lower=np.nan, upper=np.nan)
+
+
+def stacked(tables: Iterable[pd.DataFrame], *first: str) -> pd.DataFrame:
+    """One table, with these columns in front."""
+    table = pd.concat(tables, ignore_index=True)
+    return table[[*first, *(name for name in table.columns if name not in first)]]
+
+
+def count_unconverged(table: pd.DataFrame, refit: str) -> int:
+    """How many of the refits, which that column tells apart, did not converge."""
+    return int(table.loc[~table["converged"].astype(bool), refit].nunique())

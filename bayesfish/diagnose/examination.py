@@ -1,0 +1,188 @@
+"""Every check of a fit in one call, with a scorecard."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+
+import numpy as np
+import pandas as pd
+
+from bayesfish.assess.fit import Fit
+from bayesfish.assess.inference.chains import Progress
+from bayesfish.assess.model import settle_seed
+from bayesfish.diagnose import scorecard
+from bayesfish.diagnose.common import require_count, require_fit
+from bayesfish.diagnose.comparison import loo
+from bayesfish.diagnose.hindcasts import hindcast, mase
+from bayesfish.diagnose.patterns import process_deviations, residuals, runs_test
+from bayesfish.diagnose.predictive import predictive_check, predictive_intervals
+from bayesfish.diagnose.priors import prior_draws, prior_sensitivity, summarize_draws
+from bayesfish.diagnose.recovery import self_test, self_test_summary
+from bayesfish.diagnose.sampler import chains, convergence
+from bayesfish.diagnose.scorecard import Line
+from bayesfish.diagnose.stability import jitter, leave_out_indices, mohns_rho, retrospective
+from bayesfish.errors import InputError, suggest
+
+# Each check's title. Its tables come from `_Tables`, and its lines from `scorecard`, by this name.
+_TITLES = {
+    "convergence": "Convergence",
+    "priors": "Priors",
+    "residuals": "Residuals",
+    "predictive": "Predictive checks",
+    "loo": "PSIS-LOO",
+    "retrospective": "Retrospective",
+    "hindcast": "Hindcast",
+    "leave_out": "Leaving out each index",
+    "jitter": "Jittered starts",
+    "self_test": "Self-test",
+}
+CHECKS = tuple(_TITLES)
+_REFITTING = CHECKS[CHECKS.index("retrospective") :]
+
+Found = dict[str, pd.DataFrame]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Examination:
+    """The checks of one fit.
+
+    Attributes:
+        fit: What was examined.
+        scorecard: `check, name, value, threshold, verdict, unconverged, advice`. The verdict is
+            "pass", "warn" (the threshold is missed, but chance could explain it or it is only a
+            guide), "fail" or "not run". `unconverged` counts the refits that did not converge.
+        tables: The table of each check that ran, under the name of its function.
+    """
+
+    fit: Fit
+    scorecard: pd.DataFrame
+    tables: Mapping[str, pd.DataFrame]
+
+    @property
+    def passed(self) -> bool:
+        """Whether no check failed. Look at the scorecard for those that were not run."""
+        return not (self.scorecard["verdict"] == "fail").any()
+
+    def __repr__(self) -> str:
+        counts = self.scorecard["verdict"].value_counts()
+        tally = ", ".join(f"{count} {verdict}" for verdict, count in counts.items())
+        lines = [f"Examination of {self.fit.stock.name}: {tally}"]
+        for row in self.scorecard.to_dict("records"):
+            value = (
+                "" if row["verdict"] == "not run" else f": {row['value']:.4g} ({row['threshold']})"
+            )
+            lines.append(f"  {row['verdict']:<8}{row['name']}{value}")
+        return "\n".join(lines)
+
+
+def examine(
+    fit: Fit,
+    *,
+    seed: int | None = None,
+    peels: int = 5,
+    replicates: int = 20,
+    starts: int = 20,
+    long_lived: bool = True,
+    checks: Iterable[str] | None = None,
+    refits: bool = True,
+    progress: Progress | None = None,
+) -> Examination:
+    """Run every check that applies to a fit. One that cannot run says why in the scorecard.
+
+    Args:
+        fit: The fit to examine.
+        seed: By default, the fit's own.
+        peels: The years taken off in the retrospective and the hindcast.
+        replicates: The simulated data sets of the self-test.
+        starts: The jittered starts of a maximum likelihood fit.
+        long_lived: Chooses the limits of Mohn's rho.
+        checks: Only these, of "convergence", "priors", "residuals", "predictive", "loo",
+            "retrospective", "hindcast", "leave_out", "jitter" and "self_test".
+        refits: False leaves out the last five, which refit the model.
+        progress: Called with a label, the work done and the work in all.
+    """
+    require_fit(fit, "An examination")
+    wanted = CHECKS if checks is None else (checks,) if isinstance(checks, str) else tuple(checks)
+    if unknown := [name for name in wanted if name not in CHECKS]:
+        raise InputError(*(f"There is no check '{n}'. {suggest(n, CHECKS)}" for n in unknown))
+    require_count("peels", peels)
+    require_count("starts", starts)
+    require_count("replicates", replicates, 2)
+    seed = fit.seed if seed is None else settle_seed(seed)
+    maker = _Tables(fit, seed, peels, replicates, starts, long_lived, progress)
+
+    tables: Found = {}
+    rows: list[tuple[object, ...]] = []
+    for check in CHECKS:
+        try:
+            if check not in wanted or (check in _REFITTING and not refits):
+                raise InputError(
+                    "This check was not asked for. `bayesfish diagnose` runs them all."
+                )
+            tables |= getattr(maker, check)()
+        except InputError as reason:
+            rows.append((check, *Line(_TITLES[check], np.nan, "", "not run", 0, str(reason))))
+        else:
+            rows += [(check, *line) for line in getattr(scorecard, check)(fit, tables)]
+    card = pd.DataFrame(rows, columns=["check", *Line._fields])
+    return Examination(fit, card, MappingProxyType(tables))
+
+
+@dataclass(frozen=True)
+class _Tables:
+    """A method for each check, which makes its tables."""
+
+    fit: Fit
+    seed: int
+    peels: int
+    replicates: int
+    starts: int
+    long_lived: bool
+    progress: Progress | None
+
+    def convergence(self) -> Found:
+        if self.fit.method != "nuts":
+            return {}
+        return {"convergence": convergence(self.fit), "chains": chains(self.fit)}
+
+    def priors(self) -> Found:
+        draws = prior_draws(self.fit, seed=self.seed)
+        return {
+            "prior_draws": draws,
+            "prior_posterior": summarize_draws(draws),
+            "prior_sensitivity": prior_sensitivity(self.fit),
+        }
+
+    def residuals(self) -> Found:
+        tables = {"residuals": residuals(self.fit), "runs_test": runs_test(self.fit)}
+        if tables["residuals"]["age"].notna().any():
+            tables["runs_test_by_age"] = runs_test(self.fit, by_age=True)
+        return tables | {"process_deviations": process_deviations(self.fit)}
+
+    def predictive(self) -> Found:
+        return {
+            "predictive_check": predictive_check(self.fit, seed=self.seed),
+            "predictive_intervals": predictive_intervals(self.fit, seed=self.seed),
+        }
+
+    def loo(self) -> Found:
+        return {"loo": loo(self.fit)}
+
+    def retrospective(self) -> Found:
+        table = retrospective(self.fit, self.peels, seed=self.seed, progress=self.progress)
+        return {"retrospective": table, "mohns_rho": mohns_rho(table, long_lived=self.long_lived)}
+
+    def hindcast(self) -> Found:
+        table = hindcast(self.fit, self.peels, seed=self.seed, progress=self.progress)
+        return {"hindcast": table, "mase": mase(table)}
+
+    def leave_out(self) -> Found:
+        table = leave_out_indices(self.fit, seed=self.seed, progress=self.progress)
+        return {"leave_out_indices": table}
+
+    def jitter(self) -> Found:
+        return {"jitter": jitter(self.fit, self.starts, seed=self.seed, progress=self.progress)}
+
+    def self_test(self) -> Found:
+        table = self_test(self.fit, self.replicates, seed=self.seed, progress=self.progress)
+        return {"self_test": table, "self_test_summary": self_test_summary(table)}

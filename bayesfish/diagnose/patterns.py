@@ -1,0 +1,125 @@
+"""Patterns in the residuals and in the process deviations."""
+
+from math import comb
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayesfish.assess.fit import Fit
+from bayesfish.assess.problem import Array
+from bayesfish.diagnose.common import LEVEL, holm, require_fit
+from bayesfish.errors import InputError
+
+_LOESS_SPAN = 0.75
+
+
+def residuals(fit: Fit) -> pd.DataFrame:
+    """Each observation's residual, log(observed/fitted), with what its plots need.
+
+    Returns:
+        The columns of `Fit.residuals`, and within each source: `trend`, a loess line of the
+        residual on the year; `normal_quantile`, for a Q-Q plot of `standardized`; and `previous`,
+        the residual of the year before at the same age.
+    """
+    require_fit(fit, "A table of residuals")
+    table = fit.residuals().reset_index(drop=True)
+    by_source = table.groupby("source", sort=False)
+    trend = np.empty(len(table))
+    for _, rows in by_source:
+        trend[rows.index] = loess(rows["year"].to_numpy(float), rows["residual"].to_numpy())
+    scores = by_source["standardized"]
+    share = (scores.rank(method="first") - 0.5) / scores.transform("size")
+    earlier = table[["source", "age"]].assign(year=table["year"] + 1, previous=table["residual"])
+    table = table.assign(trend=trend, normal_quantile=ndtri(share))
+    return table.merge(earlier, how="left", on=["source", "year", "age"])
+
+
+def runs_test(fit: Fit, *, by_age: bool = False) -> pd.DataFrame:
+    """Test each source for long runs of residuals with one sign, and give their size.
+
+    The p-value is the exact chance of so few runs, were the signs in random order. A source with
+    ages is tested on its mean standardised residual of each year, or with `by_age` age by age.
+    Totals are then left out.
+
+    Returns:
+        `source, [age,] n, runs, expected_runs, p_value, p_adjusted, rmse, lag1, passed`. A row
+        passes at p >= 0.05. `p_adjusted` allows for the count of rows, by Holm's method. `rmse`
+        is that of the log residuals, and `lag1` is their autocorrelation.
+    """
+    table = residuals(fit)
+    if table.empty or (by_age and table["age"].isna().all()):
+        raise InputError(
+            f"The fit has no observations{' by age' * by_age}, and so no runs to test."
+        )
+    keys = ["source", "age"] if by_age else ["source"]
+    rows = []
+    for key, group in table.groupby(keys, sort=False):
+        yearly = group.groupby("year")["standardized"].mean().to_numpy()
+        mean = group["residual"].mean()
+        now, before = group["residual"] - mean, group["previous"] - mean
+        with np.errstate(invalid="ignore"):
+            lag1 = (now * before).sum(min_count=1) / np.float64((now**2).sum())
+        rmse = np.sqrt((group["residual"] ** 2).mean())
+        rows.append(
+            {**dict(zip(keys, key, strict=True)), **count_runs(yearly), "rmse": rmse, "lag1": lag1}
+        )
+    result = pd.DataFrame(rows)
+    result.insert(len(keys) + 4, "p_adjusted", holm(result["p_value"]))
+    return result.assign(passed=result["p_value"] >= LEVEL)
+
+
+def process_deviations(fit: Fit) -> pd.DataFrame:
+    """The log deviations of recruits from their curve, or of biomass from its production.
+
+    Returns:
+        `process, year, estimate, lower, upper`, with a 90% interval. It is empty where the model
+        has no such process.
+    """
+    require_fit(fit, "A table of process deviations")
+    columns = ["process", "year", "estimate", "lower", "upper"]
+    for process, name in (
+        ("recruitment", "recruitment_deviation"),
+        ("biomass", "process_deviation"),
+    ):
+        if name in fit.posterior and fit.posterior[name].any():
+            values = process, fit.posterior[name]["year"].values, *fit._band(name, 0.9)
+            return pd.DataFrame(dict(zip(columns, values, strict=True))).dropna(ignore_index=True)
+    return pd.DataFrame(columns=columns)
+
+
+def count_runs(values: Array) -> dict[str, Any]:
+    """Wald and Wolfowitz's test for too few runs, from their exact distribution."""
+    signs = values[values != 0] > 0
+    n, above = len(signs), int(signs.sum())
+    below = n - above
+    runs = int((signs[1:] != signs[:-1]).sum()) + (n > 0)
+
+    def orders(count: int) -> int:
+        """The orders of the signs that have this many runs."""
+        more, fewer = (count - 1) // 2, (count - 2) // 2
+        return sum(
+            comb(above - 1, i) * comb(below - 1, j) for i, j in ((more, fewer), (fewer, more))
+        )
+
+    if above and below:
+        p_value = sum(map(orders, range(2, runs + 1))) / comb(n, above)
+    else:  # there is only one order, so take the chance that fair signs all agree
+        p_value = min(1.0, 0.5 ** (n - 1))
+    expected = 1 + 2 * above * below / max(n, 1)
+    return {"n": n, "runs": runs, "expected_runs": expected, "p_value": p_value}
+
+
+def loess(x: Array, y: Array) -> Array:
+    """Cleveland's local linear fit at each x, with tricubic weights over the nearest points."""
+    places, back = np.unique(x, return_inverse=True)
+    offset = x - places[:, None]
+    nearest = min(len(x), max(int(_LOESS_SPAN * len(x)), 4))
+    reach = np.sort(np.abs(offset), axis=1)[:, [nearest - 1]].clip(min=1e-9)
+    weight = (1 - np.minimum(np.abs(offset) / reach, 1) ** 3) ** 3
+    weight /= weight.sum(axis=1, keepdims=True)
+    center = (weight * offset).sum(axis=1, keepdims=True)
+    spread = (weight * (offset - center) ** 2).sum(axis=1)
+    slope = (weight * (offset - center)) @ y / np.where(spread > 1e-12, spread, np.inf)
+    return (weight @ y - slope * center[:, 0])[back]

@@ -1,0 +1,132 @@
+"""What do the priors say, and how much of the answer is theirs?"""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesfish.assess import compat
+from bayesfish.assess.fit import Fit
+from bayesfish.assess.priors import Prior
+from bayesfish.assess.problem import Array
+from bayesfish.diagnose.common import elements, random, require, status_names
+from bayesfish.errors import InputError
+
+SENSITIVITY_LIMIT = 0.05
+_DRAWS = 2000
+_REFERENCE_POINTS = ("msy", "bmsy", "fmsy")
+
+
+def prior_draws(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
+    """Draws of the single parameters and of the last year's status, before and after the data.
+
+    A flat prior cannot be drawn from. Its parameter then has only posterior draws, and so may
+    the status.
+
+    Returns:
+        `quantity, kind, source, value`, where `kind` is "parameter" or "status" and `source` is
+        "prior" or "posterior".
+    """
+    require(fit, "A comparison with the priors", "nuts")
+    problem, rng, posterior = fit._problem, random(fit, seed, "prior"), fit._draws(_DRAWS)
+    parameters = _parameters(fit, posterior)
+    try:
+        with np.errstate(all="ignore"):  # a wide prior may overflow, and those draws are left out
+            joint = problem.sample_prior(rng, _DRAWS)
+        prior = _status(fit, joint) | _parameters(fit, joint)
+    except InputError:
+        own = {name: problem.priors[name] for name in parameters if name in problem.priors}
+        prior = {name: given._draw(rng, _DRAWS) for name, given in own.items() if given._is_proper}
+    tables = []
+    for name, values in (_status(fit, posterior) | parameters).items():
+        kind = "parameter" if name in parameters and name not in _REFERENCE_POINTS else "status"
+        for source, draws in (("prior", prior.get(name, np.empty(0))), ("posterior", values)):
+            labels = {"quantity": name, "kind": kind, "source": source}
+            tables.append(pd.DataFrame(labels | {"value": draws[np.isfinite(draws)]}))
+    return pd.concat([table for table in tables if len(table)], ignore_index=True)
+
+
+def prior_posterior(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
+    """The median and 90% interval of each quantity of `prior_draws`, before and after the data.
+
+    Returns:
+        `quantity, kind, prior_lower, prior_median, prior_upper, lower, median, upper,
+        contraction`. The contraction is 1 - (posterior spread/prior spread)^2, on the log scale
+        for what is positive: near 0 the data said little, and near 1 they said it all.
+    """
+    return summarize_draws(prior_draws(fit, seed=seed))
+
+
+def summarize_draws(draws: pd.DataFrame) -> pd.DataFrame:
+    rows = []
+    for (quantity, kind), table in draws.groupby(["quantity", "kind"], sort=False):
+        pair = [table["value"][table["source"] == source] for source in ("prior", "posterior")]
+        limits = [limit for values in pair for limit in values.quantile([0.05, 0.5, 0.95])]
+        scaled = np.log(limits) if limits[0] > 0 and limits[3] > 0 else limits
+        before, after = scaled[2] - scaled[0], scaled[5] - scaled[3]
+        rows.append((quantity, kind, *limits, 1 - (after / before) ** 2 if before > 0 else np.nan))
+    limit_names = ["prior_lower", "prior_median", "prior_upper", "lower", "median", "upper"]
+    return pd.DataFrame(rows, columns=["quantity", "kind", *limit_names, "contraction"])
+
+
+def prior_sensitivity(fit: Fit) -> pd.DataFrame:
+    """How the status moves as each prior, or the likelihood, is raised to a power near 1.
+
+    This is the power scaling of Kallioinen et al. (2024). A positive parameter's prior is scaled
+    as a density of its log, so one that is flat in the log has no effect. Each single parameter
+    is also tried against its own prior, since a very tight prior barely moves anything else.
+
+    Returns:
+        `prior, quantity, prior_sensitivity, likelihood_sensitivity, shift, diagnosis, passed`.
+        A row passes below a prior sensitivity of 0.05. `shift` is the move of the quantity's
+        mean, in posterior sds, for each doubling of the prior's power.
+    """
+    require(fit, "The check of prior sensitivity", "nuts")
+    problem, draws, chains = fit._problem, fit._draws(), fit.posterior.sizes["chain"]
+    status, parameters = _status(fit, draws), _parameters(fit, draws)
+    quantities = pd.DataFrame(status | parameters)
+    quantities = quantities.loc[:, quantities.std() > 1e-12 * quantities.abs().max()]
+    # Ratios matter for what is positive, and the log keeps a long tail from ruling the result.
+    quantities = quantities.apply(lambda values: np.log(values) if values.min() > 0 else values)
+
+    def sensitivity(names: list[str], log_density: Array) -> Array:
+        values = quantities[names].to_numpy().reshape(chains, -1, len(names))
+        return compat.power_sensitivity(values, log_density.reshape(chains, -1))
+
+    names = list(quantities)
+    to_data = pd.Series(sensitivity(names, problem.log_likelihood(draws).sum(axis=1)), names)
+    tables = []
+    for prior, density in problem.log_priors(draws).items():
+        if prior in problem.priors and prior in draws:
+            density = density + _log_jacobian(problem.priors[prior], draws[prior].values)
+        moved = [n for n in names if n in status or prior in (n, n.partition("[")[0])]
+        scores = (quantities[moved] - quantities[moved].mean()) / quantities[moved].std()
+        columns = {
+            "prior": prior,
+            "quantity": moved,
+            "prior_sensitivity": sensitivity(moved, density),
+            "likelihood_sensitivity": to_data[moved].to_numpy(),
+            "shift": np.log(2) * (density - density.mean()) @ scores.to_numpy() / len(density),
+        }
+        tables.append(pd.DataFrame(columns))
+    table = pd.concat(tables, ignore_index=True)
+    passed = table["prior_sensitivity"] < SENSITIVITY_LIMIT
+    weak_data = table["likelihood_sensitivity"] < SENSITIVITY_LIMIT
+    diagnosis = np.where(weak_data, "strong prior, weak data", "prior and data pull apart")
+    return table.assign(diagnosis=np.where(passed, "", diagnosis), passed=passed)
+
+
+def _log_jacobian(prior: Prior, values: Array) -> Array | float:
+    if prior._support()[0] < 0 or prior.dist == "Beta":
+        return 0.0
+    return np.log(values).reshape(len(values), -1).sum(axis=1)
+
+
+def _parameters(fit: Fit, draws: xr.Dataset) -> dict[str, Array]:
+    """Those that mean something alone, unlike the coefficients of a spline."""
+    names = [name for name in fit._problem.priors if name in draws]
+    return elements(draws, [n for n in names if set(draws[n].dims) <= {"sample", "index"}])
+
+
+def _status(fit: Fit, draws: xr.Dataset) -> dict[str, Array]:
+    last = {name: draws[name].isel(year=-1).values for name in status_names(fit)}
+    return last | {name: draws[name].values for name in _REFERENCE_POINTS if name in draws}

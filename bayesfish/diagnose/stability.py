@@ -1,0 +1,143 @@
+"""Does the answer hold with fewer years, without an index, and from other starting values?"""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from bayesfish.assess.fit import Fit
+from bayesfish.assess.inference.chains import Progress
+from bayesfish.assess.problem import Array, Problem
+from bayesfish.diagnose.common import (
+    count_unconverged,
+    history,
+    outcome,
+    random,
+    refits,
+    require,
+    require_count,
+    require_table,
+    stacked,
+    status_names,
+)
+from bayesfish.errors import InputError
+
+_FEWEST_YEARS = 5
+_JITTER_SD = 0.3
+
+
+def require_peels(fit: Fit, peels: int) -> None:
+    require_count("peels", peels)
+    years = len(fit.stock.years)
+    if years - peels < _FEWEST_YEARS:
+        raise InputError(
+            f"{peels} peels of {years} catch years would leave fewer than {_FEWEST_YEARS}. "
+            "Ask for fewer peels."
+        )
+
+
+def retrospective(
+    fit: Fit, peels: int = 5, *, seed: int | None = None, progress: Progress | None = None
+) -> pd.DataFrame:
+    """Refit with one year less, then two, and so on. Each index keeps its lag behind the catch.
+
+    Returns:
+        `peel, last_year, quantity, year, estimate, lower, upper, converged, note`. Peel 0 is the
+        fit itself. `note` says why a refit did not converge.
+    """
+    require(fit, "A retrospective")
+    require_peels(fit, peels)
+    last = int(fit.stock.years[-1])
+    stocks = {peel: partial(fit.stock.until, last - peel) for peel in range(1, peels + 1)}
+    runs = refits(fit, stocks, random(fit, seed, "retrospective"), "Retrospective", progress)
+    tables = [history(fit, fit).assign(peel=0, last_year=last, **outcome(fit))]
+    for peel, refit, result in runs:
+        table = history(fit, refit).assign(peel=peel, last_year=last - peel, **result)
+        tables.append(table.query("year <= last_year"))
+    return stacked(tables, "peel", "last_year")
+
+
+def mohns_rho(retrospective: pd.DataFrame, *, long_lived: bool = True) -> pd.DataFrame:
+    """The mean over peels of (peel - full)/full, in each peel's last year.
+
+    It passes from -0.15 to 0.20 for a long-lived stock, and else from -0.22 to 0.30.
+
+    Returns:
+        `quantity, rho, lower_limit, upper_limit, peels, unconverged, passed`. Peels that did not
+        converge are used, and counted.
+    """
+    columns = "peel", "last_year", "quantity", "year", "estimate", "converged"
+    require_table(retrospective, "retrospective", *columns)
+    lower, upper = (-0.15, 0.20) if long_lived else (-0.22, 0.30)
+    rows = []
+    for quantity, table in retrospective.groupby("quantity", sort=False):
+        full = table.query("peel == 0").set_index("year")["estimate"]
+        ends = table.query("peel > 0 and year == last_year")
+        # A closed year has no F to be relative to.
+        errors = ends["estimate"] / ends["year"].map(full.where(full > 0)) - 1
+        rho, unconverged = errors.mean(), count_unconverged(ends, "peel")
+        rows.append(
+            (quantity, rho, lower, upper, errors.count(), unconverged, lower <= rho <= upper)
+        )
+    names = ["quantity", "rho", "lower_limit", "upper_limit", "peels", "unconverged", "passed"]
+    return pd.DataFrame(rows, columns=names)
+
+
+def leave_out_indices(
+    fit: Fit, *, seed: int | None = None, progress: Progress | None = None
+) -> pd.DataFrame:
+    """Refit without each index in turn.
+
+    Returns:
+        `left_out, quantity, year, estimate, lower, upper, converged, note`. `left_out` is empty
+        for the fit itself.
+    """
+    require(fit, "Leaving out indices")
+    used = set(fit._problem.observations["source"])
+    names = [index.name for index in fit.stock.indices if index.name in used]
+    if len(names) < 2:
+        raise InputError(f"Leaving out indices needs two or more, and the fit uses {len(names)}.")
+    stocks = {name: partial(fit.stock.without, name) for name in names}
+    runs = refits(fit, stocks, random(fit, seed, "leave out"), "Leaving out indices", progress)
+    tables = [history(fit, fit).assign(left_out="", **outcome(fit))]
+    tables += [history(fit, refit).assign(left_out=name, **result) for name, refit, result in runs]
+    return stacked(tables, "left_out")
+
+
+def jitter(
+    fit: Fit, starts: int = 20, *, seed: int | None = None, progress: Progress | None = None
+) -> pd.DataFrame:
+    """Search for the maximum likelihood estimate again, from scattered starting values.
+
+    Returns:
+        `start, nll, difference, converged`, and the last year's status. Start 0 is the fit
+        itself, so a negative `difference` is a better optimum than the fit's.
+    """
+    require(fit, "Jittering the starts", "ml")
+    require_count("starts", starts)
+    assert fit.best is not None
+    problem, rng, names = fit._problem, random(fit, seed, "jitter"), status_names(fit)
+    ends = [(fit.statistics["nll"], fit.converged, fit.best)]
+    with threadpool_limits(1):
+        for start in range(starts):
+            optimum = problem.maximize(rng, _scattered(problem, rng))
+            ends.append((-optimum.value, optimum.converged, problem.derive(optimum.theta[None])))
+            if progress:
+                progress("Jittered starts", start + 1, starts)
+    return pd.DataFrame(
+        {"start": start, "nll": nll, "difference": nll - ends[0][0], "converged": converged}
+        | {name: found[name].values.reshape(-1)[-1] for name in names}
+        for start, (nll, converged, found) in enumerate(ends)
+    )
+
+
+def _scattered(problem: Problem, rng: np.random.Generator) -> Array:
+    """A start near the model's own, at which the stock can give the catch."""
+    center = problem.start()
+    for spread in _JITTER_SD * 0.9 ** np.arange(100):
+        theta = center + rng.normal(0, spread, center.size)
+        value, gradient = problem.objective(theta)
+        if np.isfinite(value + gradient.sum()):
+            return theta
+    return center
