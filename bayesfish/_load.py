@@ -14,7 +14,9 @@ def load(path: str | os.PathLike[str]) -> Any:
     """The fit, operating model or MSE result that `save` wrote to `path`."""
     groups, meta = read_groups(path)
     try:
-        return getattr(import_module("bayesfish"), _CLASSES[meta["kind"]])._from_groups(groups, meta)
+        return getattr(import_module("bayesfish"), _CLASSES[meta["kind"]])._from_groups(
+            groups, meta
+        )
     except KeyError as missing:
         raise InputError(
             f"{path}: the part {missing} is absent, so the file was changed after bayesfish "

@@ -91,6 +91,8 @@ class Fit:
 
         The residual is log(observed/fitted), and is standardised by the observation's sd.
         """
+        if "residuals" in self._extras:  # an ensemble mixes models, so it keeps its residuals
+            return self._extras["residuals"].to_dataframe().reset_index(drop=True)
         draws = self._draws(500) if self.best is None else self.best.expand_dims("sample")
         prediction, rows = self._problem.predict(draws), self._problem.observations
         fitted = np.median(prediction.mean, axis=0)
@@ -116,9 +118,11 @@ class Fit:
         seed = self.seed if seed is None else seed
         if self.method == "ensemble":
             raise InputError("An ensemble cannot be refitted. Refit its members, and join them.")
+        dropped = {i.name for i in self.stock.indices} - {i.name for i in stock.indices}
+        model = self.model._without(dropped, self.stock) if dropped else self.model
         if self.method == "nuts":
-            return self.model._sample(stock, seed, Sampling(**self._options), None)
-        return self.model._optimize(stock, seed, self._options.get("draws", 1000))
+            return model._sample(stock, seed, Sampling(**self._options), None)
+        return model._optimize(stock, seed, self._options.get("draws", 1000))
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write a NetCDF file that `bf.load` and ArviZ open."""

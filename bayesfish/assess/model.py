@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Collection
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
@@ -75,6 +76,10 @@ class Model(Spec):
 
     def _problem(self, stock: Stock) -> Problem:
         raise NotImplementedError
+
+    def _without(self, dropped: Collection[str], stock: Stock) -> Self:
+        """The model less its settings for these indices of `stock`."""
+        return self
 
     def _table(self) -> dict[str, Any]:
         """Plain settings, from which `library.from_table` makes this model again."""

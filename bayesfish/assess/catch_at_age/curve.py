@@ -1,0 +1,139 @@
+"""The stock-recruit curve inside the model, by unfished recruits R0 and steepness h.
+
+With s = SSB / (R0 x unfished SSB per recruit), median recruitment over R0 is
+
+    Beverton-Holt   4 h s / (1 - h + (5 h - 1) s)
+    Ricker          s (5 h)^(1.25 (1 - s))
+    segmented       min(1, 5 h s), with its corner rounded so that it has a gradient
+
+Each gives h at s = 0.2. SSB per recruit is for the mean biology over all years.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesfish._jit import kernel
+from bayesfish.assess.catch_at_age.packed import Cohorts, Curve
+from bayesfish.assess.catch_at_age.predictors import ar1_density
+
+Array = NDArray[np.float64]
+
+SHARPNESS = 20.0
+
+
+@kernel
+def relative_recruits(form: int, s: float, h: float) -> tuple[float, float, float]:
+    """log(R/R0) for a form of `packed.CURVES`, and its slopes in log s and in h."""
+    if form == 0:
+        below = 1 - h + (5 * h - 1) * s
+        return math.log(4 * h * s / below), (1 - h) / below, 1 / h - (5 * s - 1) / below
+    if form == 1:
+        rate = 1.25 * math.log(5 * h)
+        return math.log(s) + rate * (1 - s), 1 - rate * s, 1.25 * (1 - s) / h
+    if form == 2:
+        short = -SHARPNESS * math.log(5 * h * s)
+        slope = 1 / (1 + math.exp(-short))
+        return -(max(short, 0.0) + math.log1p(math.exp(-abs(short)))) / SHARPNESS, slope, slope / h
+    return 0.0, 0.0, 0.0
+
+
+@kernel
+def ssb_per_recruit(m_level: float, biology: Array, plus_group: bool) -> tuple[float, float]:
+    """Unfished, and its slope in the level of M. Rows: M, weight x maturity, M before spawning."""
+    total, slope, past = 0.0, 0.0, 0.0
+    for a in range(biology.shape[1]):
+        m = biology[0, a]
+        exposure = past + m * biology[2, a]
+        spawners = biology[1, a] * math.exp(-m_level * exposure)
+        if plus_group and a == biology.shape[1] - 1:
+            spawners /= -math.expm1(-m_level * m)
+            exposure += m / math.expm1(m_level * m)
+        total, slope, past = total + spawners, slope - spawners * exposure, past + m
+    return total, slope
+
+
+@kernel
+def curve_density(
+    eta: Array,
+    scalars: Array,
+    f: Array,
+    numbers: Array,
+    cohorts: Cohorts,
+    curve: Curve,
+    d_eta: Array,
+    d_scalars: Array,
+    d_f: Array,
+    d_numbers: Array,
+) -> float:
+    """The log density of the log recruits about the curve."""
+    ages, years, count = cohorts.ages, f.size // cohorts.ages, cohorts.recruit_years
+    m_level, unfished, h = (
+        scalars[cohorts.m_level],
+        scalars[curve.unfished],
+        scalars[curve.steepness],
+    )
+    per_recruit, d_per_recruit = ssb_per_recruit(m_level, curve.biology, cohorts.plus_group)
+    per_fish, ssb = curve.fecundity.copy(), np.zeros(years)
+    for y in range(years):
+        for c in range(y * ages, (y + 1) * ages):
+            before = curve.f_share[c] * f[c] + curve.m_share[c] * m_level * cohorts.m[c]
+            if before > 0:
+                per_fish[c] *= math.exp(-before)
+            ssb[y] += per_fish[c] * numbers[c]
+
+    deviations, by_s, by_h = np.empty(count), np.empty(count), np.empty(count)
+    for y in range(count):
+        s = ssb[curve.parents[y]] / (unfished * per_recruit)
+        relative, by_s[y], by_h[y] = relative_recruits(curve.form, s, h)
+        deviations[y] = eta[f.size + y] - math.log(unfished) - relative
+    d_deviations = np.zeros(count)
+    total, d_sd, d_rho = ar1_density(
+        deviations, scalars[curve.sd], scalars[curve.rho], d_deviations
+    )
+    d_scalars[curve.sd] += d_sd
+    d_scalars[curve.rho] += d_rho
+
+    for y in range(count):
+        d_eta[f.size + y] += d_deviations[y]
+        d_scalars[curve.unfished] -= d_deviations[y] * (1 - by_s[y]) / unfished
+        if by_s[y] == 0 and by_h[y] == 0:
+            continue
+        d_scalars[curve.steepness] -= d_deviations[y] * by_h[y]
+        d_log_ssb, parent = -d_deviations[y] * by_s[y], curve.parents[y]
+        d_level = -d_log_ssb * d_per_recruit / per_recruit
+        for c in range(parent * ages, (parent + 1) * ages):
+            d_fish = d_log_ssb * per_fish[c] / ssb[parent]
+            d_numbers[c] += d_fish
+            d_f[c] -= d_fish * numbers[c] * curve.f_share[c]
+            d_level -= d_fish * numbers[c] * curve.m_share[c] * cohorts.m[c]
+        d_scalars[cohorts.m_level] += d_level
+    return total
+
+
+def curve_parameters(
+    form: str, unfished: Array, h: Array, per_recruit: Array
+) -> tuple[Array, Array]:
+    """a and b of a S/(b + S), a S exp(-b S), a min(S, b), or a."""
+    ssb = unfished * per_recruit
+    if form == "beverton-holt":
+        return 4 * h * unfished / (5 * h - 1), ssb * (1 - h) / (5 * h - 1)
+    if form == "ricker":
+        return (5 * h) ** 1.25 / per_recruit, 1.25 * np.log(5 * h) / ssb
+    if form == "segmented":
+        return 5 * h / per_recruit, ssb / (5 * h)
+    return unfished, np.zeros_like(unfished)
+
+
+@kernel
+def log_median_recruits(
+    form: int, ssb: Array, unfished: Array, h: Array, per_recruit: Array
+) -> Array:
+    """For SSB by (sample, year), and the rest by sample."""
+    result = np.empty(ssb.shape)
+    for i in range(ssb.shape[0]):
+        for y in range(ssb.shape[1]):
+            s = ssb[i, y] / (unfished[i] * per_recruit[i])
+            result[i, y] = math.log(unfished[i]) + relative_recruits(form, s, h[i])[0]
+    return result

@@ -1,0 +1,157 @@
+"""The rules that choose formulas and priors from the shape of the data."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayesfish.assess.catch_at_age.names import BY_INDEX
+from bayesfish.assess.catch_at_age.observations import Observations
+from bayesfish.assess.formula.parse import parse
+from bayesfish.assess.priors import Prior
+from bayesfish.assess.problem import CATCH
+from bayesfish.data.stock import Stock
+from bayesfish.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from bayesfish.assess.catch_at_age.model import CatchAtAge
+
+FREE_RECRUITS = "~ factor(year)"
+
+# For each submodel: the median of its level (None: from the data), that prior's log sd, and the
+# sd of its effects.
+_LEVELS_AND_EFFECTS: dict[str, dict[str, tuple[float | None, float, float]]] = {
+    "a4a": {
+        "f": (0.3, 2.0, 5.0),
+        **dict.fromkeys(("r", "n1", "q"), (None, 5.0, 5.0)),
+        **dict.fromkeys(("catch_sd", "index_sd"), (0.3, 1.5, 2.0)),
+    },
+    "penalised": {
+        "f": (0.3, 1.0, 1.0),
+        **dict.fromkeys(("r", "n1"), (None, 2.0, 2.0)),
+        "q": (None, 3.0, 1.5),
+        "catch_sd": (0.2, 0.6, 0.4),
+        "index_sd": (0.35, 0.6, 0.4),
+    },
+}
+# The prior mean of a random effect's sd.
+_TYPICAL_SD = {"ps": 0.5, "surface": 0.25, "rw": 0.15, "ar1": 0.3, "iid": 0.3}
+
+CORRELATION = Prior(dist="Normal", mu=0.3, sigma=0.4, lower=-1.0, upper=1.0)
+RECRUITMENT_SD = Prior(dist="LogNormal", median=0.55, sigma=0.4)
+M_LEVEL = Prior(dist="LogNormal", median=1.0, sigma=0.2)
+STEEPNESS = {
+    "beverton-holt": Prior(dist="Beta", alpha=5.0, beta=2.0, lower=0.2),
+    **dict.fromkeys(
+        ("ricker", "segmented"), Prior(dist="LogNormal", median=1.0, sigma=0.6, lower=0.2)
+    ),
+}
+
+
+def level_prior(model: "CatchAtAge", submodel: str, guess: float) -> Prior:
+    """What has units is centred on a guess from the data, so the units do not matter."""
+    median, sigma, _ = _LEVELS_AND_EFFECTS[model.defaults][submodel]
+    return Prior(dist="LogNormal", median=median or guess, sigma=sigma)
+
+
+def effects_prior(model: "CatchAtAge", submodel: str) -> Prior:
+    return Prior(dist="Normal", mu=0.0, sigma=_LEVELS_AND_EFFECTS[model.defaults][submodel][2])
+
+
+def sd_prior(kind: str) -> Prior:
+    """A gamma of shape 2 lets an effect be as small as the data say, but not exactly zero."""
+    return Prior(dist="Gamma", alpha=2.0, beta=2 / _TYPICAL_SD[kind])
+
+
+def recruitment_settings(model: "CatchAtAge") -> dict[str, Any]:
+    free = model.r is None or "".join(model.r.split()).lstrip("~") == "factor(year)"
+    curve = model.recruitment
+    if curve is None:
+        curve = "beverton-holt" if model.defaults == "penalised" and model.r is None else "none"
+    if curve != "none" and not free:
+        raise InputError(
+            f'r = "{model.r}" and recruitment = "{curve}" both describe the recruits. Leave out '
+            'r, or set recruitment = "none".'
+        )
+    if curve == "none" and model.autocorrelation:
+        raise InputError(
+            "autocorrelation is about the deviations from a curve. Set `recruitment` too, or "
+            'use r = "~ ar1(year)".'
+        )
+    unset = model.autocorrelation is None and model.defaults == "penalised" and curve != "none"
+    return {"recruitment": curve, "autocorrelation": bool(model.autocorrelation) or unset}
+
+
+def formulas(
+    model: "CatchAtAge", stock: Stock, seen: Observations
+) -> tuple[dict[str, Any], list[str]]:
+    """Each submodel's formula, by index where it has one an index, and notes on any change."""
+    rule = _penalised if model.defaults == "penalised" else _a4a
+    ages = {name: _count(seen.age[seen.source == name]) for name in dict.fromkeys(seen.source)}
+    chosen: dict[str, Any] = {
+        "f": model.f or rule("f", len(stock.ages), stock),
+        "r": model.r or FREE_RECRUITS,
+        "n1": model.n1 or rule("n1", len(stock.ages) - 1, stock),
+        "catch_sd": model.catch_sd or rule("catch_sd", ages[CATCH], stock),
+    }
+    names, notes = [index.name for index in stock.indices], []
+    for key in BY_INDEX:
+        given, chosen[key] = getattr(model, key), {}
+        for name in given if isinstance(given, dict) else ():
+            if name not in names:
+                raise InputError(f"{key}: there is no index '{name}'. {suggest(name, names)}")
+        for index in stock.indices:
+            if index.name not in ages or (key == "q" and index.absolute):
+                continue
+            text = given.get(index.name) if isinstance(given, dict) else given
+            if isinstance(given, str) and ages[index.name] < 2 and _is_of_age_alone(given):
+                notes.append(f"Index '{index.name}' has no range of ages, so its {key} is '~ 1'.")
+                text = "~ 1"
+            text = text or rule(key, ages[index.name], stock)
+            if key == "q" and model.year_effect and ages[index.name] > 1:
+                text += "" if "iid(year)" in text.replace(" ", "") else " + iid(year)"
+            chosen[key][index.name] = text
+    return chosen, notes
+
+
+def _count(ages: np.ndarray) -> int:
+    return len(np.unique(ages[~np.isnan(ages)]))
+
+
+def _is_of_age_alone(formula: str) -> bool:
+    return parse(formula).names() == ["age"]
+
+
+def _selected_age(stock: Stock) -> tuple[str, int]:
+    """The two oldest ages share one F, without which old fish could hide from the fishery."""
+    count = len(stock.ages)
+    return (f"pmin(age, {stock.ages[-2]})", count - 1) if count > 2 else ("age", count)
+
+
+def _by_age(ages: int, k: int) -> str:
+    return "~ 1" if ages < 2 else "~ factor(age)" if ages < 3 else f"~ s(age, k = {k})"
+
+
+def _a4a(submodel: str, ages: int, stock: Stock) -> str:
+    if submodel == "f":
+        age, ages = _selected_age(stock)
+        k = int(np.clip(len(stock.years) // 2, 3, 25))
+        if ages < 3:
+            return f"~ factor({age}) + s(year, k = {k})"
+        return f"~ te({age}, year, k = c({np.clip((ages + 1) // 2, 3, 6)}, {k}))"
+    if submodel == "q":
+        return _by_age(ages, int(np.clip(ages * 2 // 3, 3, 6)))
+    return "~ 1" if submodel == "index_sd" else _by_age(ages, 3)
+
+
+def _penalised(submodel: str, ages: int, stock: Stock) -> str:
+    if submodel == "f":
+        age, ages = _selected_age(stock)
+        years = len(stock.years)
+        k = f"c({min(ages, 5)}, {min(years, int(np.clip(years // 3, 4, 20)))})"
+        selectivity = f"ps({age})" if ages > 3 else f"factor({age})"
+        return f"~ {selectivity} + rw(year) + ps({age}, year, k = {k}, m = 1, main = FALSE)"
+    if submodel == "q":
+        return "~ ps(age)" if ages > 3 else "~ factor(age)" if ages > 1 else "~ 1"
+    if submodel == "n1":
+        return "~ factor(age)" if ages > 1 else "~ 1"
+    return _by_age(ages, 3)

@@ -1,0 +1,33 @@
+"""A rough history from the catch alone, to start the search and to scale the priors."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesfish.data.stock import Stock
+from bayesfish.population.cohorts import catch_numbers
+
+Array = NDArray[np.float64]
+
+
+def rough_history(stock: Stock) -> tuple[Array, Array]:
+    """N and F by year and age, from a cohort analysis that is tuned to no index."""
+    catch, m = _filled(stock["catch_numbers"].values), stock["natural_mortality"].values
+    f = np.full(catch.shape, 0.3)
+    for _ in range(3):
+        numbers = catch / catch_numbers(np.ones_like(f), f, m)
+        for a in range(catch.shape[1] - 2 - stock.plus_group, -1, -1):
+            later, half = numbers[1:, a + 1], np.exp(m[:-1, a] / 2)
+            numbers[:-1, a] = (later * half + catch[:-1, a]) * half
+            f[:-1, a] = np.clip(np.log(numbers[:-1, a] / later) - m[:-1, a], 1e-4, 2.0)
+        f[-1] = f[-6:-1].mean(axis=0)
+    return numbers, f
+
+
+def _filled(catch: Array) -> Array:
+    """Absent values follow their age's neighbours in time, or else the mean of all."""
+    logs = np.log(catch, out=np.full(catch.shape, np.nan), where=catch > 0)
+    overall, years = np.nanmean(logs), np.arange(len(logs))
+    for column in logs.T:
+        seen = ~np.isnan(column)
+        column[:] = np.interp(years, years[seen], column[seen]) if seen.any() else overall
+    return np.exp(logs)

@@ -1,0 +1,122 @@
+"""The specification of the statistical catch-at-age model."""
+
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+
+from pydantic import Field, field_validator
+
+from bayesfish.assess.catch_at_age.names import BY_INDEX, is_for_index, slugs
+from bayesfish.assess.formula.parse import parse
+from bayesfish.assess.model import Model, require_stock
+from bayesfish.assess.priors import Prior
+from bayesfish.data.stock import Stock
+from bayesfish.errors import InputError
+
+if TYPE_CHECKING:
+    from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
+
+
+class CatchAtAge(Model):
+    """Cohorts that decay at Z = F + M, seen through the catch and the indices.
+
+    N[a+1, y+1] = N[a, y] exp(-Z), the catch is N F/Z (1 - exp(-Z)), and an index is
+    q N exp(-t Z). Each submodel is a formula in R's notation for the log of its quantity, over
+    `age`, `year`, `cohort` and the covariates. One that is left out is sized to the data.
+
+    Attributes:
+        f: Fishing mortality.
+        q: Catchability: one formula, or a table of them by index name.
+        r: Recruits.
+        n1: Numbers in the first year, from the second age up.
+        catch_sd: The sd of the log catch at age.
+        index_sd: The sd of the log indices: one formula, or a table by index name.
+        defaults: The rule for what is left out: "a4a" gives FLa4a's unpenalised splines under
+            vague priors, and "penalised" gives the model `catch-at-age`.
+        recruitment: A stock-recruit curve about which the recruits vary, or "none".
+        autocorrelation: Whether the deviations from that curve are AR(1).
+        estimate_m: Whether M is an estimated level, `m_level`, times the stock's M. Giving
+            `m_level` a prior or a fixed value also turns this on.
+        errors: The distribution of the log observations.
+        degrees_of_freedom: Of Student-t errors.
+        year_effect: Whether each survey by age has a yearly error that its ages share.
+        total_catch_sd: The log sd of the total catch, which is fitted in years without ages.
+            A stock's own `catch_se` takes its place.
+        covariates: Values by name and then by year, or a data frame with a column of years.
+        priors: By parameter name. `resolve(stock).priors` lists them all.
+        fixed: Values for single parameters, such as `steepness`, that are not to be estimated.
+    """
+
+    family: ClassVar[str] = "catch-at-age"
+
+    f: str | None = None
+    q: str | dict[str, str] | None = None
+    r: str | None = None
+    n1: str | None = None
+    catch_sd: str | None = None
+    index_sd: str | dict[str, str] | None = None
+    defaults: Literal["a4a", "penalised"] = "a4a"
+    recruitment: Literal["beverton-holt", "ricker", "segmented", "mean", "none"] | None = None
+    autocorrelation: bool | None = None
+    estimate_m: bool = False
+    errors: Literal["normal", "student-t"] = "normal"
+    degrees_of_freedom: float = Field(4.0, ge=1)
+    year_effect: bool = False
+    total_catch_sd: float = Field(0.1, gt=0)
+    covariates: dict[str, dict[int, float]] = {}
+    priors: dict[str, Prior] = {}
+    fixed: dict[str, float] = {}
+
+    @field_validator("f", "q", "r", "n1", "catch_sd", "index_sd")
+    @classmethod
+    def _check_syntax(cls, given: str | dict[str, str] | None) -> Any:
+        for formula in given.values() if isinstance(given, dict) else [given]:
+            try:
+                if formula is not None:
+                    parse(formula)
+            except InputError as error:
+                raise InputError(f'"{formula:.200}": {error}') from None
+        return given
+
+    @field_validator("covariates", mode="before")
+    @classmethod
+    def _accept_frames(cls, given: Any) -> Any:
+        if hasattr(given, "columns"):
+            years = [name for name in given.columns if str(name).strip().lower() == "year"]
+            frame = given.set_index(years[0]) if years else given
+            given = {name: frame[name] for name in frame.columns}
+        if not isinstance(given, Mapping):
+            return given
+        tables = {}
+        for name, values in given.items():
+            if name in ("age", "year", "cohort"):
+                raise InputError(f"A covariate cannot be named '{name}'. Rename it.")
+            series = values.to_series() if hasattr(values, "to_series") else values
+            if hasattr(series, "dropna") and not series.index.is_unique:
+                raise InputError(f"The covariate '{name}' repeats a year. Give one value a year.")
+            tables[name] = series.dropna().to_dict() if hasattr(series, "dropna") else series
+        return tables
+
+    def build(self, stock: Stock) -> Any:
+        """The `pymc.Model` of this stock, to inspect or extend."""
+        from bayesfish.assess.catch_at_age.graph import build_graph
+
+        return build_graph(self._problem(require_stock(stock)))
+
+    def _problem(self, stock: Stock) -> "CatchAtAgeProblem":
+        from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
+
+        return CatchAtAgeProblem(self, stock)
+
+    def _without(self, dropped: Collection[str], stock: Stock) -> Self:
+        short = slugs([index.name for index in stock.indices])
+        changes: dict[str, Any] = {}
+        for key in BY_INDEX:
+            if isinstance(table := getattr(self, key), dict):
+                changes[key] = {name: text for name, text in table.items() if name not in dropped}
+        for key in ("priors", "fixed"):
+            changes[key] = {
+                name: value
+                for name, value in getattr(self, key).items()
+                if not any(is_for_index(name, short[index]) for index in dropped)
+            }
+        return self.replace(**changes)

@@ -1,0 +1,202 @@
+"""The model and the data as plain arrays, whose types are the same for every stock."""
+
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesfish.assess.catch_at_age.layout import Layout
+from bayesfish.assess.prior_kernels import ROW_LENGTH
+from bayesfish.assess.priors import Prior
+from bayesfish.data.stock import Stock
+from bayesfish.errors import InputError
+
+Array = NDArray[np.float64]
+Whole = NDArray[np.int64]
+
+CURVES = ("beverton-holt", "ricker", "segmented", "mean")
+# The scalars start with these two constants, which stand in for what a model does not have.
+_ZERO, _ONE = 0, 1
+
+
+class Terms(NamedTuple):
+    """The layout. A block's matrix is stored as its distinct rows, and the row of each cell."""
+
+    cells: int
+    scalars: Whole  # place in theta or -1; first and end cell of a level; 1 if its prior counts
+    fixed: Array
+    scalar_priors: Array
+    blocks: Whole  # place, size, start in bases, distinct rows, first cell, start and end in rows
+    random: Whole  # the scalars that are a block's sd (or -1) and rho; the length of a series
+    block_priors: Array
+    bases: Array
+    rows: Whole
+
+
+class Cohorts(NamedTuple):
+    ages: int
+    recruit_years: int
+    plus_group: bool
+    m_level: int
+    m: Array
+
+
+class Likelihood(NamedTuple):
+    """The first `catches` rows are of the catch. `degrees_of_freedom` is 0 for normal errors."""
+
+    catches: int
+    degrees_of_freedom: float
+    constant: float
+    observed: Array
+    weight: Array
+    q_cell: Whole
+    error_class: Whole
+    sd_cell: Whole
+    se: Array
+    class_weight: Array
+    first_part: Whole
+    cell: Whole
+    scale: Array
+    f_share: Array
+    m_share: Array
+
+
+class Curve(NamedTuple):
+    """`form` is a place in `CURVES`, or -1. `parents` is the year that spawned each year class."""
+
+    form: int
+    unfished: int
+    steepness: int
+    sd: int
+    rho: int
+    parents: Whole
+    biology: Array
+    fecundity: Array
+    f_share: Array
+    m_share: Array
+
+
+class Packed(NamedTuple):
+    terms: Terms
+    cohorts: Cohorts
+    likelihood: Likelihood
+    curve: Curve
+
+
+def pack(layout: Layout, stock: Stock, vague_priors: bool) -> Packed:
+    """Without `vague_priors`, the priors on levels and effects are left out, as ML wants."""
+    places = {name: place for place, name in enumerate(layout.scalars, start=2)}
+    recruit_years = layout.spans["r"].stop - layout.spans["r"].start
+    m = _flat(stock["natural_mortality"].values)
+    cohorts = Cohorts(
+        len(stock.ages), recruit_years, stock.plus_group, places.get("m_level", _ONE), m
+    )
+    terms = _terms(layout, places, vague_priors)
+    return Packed(terms, cohorts, _likelihood(layout), _curve(layout, stock, places, recruit_years))
+
+
+def _flat(values: Any, dtype: type = float) -> Any:
+    """A writable copy: Numba would compile again for an array that is read-only."""
+    return np.array(values, dtype=dtype).reshape(-1)
+
+
+@lru_cache(maxsize=256)
+def _row(prior: Prior | None, counts: bool) -> Array:
+    if prior is None:
+        return np.zeros(ROW_LENGTH)
+    return prior._row() if counts else np.append(np.zeros(ROW_LENGTH - 2), prior._support())
+
+
+def _terms(layout: Layout, places: dict[str, int], vague_priors: bool) -> Terms:
+    scalars, scalar_priors = [(-1, 0, 0, False)] * 2, [_row(None, False)] * 2
+    for scalar in layout.scalars.values():
+        cells, counts = scalar.cells or slice(0, 0), vague_priors or scalar.cells is None
+        scalars.append((scalar.at, cells.start, cells.stop, counts))
+        scalar_priors.append(_row(scalar.prior, counts))
+    blocks, random, bases, rows = [], [], [np.empty(0)], [np.empty(0, dtype=np.int64)]
+    for block in layout.blocks:
+        distinct, row = _distinct_rows(block.columns)
+        start, size = sum(map(len, rows)), distinct.shape[1]
+        where = (sum(map(len, bases)), len(distinct), block.cells.start, start, start + len(row))
+        blocks.append((block.at.start, size, *where))
+        sd, rho = places.get(block.sd or "", -1), places.get(block.rho or "", _ZERO)
+        random.append((sd, rho, block.period if block.rho else size))
+        bases.append(distinct.ravel())
+        rows.append(row)
+    return Terms(
+        cells=len(layout.guess),
+        scalars=np.array(scalars, dtype=np.int64),
+        fixed=np.array([0.0, 1.0, *(scalar.fixed for scalar in layout.scalars.values())]),
+        scalar_priors=np.array(scalar_priors),
+        blocks=np.array(blocks, dtype=np.int64).reshape(-1, 7),
+        random=np.array(random, dtype=np.int64).reshape(-1, 3),
+        block_priors=np.array([_row(b.prior, vague_priors) for b in layout.blocks]).reshape(
+            -1, ROW_LENGTH
+        ),
+        bases=np.concatenate(bases),
+        rows=np.concatenate(rows),
+    )
+
+
+def _distinct_rows(columns: Array) -> tuple[Array, Whole]:
+    seen: dict[bytes, int] = {}
+    rounded = columns.round(12) + 0.0  # adding zero turns -0.0 into 0.0
+    row = _flat([seen.setdefault(values.tobytes(), len(seen)) for values in rounded], np.int64)
+    return columns[np.unique(row, return_index=True)[1]], row
+
+
+def _likelihood(layout: Layout) -> Likelihood:
+    seen, model = layout.seen, layout.model
+    classes, error_class = np.unique(layout.sd_cell + 1j * seen.se, return_inverse=True)
+    nu, constant = 0.0, -0.5 * math.log(2 * math.pi)
+    if model.errors == "student-t":
+        nu = model.degrees_of_freedom
+        constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - 0.5 * math.log(nu * math.pi)
+    return Likelihood(
+        catches=int(seen.is_catch.sum()),
+        degrees_of_freedom=float(nu),
+        constant=float(constant * seen.weight.sum()),
+        observed=seen.observed,
+        weight=seen.weight,
+        q_cell=_flat(layout.q_cell, np.int64),
+        error_class=_flat(error_class, np.int64),
+        sd_cell=_flat(classes.real, np.int64),
+        se=_flat(classes.imag),
+        class_weight=np.bincount(error_class, seen.weight),
+        first_part=_flat(np.append(seen.first_part, len(seen.cell)), np.int64),
+        cell=_flat(seen.cell, np.int64),
+        scale=seen.scale,
+        f_share=seen.f_share,
+        m_share=seen.m_share,
+    )
+
+
+def _curve(layout: Layout, stock: Stock, places: dict[str, int], recruit_years: int) -> Curve:
+    form, lag = str(layout.model.recruitment), int(stock.ages[0])
+    fecundity = stock["stock_weight"].values * stock["maturity"].values
+    # Fish of age 0 are not their own parents.
+    fecundity[:, 0] *= lag > 0
+    m, f_share, m_share = (
+        stock[name].values
+        for name in ("natural_mortality", "f_before_spawning", "m_before_spawning")
+    )
+    if form in CURVES[:3] and not (fecundity.any(axis=1).all() and m[:, -1].any()):
+        raise InputError(
+            f'The curve "{form}" needs mature fish in every year, and an M above zero at the '
+            'oldest age. Correct the data, or set recruitment = "mean".'
+        )
+    return Curve(
+        form=CURVES.index(form) if form in CURVES else -1,
+        unfished=places.get("unfished_recruits", _ONE),
+        steepness=places.get("steepness", _ONE),
+        sd=places.get("recruitment_sd", _ONE),
+        rho=places.get("recruitment_rho", _ZERO),
+        # The first year stands in for the years before it.
+        parents=_flat(np.clip(np.arange(recruit_years) - lag, 0, len(stock.years) - 1), np.int64),
+        biology=np.array([m.mean(axis=0), fecundity.mean(axis=0), m_share.mean(axis=0)]),
+        fecundity=_flat(fecundity),
+        f_share=_flat(f_share),
+        m_share=_flat(m_share),
+    )

@@ -1,0 +1,91 @@
+"""Coordinates in which a random effect and its sd do not form a funnel.
+
+Where the data say little about an effect it must shrink with its sd, and where they say much it
+must not. Take the normal approximation at sd0, in which the block's coefficients have
+independent components with means v0, and variances that are a share L of the prior's. At
+another sd, each has its deviation scaled by r and its mean by r^2, where
+
+    r^2 = 1 / (1 + L (sd0^2/sd^2 - 1)),
+
+and every other parameter follows by its regression on the block. The map from the point at sd0
+to the point at sd has the log Jacobian sum(log r). It is exact however poor the approximation.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesfish._jit import kernel
+from bayesfish.assess.catch_at_age.predictors import multiply, multiply_transposed
+
+Array = NDArray[np.float64]
+
+
+class Warp(NamedTuple):
+    """`blocks` holds each block's place, size, sd's place, and start in `rotations`."""
+
+    blocks: NDArray[np.int64]
+    origin: Array
+    rotations: Array
+    regressions: Array
+    means: Array
+    shares: Array
+
+
+def make_warp(origin: Array, covariance: Array, blocks: list[tuple[slice, int, Array]]) -> Warp:
+    """From the covariance with the sds held, and each block's place, sd's place and prior root."""
+    table, parts = [], [(np.empty(0),) * 4]
+    for at, sd, root in blocks:
+        whiten = np.linalg.inv(root)
+        shares, directions = np.linalg.eigh(whiten @ covariance[at, at] @ whiten.T)
+        rotation = directions.T @ whiten
+        regression = rotation @ covariance[at] / shares[:, None]
+        table.append((at.start, len(root), sd, sum(part[0].size for part in parts)))
+        parts.append(
+            (rotation.ravel(), regression.ravel(), rotation @ origin[at], shares.clip(0, 1))
+        )
+    joined = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    return Warp(np.array(table, dtype=np.int64).reshape(-1, 4), origin, *joined)
+
+
+NO_WARP = make_warp(np.empty(0), np.empty((0, 0)), [])
+
+
+@kernel
+def unwarp(point: Array, warp: Warp) -> tuple[float, Array]:
+    """Turn the point into theta, in place. Returns the log Jacobian, and a trail to go back by."""
+    log_jacobian, trail, done = 0.0, np.zeros((3, warp.means.size)), 0
+    for b in range(len(warp.blocks)):
+        at, count, sd = warp.blocks[b, 0], warp.blocks[b, 1], warp.blocks[b, 2]
+        ratio = math.exp(2 * (warp.origin[sd] - point[sd]))
+        shift = np.zeros(count)
+        multiply(warp.rotations[warp.blocks[b, 3] :], point[at : at + count], shift)
+        for i in range(count):
+            mean, share = warp.means[done + i], warp.shares[done + i]
+            deviation, r = shift[i] - mean, 1 / math.sqrt(1 - share + share * ratio)
+            shift[i] = mean * (r * r - 1) + deviation * (r - 1)
+            log_jacobian += math.log(r)
+            d_log_r = share * ratio * r * r
+            trail[0, done + i] = r - 1
+            trail[1, done + i] = (2 * mean * r + deviation) * r * d_log_r
+            trail[2, done + i] = d_log_r
+        multiply_transposed(warp.regressions[done * point.size :], shift, point)
+        done += count
+    return log_jacobian, trail
+
+
+@kernel
+def warp_gradient(gradient: Array, trail: Array, warp: Warp) -> None:
+    """Turn the gradient in theta into that in the point, with the Jacobian's, in place."""
+    done = warp.means.size
+    for b in range(len(warp.blocks) - 1, -1, -1):
+        at, count, sd = warp.blocks[b, 0], warp.blocks[b, 1], warp.blocks[b, 2]
+        done -= count
+        d_shift = np.zeros(count)
+        multiply(warp.regressions[done * gradient.size :], gradient, d_shift)
+        for i in range(count):
+            gradient[sd] += d_shift[i] * trail[1, done + i] + trail[2, done + i]
+            d_shift[i] *= trail[0, done + i]
+        multiply_transposed(warp.rotations[warp.blocks[b, 3] :], d_shift, gradient[at : at + count])
