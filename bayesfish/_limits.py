@@ -3,6 +3,7 @@
 from bayesfish.errors import InputError
 
 MAX_FILE_BYTES = 100_000_000
+MAX_CELLS = 5_000_000
 MAX_YEARS = 1_000
 MAX_AGES = 200
 MAX_INDICES = 200

@@ -1,0 +1,99 @@
+"""Tables of any layout: CSV, TSV, xlsx and pandas frames."""
+
+import dataclasses
+
+import pandas as pd
+
+from bayesfish.data.cells import is_missing, is_number
+from bayesfish.data.parts import Parts, gather
+from bayesfish.data.source import Source
+from bayesfish.data.tables.by_year import read_by_year
+from bayesfish.data.tables.grid import YEAR_KEYS, Grid, from_frame, from_text, from_workbook
+from bayesfish.data.tables.long import SLOT_KEYS, name_column, read_long
+from bayesfish.data.tables.matrix import is_matrix, read_matrix, unlabelled
+from bayesfish.data.tables.table import AGE_KEYS, Table, find_table, year_of
+from bayesfish.errors import InputError
+
+DESCRIPTION = "a table with a header that names the year (CSV, TSV or xlsx)"
+FALLBACK = True
+_WORKBOOK = b"PK\x03\x04"
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+
+
+def recognises(source: Source) -> bool:
+    if source.path is None:
+        return True
+    suffix = source.path.suffix.lower()
+    if source.found and suffix not in (".csv", ".tsv", ".xlsx", ".xlsm", ".xls"):
+        # In a folder, other files may be anything, so only a table that shows itself counts.
+        try:
+            return bool(source.text) and find_table(from_text(source), source) is not None
+        except InputError:
+            return suffix in (".txt", ".dat") and not source.stem.lower().startswith("readme")
+    return source.content.startswith((_WORKBOOK, _OLD_WORKBOOK)) or bool(source.text.strip())
+
+
+def read(source: Source) -> list[Parts]:
+    if isinstance(source.origin, pd.DataFrame):
+        return _read_grids(source, [from_frame(source.origin, source.label, "")])
+    if source.content.startswith(_OLD_WORKBOOK):
+        raise InputError(
+            f"{source.label}: this is an old or a password-protected Excel file. "
+            "Save it as .xlsx or CSV, with no password."
+        )
+    is_workbook = source.content.startswith(_WORKBOOK)
+    grids = from_workbook(source) if is_workbook else [from_text(source)]
+    if len(grids) == 1 and grids[0].name.lower().rstrip("0123456789 ") in ("sheet", "data"):
+        grids = [dataclasses.replace(grids[0], name=source.stem)]
+    return _read_grids(source, grids)
+
+
+def read_frames(source: Source, frames: list[tuple[str, pd.DataFrame]]) -> list[Parts]:
+    """Named frames from one file, read as the sheets of a workbook are."""
+    grids = [from_frame(frame, f"{source.label}, '{name}'", name) for name, frame in frames]
+    return _read_grids(source, grids)
+
+
+def _read_grids(source: Source, grids: list[Grid]) -> list[Parts]:
+    if len(grids) > 1:
+        # A sheet is like a file in a folder: it is there, but nobody has said what it holds.
+        source = dataclasses.replace(source, found=True)
+    tables = gather(lambda grid: find_table(grid, source), grids)
+    for grid, table in zip(grids, tables, strict=True):
+        numeric = [row for row in grid.rows if sum(map(is_number, row.cells)) > 1]
+        if table is None and len(numeric) > 1:
+            raise _no_header(grid)
+    if not any(tables):
+        raise _no_header(grids[0] if grids else Grid(source.label, "", []))
+    parts = gather(_read_table, [table for table in tables if table])
+    skipped = [grid for grid, table in zip(grids, tables, strict=True) if table is None]
+    parts[0].notes += [f"{grid.label} holds no table, and is not used." for grid in skipped]
+    return parts
+
+
+def _read_table(table: Table) -> Parts:
+    year, age = table.find(YEAR_KEYS), table.find(AGE_KEYS)
+    if year is None and age is None and all(year_of(row.cells[0]) for row in table.rows[:2]):
+        year = 0
+    dims = {dim: column for dim, column in (("year", year), ("age", age)) if column is not None}
+    if is_matrix(table):
+        read_matrix(table)
+    elif year is None and age is None:
+        raise InputError(f"{table.label}: no column is the year. Name that column 'year'.")
+    elif age is not None or name_column(table) is not None or table.find(SLOT_KEYS) is not None:
+        read_long(table, dims)
+    else:
+        read_by_year(table, dims["year"])
+    table.numbers.finish()
+    return table.parts
+
+
+def _no_header(grid: Grid) -> InputError:
+    rows = [[cell for cell in row.cells if cell] for row in grid.rows]
+    bare = bool(rows) and all(is_number(c) or is_missing(c) for row in rows for c in row)
+    if bare and len(rows[0]) > 1 and not year_of(rows[0][0]):
+        return unlabelled(grid.label, len(rows), len(rows[0]))
+    return InputError(
+        f"{grid.label}: no header with a column 'year' was found, and this is not an R, Lowestoft "
+        "or ASPIC file. Start the table with a row of names, such as: year, catch, cpue."
+    )

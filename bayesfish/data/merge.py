@@ -1,0 +1,117 @@
+"""Joining what several files give, and asking where two give the same thing."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesfish.data.assemble import Assembly
+from bayesfish.data.index import Index
+from bayesfish.data.parts import Parts
+from bayesfish.data.quantities import TOTALS, words
+from bayesfish.data.tables.roles import error_of
+from bayesfish.errors import InputError, suggest
+
+
+def merge_quantities(layers: Sequence[list[Parts]]) -> Assembly:
+    """Each layer overrides those before it. Within a layer, a quantity may be given once."""
+    assembly = Assembly({}, {})
+    for layer in layers:
+        givers: dict[str, list[str]] = {}
+        for parts in layer:
+            for name, quantity in parts.quantities.items():
+                # FLR and Lowestoft files hold unused quantities as all NA, or a total of zeros.
+                values = quantity.values.values
+                if np.isnan(values).all() and not (name == "catch" and quantity.places):
+                    continue
+                if name in TOTALS[:2] and not (values > 0).any() and not _only_totals(layer):
+                    continue
+                givers.setdefault(name, []).append(parts.label)
+                assembly.given[name], assembly.origin[name] = quantity, parts.label
+        if twice := {name: labels for name, labels in givers.items() if len(labels) > 1}:
+            name = max(twice, key=lambda name: (len(twice[name]), name == "catch_numbers"))
+            raise InputError(
+                f"{' and '.join(twice[name])} each give {name}, so there is more than one copy "
+                "of the stock. Which is meant? Name its files, and not the folder. The files with "
+                f"data are: {', '.join(dict.fromkeys(parts.label for parts in layer))}."
+            )
+    return assembly
+
+
+def _only_totals(layer: list[Parts]) -> bool:
+    return all(name in TOTALS for parts in layer for name in parts.quantities)
+
+
+def merge_indices(layers: Sequence[list[Parts]]) -> dict[str, Index]:
+    """The indices by name. One in a later layer replaces its namesake in an earlier one."""
+    indices: dict[str, Index] = {}
+    for layer in layers:
+        givers: dict[str, str] = {}
+        for parts in layer:
+            for index in parts.indices:
+                if (other := givers.get(index.name.casefold())) is not None:
+                    raise InputError(
+                        f"{other} and {parts.label} both give an index '{index.name}'. Which is "
+                        "meant? Name only that file, or rename one index. If one file holds "
+                        "standard errors, give it as `errors` (--errors)."
+                    )
+                givers[index.name.casefold()] = parts.label
+                indices[index.name] = index
+    return indices
+
+
+def match_name(name: str, known: Sequence[str]) -> str | None:
+    """The known name that is `name`, or that differs from it only in case and punctuation."""
+    alike = [other for other in known if "".join(words(other)) == "".join(words(name))]
+    return name if name in known else alike[0] if len(alike) == 1 else None
+
+
+def attach_errors(indices: dict[str, Index], every: list[Parts]) -> list[str]:
+    """Give each index its standard errors, joined by name and year. Returns warnings."""
+    given = [(parts.label, name, se) for parts in every for name, se in parts.errors.items()]
+    problems, served = [], set()
+    for label, name, se in given:
+        bare = (error_of(name) or (name,))[0]
+        match = match_name(name, list(indices)) or match_name(bare, list(indices))
+        if len(given) == len(indices) == 1:
+            match = next(iter(indices))
+        if not se.count():
+            continue
+        if match is None:
+            cure = suggest(name, indices) if indices else "If they are indices, give `indices`."
+            problems.append(f"{label}: '{name}' has standard errors, but is no index. {cure}")
+        elif match in served:
+            problems.append(f"{label}: '{match}' has standard errors already. Keep one set.")
+        else:
+            indices[match] = indices[match].replace(se=se)
+            served.add(match)
+    if problems:
+        raise InputError(*problems)
+    return [
+        f"Index '{name}' has values with no standard error, so only the model's own error "
+        "applies to those."
+        for name, index in indices.items()
+        if (given or index.se is not None) and _lacks_errors(index.values, index.se)
+    ]
+
+
+def _lacks_errors(values: xr.DataArray, se: xr.DataArray | None) -> bool:
+    return se is None or bool((np.isnan(se.values) & (values.values > 0)).any())
+
+
+def select_indices(
+    indices: dict[str, Index], exclude: Sequence[str], settings: Mapping[str, Mapping[str, Any]]
+) -> list[Index]:
+    """The indices that are kept, with the user's settings."""
+    names = list(indices)
+    if unknown := [
+        f"`{option}` names '{name}', which is no index. {suggest(name, names)}"
+        for option, listed in (("exclude", exclude), ("index_settings", settings))
+        for name in listed
+        if match_name(str(name), names) is None
+    ]:
+        raise InputError(*unknown)
+    changes = {match_name(name, names): changed for name, changed in settings.items()}
+    dropped = {match_name(str(name), names) for name in exclude}
+    return [indices[name].replace(**changes.get(name, {})) for name in names if name not in dropped]

@@ -1,0 +1,86 @@
+"""What one file contributes to a stock."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from bayesfish.data.index import Index
+from bayesfish.data.labels import LIMITS
+from bayesfish.errors import InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@dataclass
+class Quantity:
+    """One quantity, as a file gave it. `places` says where each year stands in that file."""
+
+    values: xr.DataArray
+    unit: str | None = None
+    places: dict[int, str] = field(default_factory=dict)
+
+
+@dataclass
+class Parts:
+    """The content of one file or sheet.
+
+    Attributes:
+        label: What messages call it.
+        errors: Standard errors, by the name of their index.
+        facts: Keywords of `Stock` that the file states, such as `fbar`.
+        notes: What was assumed. `warnings` are notes that the user should act on.
+    """
+
+    label: str
+    quantities: dict[str, Quantity] = field(default_factory=dict)
+    indices: list[Index] = field(default_factory=list)
+    errors: dict[str, xr.DataArray] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def add_index(self, name: str, values: xr.DataArray, **settings: Any) -> None:
+        """Add an index, or a note if it is empty."""
+        if np.isnan(values.values).all():
+            self.notes.append(f"{self.label}: '{name}' has no values, and is left out.")
+            return
+        try:
+            self.indices.append(Index(name, values, **settings))
+        except InputError as error:
+            raise InputError(*(f"{self.label}: {p}" for p in error.problems)) from None
+
+
+def labelled(
+    values: Mapping[tuple[int, ...], float], dims: tuple[str, ...], label: str
+) -> xr.DataArray:
+    """An array from values by their labels, with NaN where there is none."""
+    keys = np.array(list(values), dtype=np.int64).reshape(len(values), len(dims))
+    coords, positions = {}, []
+    for dim, labels in zip(dims, keys.T, strict=True):
+        coords[dim], position = np.unique(labels, return_inverse=True)
+        positions.append(position)
+        if len(labels) and np.ptp(labels) >= LIMITS[dim]:
+            raise InputError(
+                f"{label}: the {dim}s run from {labels.min()} to {labels.max()}, and the limit is "
+                f"{LIMITS[dim]:,} {dim}s. Look for a mistyped {dim}."
+            )
+    array = np.full([len(labels) for labels in coords.values()], np.nan)
+    array[tuple(positions)] = list(values.values())
+    return xr.DataArray(array, coords=coords, dims=dims)
+
+
+def gather(read: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Read every item, and raise the faults of them all together."""
+    results, problems = [], []
+    for item in items:
+        try:
+            results.append(read(item))
+        except InputError as error:
+            problems += error.problems
+    if problems:
+        raise InputError(*dict.fromkeys(problems))
+    return results

@@ -1,0 +1,75 @@
+"""The quantities that files hold, and the names that people and other tools give them."""
+
+import re
+
+UNUSED = "unused"
+ALIASES = {
+    "catch": "caton totalcatch catchtotal",
+    "landings": "laton totallandings",
+    "discards": "diston totaldiscards",
+    "catch_numbers": "cn catchn canum caa catchatage catchnumber catchno catchnumbersatage",
+    "landings_numbers": "ln landingsn lanum landingsatage",
+    "discards_numbers": "dn discardsn disnum discardsatage",
+    "catch_weight": "cw catchwt weca catchweights catchmeanweight",
+    "landings_weight": "lw landingswt weland landingsweights landingweight",
+    "discards_weight": "dw discardswt wedis discardsweights discardweight",
+    "stock_weight": "sw stockwt west stockweights stockmeanweight weight weights waa weightatage",
+    "landed_share": "lf landfrac landedfraction",
+    "natural_mortality": "nm m natmor natmort",
+    "maturity": "mo mat matprop propmat propmature maturityogive",
+    "f_before_spawning": "pf fspawn fspwn harvestspwn fprop propf",
+    "m_before_spawning": "pm mspawn mspwn mprop propm",
+    "catch_se": "",
+    "catch_numbers_se": "catchnse",
+    "catch_numbers_likelihood_weight": "",
+    # Another tool's results, which often travel with its inputs.
+    UNUSED: "f n harvest stock stockn stocknumbers fishingmortality",
+}
+QUANTITIES = tuple(name for name in ALIASES if name != UNUSED)
+TOTALS = ("catch", "landings", "discards", "catch_se")
+_BY_KEY = {
+    alias: name
+    for name, aliases in ALIASES.items()
+    for alias in (name.replace("_", ""), *aliases.split())
+}
+_BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
+_UNITS = {"1000": "thousands", "10^3": "thousands", "10^6": "millions", "tonnes": "t"}
+
+
+def words(label: str) -> list[str]:
+    """The lower-case words of a label: "seSWO_SA" has "se", "swo" and "sa"."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label).casefold())
+
+
+def key(label: str) -> str:
+    """A label less its case, punctuation and unit: "Catch.n (1000)" is "catchn"."""
+    return "".join(words(_BRACKETS.sub("", label)))
+
+
+def quantity_named(label: str) -> str | None:
+    """The quantity that a column or slot of this name holds."""
+    return _BY_KEY.get(key(label))
+
+
+def quantity_within(label: str) -> str | None:
+    """The quantity that a file name or a title mentions, if it mentions just one."""
+    parts = words(label)
+    for length in range(min(len(parts), 4), 0, -1):
+        runs = {"".join(parts[i : i + length]) for i in range(len(parts) - length + 1)}
+        # One letter among other words, as in "cod_N_sea", is too weak a sign.
+        found = {_BY_KEY[run] for run in runs if run in _BY_KEY and len(run) > (len(parts) > 1)}
+        if found := found - {UNUSED} or found:
+            return found.pop() if len(found) == 1 else None
+    return None
+
+
+def unit_in(label: str) -> str | None:
+    """The unit in the brackets that end a label, as in "catch (t)" or "cn (units : 1000)"."""
+    found = _BRACKETS.search(label)
+    return plain_unit(re.sub(r"^units?\s*:", "", found[1].strip())) if found else None
+
+
+def plain_unit(unit: str) -> str | None:
+    """A unit as it is shown, or None for one that says nothing."""
+    unit = unit.strip()
+    return None if not unit or "NA" in unit.split() else _UNITS.get(unit, unit)

@@ -1,0 +1,210 @@
+"""Reading a stock from whatever files the user has."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesfish.data.detect import read_folder, read_source
+from bayesfish.data.index import Index
+from bayesfish.data.merge import attach_errors, merge_indices, merge_quantities, select_indices
+from bayesfish.data.parts import Parts, Quantity, gather
+from bayesfish.data.quantities import QUANTITIES, quantity_named
+from bayesfish.data.screen import Zeros, doubts, treat_zeros
+from bayesfish.data.source import Role, Source
+from bayesfish.data.stock import Stock
+from bayesfish.errors import BayesfishWarning, InputError, suggest
+
+Input: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
+Inputs: TypeAlias = Input | Sequence[Input]
+_UNIT_SOURCES = {
+    "catch": "landings",
+    "catch_numbers": "landings_numbers",
+    "catch_weight": "landings_weight",
+    "stock_weight": "stock_weight",
+}
+
+
+def read_stock(
+    stock: Inputs | None = None,
+    indices: Input | Index | Sequence[Input | Index] | Mapping[str, Input] | None = None,
+    *,
+    catch: Input | None = None,
+    errors: Inputs | Mapping[str, Input] | None = None,
+    quantities: Mapping[str, Input | float | Sequence[float]] | None = None,
+    index_settings: Mapping[str, Mapping[str, Any]] | None = None,
+    exclude: str | Sequence[str] = (),
+    fbar: Sequence[int] | None = None,
+    plus_group: bool | None = None,
+    zeros: Zeros = "missing",
+    name: str | None = None,
+    units: Mapping[str, str] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Stock:
+    """Read a stock from tables, R files, Lowestoft files or an ASPIC file.
+
+    The format is found from the content, and a pandas frame may stand for any file. What was
+    assumed is in the stock's `notes`; what needs a look is also a `BayesfishWarning`.
+
+    Args:
+        stock: A file, several files, or a folder.
+        indices: More indices: files, `Index` objects, or files by the name of their index.
+        catch: A table of the total catch by year, with a column a fleet.
+        errors: Tables of the indices' log-scale standard errors, laid out as the indices are.
+        quantities: What the files lack, or should not decide, such as
+            `{"natural_mortality": 0.2}`. Each is a number, a list by age, or a table.
+        index_settings: Attributes of `Index` by name, such as `{"IBTS": {"timing": (0, 0.25)}}`.
+        exclude: Indices to leave out.
+        fbar: The first and last age of mean F.
+        plus_group: Whether the last age holds all older fish. It does, unless the data deny it.
+        zeros: What a zero in an index or in the catch at age is: "missing", an "error", or
+            (for a number such as 0.5) that share of the smallest positive value.
+        name: What the stock is called in reports.
+        units: Labels by quantity, such as `{"catch": "t"}`.
+        decimal: "." or ",", where the numbers do not show which is the decimal mark.
+        encoding: The code page of text that is not Unicode. The default is Windows-1252.
+
+    Raises:
+        InputError: With every fault that was found, each with its file and row.
+    """
+    if decimal not in (None, ".", ","):
+        raise InputError(f'`decimal` is {decimal!r}. Give "." or ",".')
+    tables, constants = _split_quantities(quantities or {})
+    roles: dict[Role | None, Any] = {
+        None: stock,
+        **{"catch": catch, "indices": indices, "errors": errors, "quantity": tables},
+    }
+    inputs = [
+        item
+        if isinstance(item, Index)
+        else Source(_origin(item), role, called, False, decimal, encoding)
+        for role, given in roles.items()
+        for called, item in _listed(given)
+    ]
+    if not inputs:
+        raise InputError("There is nothing to read. Give `stock`, or `catch` and `indices`.")
+    paths = [source.path for source in inputs if isinstance(source, Source) and source.path]
+    taken = {path.resolve() for path in paths}
+    # What the user names for a purpose overrides what `stock` happens to hold.
+    layers: list[list[Parts]] = [[], [], []]
+    for source, parts in zip(inputs, gather(lambda s: _read(s, taken), inputs), strict=True):
+        role = source.role if isinstance(source, Source) else "indices"
+        layers[2 if role == "quantity" else role is not None] += parts
+    layers[2].append(_constants(constants, layers))
+    every = [parts for layer in layers for parts in layer]
+
+    assembly = merge_quantities(layers)
+    by_name = merge_indices(layers)
+    data, unserved, kept = gather(
+        lambda step: step(),
+        [
+            assembly.data,
+            lambda: attach_errors(by_name, every),
+            lambda: select_indices(by_name, [e for _, e in _listed(exclude)], index_settings or {}),
+        ],
+    )
+    facts: dict[str, Any] = {"name": _default_name(paths)}
+    for parts in every:
+        facts |= parts.facts
+    stated = {"name": name, "fbar": fbar, "plus_group": plus_group}
+    facts |= {fact: value for fact, value in stated.items() if value is not None}
+    notes = [note for parts in every for note in parts.notes] + assembly.notes
+    if "age" in data.dims and "plus_group" not in facts:
+        notes.append(
+            f"The data do not say whether age {data['age'].values[-1]} is a plus group, so it is "
+            "taken as one. Set `plus_group` (--no-plus-group) to change that."
+        )
+    found_units = {
+        quantity: given.unit
+        for quantity, other in _UNIT_SOURCES.items()
+        if (given := assembly.given.get(quantity) or assembly.given.get(other)) and given.unit
+    }
+    result = Stock(data, kept, units={**found_units, **(units or {})}, notes=tuple(notes), **facts)
+    result, zero_cells = treat_zeros(result, zeros)
+    cautions = [warning for parts in every for warning in parts.warnings] + assembly.warnings
+    cautions += unserved + zero_cells + doubts(result)
+    for caution in cautions:
+        warnings.warn(caution, BayesfishWarning, stacklevel=2)
+    return result.replace(notes=(*result.notes, *cautions))
+
+
+def _listed(given: Any) -> list[tuple[str | None, Any]]:
+    """One input, a list of them or a mapping of them, as pairs of a name and an input."""
+    if isinstance(given, Mapping):
+        return [(str(called), item) for called, item in given.items()]
+    items = given if isinstance(given, list | tuple | set) else [given]
+    return [(None, item) for item in items if item is not None]
+
+
+def _origin(item: object) -> Path | pd.DataFrame:
+    if isinstance(item, xr.DataArray) and item.ndim in (1, 2):
+        item = item.to_pandas()
+    if isinstance(item, pd.Series):
+        item = item.to_frame(item.name or "value")
+    if isinstance(item, pd.DataFrame):
+        return item
+    if isinstance(item, str | os.PathLike) and "\0" not in str(item):
+        return Path(item).expanduser()
+    raise InputError(f"A {type(item).__name__} cannot be read. Give a path or a pandas frame.")
+
+
+def _read(source: Source | Index, taken: set[Path]) -> list[Parts]:
+    if isinstance(source, Index):
+        return [Parts("`indices`", indices=[source])]
+    is_folder = source.path is not None and os.path.isdir(source.path)  # noqa: PTH112 (never raises)
+    parts = read_folder(source, taken) if is_folder else read_source(source)
+    if source.role == "indices" and not any(part.indices for part in parts):
+        raise InputError(f"{source.label}: it is given as `indices`, but holds none. Check it.")
+    if source.role == "errors" and not any(part.errors for part in parts):
+        raise InputError(f"{source.label}: give `errors` as a table, laid out as the indices are.")
+    for part in parts if source.role == "indices" else ():
+        part.quantities, part.facts = {}, {}
+    return parts
+
+
+def _split_quantities(quantities: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those given as tables, and those given as numbers, by their proper names."""
+    tables, constants = {}, {}
+    for label, value in quantities.items():
+        if (name := quantity_named(label)) not in QUANTITIES:
+            raise InputError(f"`quantities`: '{label}' is unknown. {suggest(label, QUANTITIES)}")
+        is_table = isinstance(value, str | os.PathLike | pd.DataFrame | pd.Series | xr.DataArray)
+        (tables if is_table else constants)[str(name)] = value
+    return tables, constants
+
+
+def _constants(constants: dict[str, Any], layers: list[list[Parts]]) -> Parts:
+    """Numbers, and lists with a value for each age of the catch."""
+    ages = [
+        quantity.values["age"].values
+        for layer in layers
+        for parts in layer
+        for name, quantity in parts.quantities.items()
+        if name in ("catch_numbers", "landings_numbers") and "age" in quantity.values.dims
+    ]
+    parts = Parts("`quantities`")
+    for name, value in constants.items():
+        values = np.asarray(value)
+        if values.ndim == 0:
+            parts.quantities[name] = Quantity(xr.DataArray(values))
+        elif ages and values.shape == ages[-1].shape:
+            parts.quantities[name] = Quantity(xr.DataArray(values, {"age": np.sort(ages[-1])}))
+        if name not in parts.quantities or values.dtype.kind not in "iuf":
+            count = f"all {len(ages[-1])} ages" if ages else "each age of the catch"
+            raise InputError(f"`quantities`: give {name} as one number, or as a list for {count}.")
+    return parts
+
+
+def _default_name(paths: list[Path]) -> str:
+    if not paths:
+        return "stock"
+    first = paths[0].resolve()
+    return (
+        first.name if first.is_dir() else first.stem if len(paths) == 1 else first.parent.name
+    ) or "stock"
