@@ -8,7 +8,15 @@ from bayesfish.data.cells import is_missing, is_number
 from bayesfish.data.parts import Parts, gather
 from bayesfish.data.source import Source
 from bayesfish.data.tables.by_year import read_by_year
-from bayesfish.data.tables.grid import YEAR_KEYS, Grid, from_frame, from_text, from_workbook
+from bayesfish.data.tables.grid import (
+    OLD_WORKBOOK,
+    WORKBOOK,
+    YEAR_KEYS,
+    Grid,
+    from_file,
+    from_frame,
+    from_text,
+)
 from bayesfish.data.tables.long import SLOT_KEYS, name_column, read_long
 from bayesfish.data.tables.matrix import is_matrix, read_matrix, unlabelled
 from bayesfish.data.tables.table import AGE_KEYS, Table, find_table, year_of
@@ -16,8 +24,6 @@ from bayesfish.errors import InputError
 
 DESCRIPTION = "a table with a header that names the year (CSV, TSV or xlsx)"
 FALLBACK = True
-_WORKBOOK = b"PK\x03\x04"
-_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 
 def recognises(source: Source) -> bool:
@@ -30,19 +36,13 @@ def recognises(source: Source) -> bool:
             return bool(source.text) and find_table(from_text(source), source) is not None
         except InputError:
             return suffix in (".txt", ".dat") and not source.stem.lower().startswith("readme")
-    return source.content.startswith((_WORKBOOK, _OLD_WORKBOOK)) or bool(source.text.strip())
+    return source.content.startswith((WORKBOOK, OLD_WORKBOOK)) or bool(source.text.strip())
 
 
 def read(source: Source) -> list[Parts]:
     if isinstance(source.origin, pd.DataFrame):
         return _read_grids(source, [from_frame(source.origin, source.label, "")])
-    if source.content.startswith(_OLD_WORKBOOK):
-        raise InputError(
-            f"{source.label}: this is an old or a password-protected Excel file. "
-            "Save it as .xlsx or CSV, with no password."
-        )
-    is_workbook = source.content.startswith(_WORKBOOK)
-    grids = from_workbook(source) if is_workbook else [from_text(source)]
+    grids = from_file(source)
     if len(grids) == 1 and grids[0].name.lower().rstrip("0123456789 ") in ("sheet", "data"):
         grids = [dataclasses.replace(grids[0], name=source.stem)]
     return _read_grids(source, grids)

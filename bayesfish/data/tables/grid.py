@@ -32,6 +32,8 @@ YEAR_KEYS = {
     "jahr",
     "år",
 }
+WORKBOOK = b"PK\x03\x04"
+OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _TOO_MANY = "Give a table that holds only the stock's data."
 
 
@@ -55,6 +57,16 @@ class Grid:
     name: str
     rows: list[Row]
     delimiter: str = ""
+
+
+def from_file(source: Source) -> list[Grid]:
+    """A grid for each sheet of a workbook, or the one of a text file."""
+    if source.content.startswith(OLD_WORKBOOK):
+        raise InputError(
+            f"{source.label}: this is an old or a password-protected Excel file. "
+            "Save it as .xlsx or CSV, with no password."
+        )
+    return _from_workbook(source) if source.content.startswith(WORKBOOK) else [from_text(source)]
 
 
 def from_text(source: Source) -> Grid:
@@ -102,7 +114,7 @@ def _delimiter(lines: list[str]) -> str:
     return max(",\t;| ", key=score)
 
 
-def from_workbook(source: Source) -> list[Grid]:
+def _from_workbook(source: Source) -> list[Grid]:
     import openpyxl
 
     try:
@@ -150,8 +162,10 @@ def from_frame(frame: pd.DataFrame, label: str, name: str) -> Grid:
     header = [_cell(column) for column in frame.columns]
     counts_rows = frame.index.names == [None] and (
         any(key(column) in YEAR_KEYS | {"age"} for column in header)
-        or (frame.index.equals(pd.RangeIndex(len(frame)))
-        and not all(is_number(column) for column in header))
+        or (
+            frame.index.equals(pd.RangeIndex(len(frame)))
+            and not all(is_number(column) for column in header)
+        )
     )
     body = [list(map(_cell, row)) for row in frame.itertuples(index=False, name=None)]
     if not counts_rows:

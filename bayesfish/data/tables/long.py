@@ -42,9 +42,10 @@ def name_column(table: Table) -> int | None:
     for column in named:
         # Surveys may go by number, but a column "survey" beside only the catch is an index.
         numbered = table.keys[column] == "fleet" or has_value or len(named) > 1
-        if table.is_text(column) or (numbered and (table.keys[column] != "index" or has_value)):
-            if table.is_text(column) or len(table.groups(column)) <= len(table.rows) / 2:
-                return column
+        repeats = len({row.cells[column] for row in table.rows}) <= len(table.rows) / 2
+        numbered = numbered and repeats and (table.keys[column] != "index" or has_value)
+        if numbered or table.is_text(column):
+            return column
     return None
 
 

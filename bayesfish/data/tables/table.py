@@ -192,7 +192,7 @@ def _without_margins(top: Row, body: list[Row], parts: Parts) -> list[Row]:
     while body and (wordy(body[-1]) or key(next(filter(None, body[-1].cells))) in _SUMMARY_KEYS):
         skipped.append(body.pop())
     parts.notes += [
-        f"{parts.label}, {row.place} is not data, and is skipped: '{' '.join(row.cells).strip():.40}'."
+        f"{parts.label}, {row.place} is skipped: '{' '.join(row.cells).strip():.40}'."
         for row in skipped
     ]
     return body
@@ -202,9 +202,9 @@ def _squared(
     header: list[str], body: list[Row], numbers: Numbers, delimiter: str
 ) -> tuple[list[str], list[Row]]:
     """Rows of one width, less empty columns and the row numbers that R and pandas write."""
-    if body and header[0] and all(len(row.cells) == len(header) + 1 for row in body):
-        if all(row.cells[-1] for row in body) and _has_row_names(header, body):
-            header = ["", *header]
+    one_more = all(len(row.cells) == len(header) + 1 and row.cells[-1] for row in body)
+    if body and header[0] and one_more and _has_row_names(header, body):
+        header = ["", *header]
     width = len(header)
     for row in body:
         if any(row.cells[width:]) or (delimiter == " " and len(row.cells) < width):
