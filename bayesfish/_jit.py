@@ -26,6 +26,16 @@ def vector_kernel(function: Function) -> Function:
     return _compile(function, fastmath={"reassoc", "contract"})
 
 
+def bound(function: Callable[..., Any], first: Any, *rest: Any) -> Callable[[Any], Any]:
+    """A kernel as a function of its first argument, which must be of the same type as `first`.
+
+    This calls the machine code directly, as looking up the types of many arrays on every call
+    would take as long as some kernels do.
+    """
+    entry = cast(Any, function).compile(tuple(map(numba.typeof, (first, *rest))))
+    return lambda value: entry(value, *rest)
+
+
 def _compile(function: Function, fastmath: bool | set[str]) -> Function:
     # Numba renews a cached function only when its own file changes, and would go on running
     # old copies of kernels from other files. The cache is filed under the qualified name, so

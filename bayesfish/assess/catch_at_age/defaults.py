@@ -33,10 +33,10 @@ _LEVELS_AND_EFFECTS: dict[str, dict[str, tuple[float | None, float, float]]] = {
         "index_sd": (0.35, 0.6, 0.4),
     },
 }
-# The prior mean of a random effect's sd.
-_TYPICAL_SD = {"ps": 0.5, "surface": 0.25, "rw": 0.15, "ar1": 0.3, "iid": 0.3}
+# The prior median of a random effect's sd.
+_TYPICAL_SD = {"ps": 0.35, "surface": 0.35, "rw": 0.12, "ar1": 0.25, "iid": 0.25}
 
-CORRELATION = Prior(dist="Normal", mu=0.3, sigma=0.4, lower=-1.0, upper=1.0)
+CORRELATION = Prior(dist="Normal", mu=0.3, sigma=0.35, lower=-0.9, upper=0.9)
 RECRUITMENT_SD = Prior(dist="LogNormal", median=0.55, sigma=0.4)
 M_LEVEL = Prior(dist="LogNormal", median=1.0, sigma=0.2)
 STEEPNESS = {
@@ -58,8 +58,8 @@ def effects_prior(model: "CatchAtAge", submodel: str) -> Prior:
 
 
 def sd_prior(kind: str) -> Prior:
-    """A gamma of shape 2 lets an effect be as small as the data say, but not exactly zero."""
-    return Prior(dist="Gamma", alpha=2.0, beta=2 / _TYPICAL_SD[kind])
+    """With 90% of its mass within a factor of four of the median, and none at zero."""
+    return Prior(dist="LogNormal", median=_TYPICAL_SD[kind], sigma=0.85)
 
 
 def recruitment_settings(model: "CatchAtAge") -> dict[str, Any]:

@@ -74,11 +74,11 @@ class CatchAtAgeProblem(Problem):
         return search.unwhitened(self._likelihood_data)
 
     def log_density(self, theta: Array) -> tuple[float, Array]:
-        return self._posterior(np.ascontiguousarray(theta))
+        return self._posterior(np.ascontiguousarray(theta, dtype=float))
 
     def objective(self, theta: Array) -> tuple[float, Array]:
         """With the priors that the likelihood cannot do without: see `kept_log_prior`."""
-        return self._objective(np.ascontiguousarray(theta))
+        return self._objective(np.ascontiguousarray(theta, dtype=float))
 
     def kept_log_prior(self, theta: Array) -> float:
         """ML keeps the priors on M, the curve, and the sds and correlations of random effects."""

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesfish._jit import bound
 from bayesfish.assess.catch_at_age.density import log_density
+from bayesfish.assess.catch_at_age.history import History
 from bayesfish.assess.catch_at_age.layout import Block, Layout
 from bayesfish.assess.catch_at_age.packed import Packed
 from bayesfish.assess.catch_at_age.warp import NO_WARP, Warp, make_warp, unwarp
@@ -30,17 +32,17 @@ class WarpedSpace(Space):
 
     def to_theta(self, points: Array) -> Array:
         theta = points.copy()
-        for row in theta if len(self.warp.blocks) else ():
+        for row in theta if len(self.warp.blocks) or self.warp.shear[0] >= 0 else ():
             unwarp(row, self.warp)
         return theta
 
     def whitened(self, factor: Factor) -> Density:
-        return lambda z: log_density(z, self.center, factor, self.warp, self.data)
+        return bound(log_density, np.empty(0), self.center, factor, self.warp, self.data)
 
 
 def unwhitened(data: Packed, warp: Warp = NO_WARP) -> Density:
     nothing, no_factor = np.empty(0), np.empty((0, 0), dtype=np.float32)
-    return lambda theta: log_density(theta, nothing, no_factor, warp, data)
+    return bound(log_density, nothing, nothing, no_factor, warp, data)
 
 
 def is_random(part: object) -> bool:
@@ -59,19 +61,20 @@ def sampling_space(problem: "CatchAtAgeProblem") -> Space:
 
     The joint mode would not do: it puts the sd of every random effect near zero.
     """
-    layout, function = problem.layout, problem.log_density
+    layout = problem.layout
     outer = layout.mask(lambda part: part.is_variance)
-    theta = fit_means(function, problem.start(), layout)
+    theta, sheared = _sheared(problem, fit_means(problem.log_density, problem.start(), layout))
+    function = unwhitened(problem.data, sheared)
     marginal, first_guess = Marginal(function, theta, ~outer), 0.05 * np.eye(outer.sum())
     if outer.any() and np.isfinite(marginal(theta[outer])[0]):
         newton.polish(marginal, theta[outer], first_guess, 40, 0.02)
     if marginal.best is None:
         top = Optimum(theta, 0.0, newton.hessian(function, theta), False)
-        return WarpedSpace(function, theta, top.covariance(0.5), 2, warp=NO_WARP, data=problem.data)
+        return WarpedSpace(function, theta, top.covariance(0.5), 2, warp=sheared, data=problem.data)
     top = _outer_top(marginal, outer)
     theta, held = marginal.best.theta, marginal.joint_covariance(0 * first_guess)
     blocks = [found for block in layout.blocks if (found := _to_warp(block, layout, theta))]
-    warp = make_warp(theta, held, blocks)
+    warp = make_warp(theta, held, blocks)._replace(shear=sheared.shear)
     follows = ~np.isin(np.flatnonzero(outer), [sd for _, sd, _ in blocks])
     covariance = marginal.joint_covariance(top.covariance(floor=1.0), follows)
     curved = layout.mask(is_random).any()
@@ -84,6 +87,24 @@ def sampling_space(problem: "CatchAtAgeProblem") -> Space:
         warp=warp,
         data=problem.data,
     )
+
+
+def _sheared(problem: "CatchAtAgeProblem", theta: Array) -> tuple[Array, Warp]:
+    """The warp that only straightens Beverton-Holt's bend, and theta in its coordinates."""
+    layout, curve = problem.layout, problem.data.curve
+    if problem.model.recruitment != "beverton-holt":
+        return theta, NO_WARP
+    level, steepness = layout.scalars["unfished_recruits"], layout.scalars["steepness"]
+    if not (level.prior and steepness.prior and level.prior._support() == (0, np.inf)):
+        return theta, NO_WARP
+    history = History(layout, problem.stock, theta[None])
+    usual = np.log(history.ssb(curve.fecundity.reshape(history.f.shape[1:]))).mean()
+    offset = float(np.log(history.per_recruit(curve)[0] / 5) - usual)
+    point = theta.copy()
+    point[[level.at, steepness.at]] -= np.logaddexp(
+        0, offset + theta[level.at] - theta[steepness.at]
+    )
+    return point, NO_WARP._replace(shear=(level.at, steepness.at, offset))
 
 
 def _outer_top(marginal: Marginal, outer: NDArray[np.bool_]) -> Optimum:

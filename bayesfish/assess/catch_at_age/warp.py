@@ -1,6 +1,6 @@
-"""Coordinates in which a random effect and its sd do not form a funnel.
+"""Coordinates in which the posterior has no funnels and no bend.
 
-Where the data say little about an effect it must shrink with its sd, and where they say much it
+A random effect and its sd form a funnel. Where the data say little about an effect it must shrink with its sd, and where they say much it
 must not. Take the normal approximation at sd0, in which the block's coefficients have
 independent components with means v0, and variances that are a share L of the prior's. At
 another sd, each has its deviation scaled by r and its mean by r^2, where
@@ -9,6 +9,11 @@ another sd, each has its deviation scaled by r and its mean by r^2, where
 
 and every other parameter follows by its regression on the block. The map from the point at sd0
 to the point at sd has the log Jacobian sum(log r). It is exact however poor the approximation.
+
+Beverton-Holt's R0 and steepness form a bend, because the data fix the recruits at the usual SSB,
+and not those of an unfished stock. With S the usual SSB and b the curve's half-saturation,
+taking log(1 + b/S) from both log R0 and logit steepness leaves b as it is and straightens the
+bend. That shear has a Jacobian of 1.
 """
 
 import math
@@ -24,7 +29,11 @@ Array = NDArray[np.float64]
 
 
 class Warp(NamedTuple):
-    """`blocks` holds each block's place, size, sd's place, and start in `rotations`."""
+    """`blocks` holds each block's place, size, sd's place, and start in `rotations`.
+
+    `shear` holds the place of log R0 (or -1), that of steepness, and the c of
+    log(b/S) = c + log R0 - logit steepness.
+    """
 
     blocks: NDArray[np.int64]
     origin: Array
@@ -32,6 +41,7 @@ class Warp(NamedTuple):
     regressions: Array
     means: Array
     shares: Array
+    shear: tuple[int, int, float] = (-1, -1, 0.0)
 
 
 def make_warp(origin: Array, covariance: Array, blocks: list[tuple[slice, int, Array]]) -> Warp:
@@ -56,7 +66,7 @@ NO_WARP = make_warp(np.empty(0), np.empty((0, 0)), [])
 @kernel
 def unwarp(point: Array, warp: Warp) -> tuple[float, Array]:
     """Turn the point into theta, in place. Returns the log Jacobian, and a trail to go back by."""
-    log_jacobian, trail, done = 0.0, np.zeros((3, warp.means.size)), 0
+    log_jacobian, trail, done = 0.0, np.zeros((3, warp.means.size + 1)), 0
     for b in range(len(warp.blocks)):
         at, count, sd = warp.blocks[b, 0], warp.blocks[b, 1], warp.blocks[b, 2]
         ratio = math.exp(2 * (warp.origin[sd] - point[sd]))
@@ -73,13 +83,23 @@ def unwarp(point: Array, warp: Warp) -> tuple[float, Array]:
             trail[2, done + i] = d_log_r
         multiply_transposed(warp.regressions[done * point.size :], shift, point)
         done += count
+    level, steepness, offset = warp.shear
+    if level >= 0:
+        saturation = math.exp(offset + point[level] - point[steepness])
+        point[level] += math.log1p(saturation)
+        point[steepness] += math.log1p(saturation)
+        trail[0, done] = saturation / (1 + saturation)
     return log_jacobian, trail
 
 
 @kernel
 def warp_gradient(gradient: Array, trail: Array, warp: Warp) -> None:
     """Turn the gradient in theta into that in the point, with the Jacobian's, in place."""
-    done = warp.means.size
+    done, (level, steepness, _) = warp.means.size, warp.shear
+    if level >= 0:
+        d_difference = (gradient[level] + gradient[steepness]) * trail[0, done]
+        gradient[level] += d_difference
+        gradient[steepness] -= d_difference
     for b in range(len(warp.blocks) - 1, -1, -1):
         at, count, sd = warp.blocks[b, 0], warp.blocks[b, 1], warp.blocks[b, 2]
         done -= count

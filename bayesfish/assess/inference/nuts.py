@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 from pydantic import Field
+from scipy.linalg import solve_triangular
 
 from bayesfish._spec import Spec
 from bayesfish.assess.inference.chains import Chains, Progress, run_chains
@@ -53,7 +54,7 @@ def sample(
     """Draw more while R-hat or ESS fail; after divergences, start again with smaller steps."""
     target = options.target_accept or space.target_accept
     budget = options.max_draws or 32 * options.draws
-    starts = None
+    before: Chains | None = None
 
     def run(label: str, draws: int) -> Chains:
         return run_chains(
@@ -66,18 +67,11 @@ def sample(
             target_accept=target,
             cores=options.cores,
             report=lambda done, total: progress(label, done, total) if progress else None,
-            starts=starts,
+            starts=before.points[:, -50:].reshape(-1, space.center.size) if before else None,
         )
 
-    def refine(chains: Chains) -> tuple[Space, Any]:
-        z = chains.points.reshape(-1, space.center.size)
-        z = z[:: max(1, len(z) // 4000)]
-        better = space.refined(z)
-        points = space.center + z[:: max(1, len(z) // 200)] @ space.factor().T
-        return better, np.linalg.solve(better.factor(), (points - better.center).T).T
-
     for _ in range(space.pilots):
-        space, starts = refine(run("Learning the posterior's shape", _PILOT_DRAWS))
+        space, before = _refine(space, run("Learning the posterior's shape", _PILOT_DRAWS))
 
     notes: list[str] = []
     spent = min(options.draws, budget)
@@ -90,15 +84,24 @@ def sample(
                 f"{divergences} draws diverged at a target acceptance of {target:g}, so they "
                 f"were all set aside and sampling started again at {higher:g}."
             )
-            (space, starts), target = refine(chains), higher
+            (space, before), target = _refine(space, chains), higher
             chains, spent = run("Sampling again", options.draws), spent + options.draws
             continue
         result = _summarise(problem, space, chains, options, target, notes)
         more = min(chains.points.shape[1], budget - spent)
         if not result.failures or divergences or more < 8:
             return result
-        starts = chains.points[:, -50:].reshape(-1, space.center.size)
-        chains, spent = chains + run("Drawing more", more), spent + more
+        space, before = _refine(space, chains)
+        chains, spent = before + run("Drawing more", more), spent + more
+
+
+def _refine(space: Space, chains: Chains) -> tuple[Space, Chains]:
+    """A space that fits these draws better, and the draws in its coordinates."""
+    z = chains.points.reshape(-1, space.center.size)
+    better = space.refined(z[:: max(1, len(z) // 4000)])
+    offsets = space.center - better.center + z @ space.factor().T
+    moved = solve_triangular(better.factor().astype(float), offsets.T, lower=True).T
+    return better, Chains(moved.reshape(chains.points.shape), chains.statistics)
 
 
 def _summarise(
