@@ -39,16 +39,18 @@ def _labelled(values: Array) -> xr.Dataset:
 
 
 @contextmanager
-def _pareto_k_is_reported() -> Iterator[None]:
-    """Callers count the high values of Pareto k in their own tables."""
+def _without_notices() -> Iterator[None]:
     with warnings.catch_warnings():
+        # Callers count the high values of Pareto k in their own tables.
         warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto", UserWarning)
+        # These are addressed to ArviZ, by the libraries that it calls.
+        warnings.filterwarnings("ignore", "The inplace keyword|DataTree.ds is deprecated")
         yield
 
 
-def monte_carlo_error(draws: Array, of: str) -> Array:
-    """The Monte Carlo error of each element's "mean" or "sd", from (chain, draw, element)."""
-    return _arviz().mcse(_labelled(draws), method=of)["x"].values
+def monte_carlo_error(draws: Array) -> Array:
+    """The Monte Carlo error of each element's mean, from (chain, draw, element)."""
+    return _arviz().mcse(_labelled(draws), method="mean")["x"].values
 
 
 def energy_fraction(energy: Array) -> Array:
@@ -62,6 +64,7 @@ def energy_fraction(energy: Array) -> Array:
     )
 
 
+@_without_notices()
 def power_sensitivity(draws: Array, log_density: Array) -> Array:
     """How fast each element's posterior moves as a density is raised to a power near 1.
 
@@ -75,12 +78,12 @@ def power_sensitivity(draws: Array, log_density: Array) -> Array:
     return _arviz().psense(data, group="prior")["x"].values
 
 
+@_without_notices()
 def leave_one_out(log_likelihood: Array) -> Any:
     """PSIS-LOO from (chain, draw, observation), for `pointwise` and `stacking_weights`."""
     total = _labelled(log_likelihood.sum(axis=2))
     data = _container(posterior=total, log_likelihood=_labelled(log_likelihood))
-    with _pareto_k_is_reported():
-        return _arviz().loo(data, pointwise=True)
+    return _arviz().loo(data, pointwise=True)
 
 
 def pointwise(result: Any) -> tuple[Array, Array]:
@@ -88,6 +91,7 @@ def pointwise(result: Any) -> tuple[Array, Array]:
     return (result.loo_i if _is_old() else result.elpd_i).values, result.pareto_k.values
 
 
+@_without_notices()
 def stacking_weights(results: Mapping[str, Any]) -> dict[str, float]:
     """The mix of models that best predicts each observation from the others."""
     table = _arviz().compare(

@@ -13,6 +13,7 @@ from .predictive import predictive_intervals as predictive_intervals
 from .priors import prior_draws as prior_draws
 from .priors import prior_posterior as prior_posterior
 from .priors import prior_sensitivity as prior_sensitivity
+from .priors import widen_priors as widen_priors
 from .profiles import profile as profile
 from .recovery import self_test as self_test
 from .recovery import self_test_summary as self_test_summary

@@ -16,7 +16,7 @@ from bayesfish.diagnose.comparison import loo
 from bayesfish.diagnose.hindcasts import hindcast, mase
 from bayesfish.diagnose.patterns import process_deviations, residuals, runs_test
 from bayesfish.diagnose.predictive import predictive_check, predictive_intervals
-from bayesfish.diagnose.priors import prior_draws, prior_sensitivity, summarize_draws
+from bayesfish.diagnose.priors import prior_draws, prior_sensitivity, summarize_draws, widen_priors
 from bayesfish.diagnose.recovery import self_test, self_test_summary
 from bayesfish.diagnose.sampler import chains, convergence
 from bayesfish.diagnose.scorecard import Line
@@ -98,7 +98,7 @@ def examine(
         long_lived: Chooses the limits of Mohn's rho.
         checks: Only these, of "convergence", "priors", "residuals", "predictive", "loo",
             "retrospective", "hindcast", "leave_out", "jitter" and "self_test".
-        refits: False leaves out the last five, which refit the model.
+        refits: False leaves out all that refits the model: the last five, and wider priors.
         progress: Called with a label, the work done and the work in all.
     """
     require_fit(fit, "An examination")
@@ -109,7 +109,7 @@ def examine(
     require_count("starts", starts)
     require_count("replicates", replicates, 2)
     seed = fit.seed if seed is None else settle_seed(seed)
-    maker = _Tables(fit, seed, peels, replicates, starts, long_lived, progress)
+    maker = _Tables(fit, seed, peels, replicates, starts, long_lived, refits, progress)
 
     tables: Found = {}
     rows: list[tuple[object, ...]] = []
@@ -138,6 +138,7 @@ class _Tables:
     replicates: int
     starts: int
     long_lived: bool
+    refits: bool
     progress: Progress | None
 
     def convergence(self) -> Found:
@@ -147,11 +148,14 @@ class _Tables:
 
     def priors(self) -> Found:
         draws = prior_draws(self.fit, seed=self.seed)
-        return {
+        tables = {
             "prior_draws": draws,
             "prior_posterior": summarize_draws(draws),
             "prior_sensitivity": prior_sensitivity(self.fit),
         }
+        if self.refits and getattr(self.fit.model, "priors", None):
+            tables["widen_priors"] = widen_priors(self.fit, seed=self.seed, progress=self.progress)
+        return tables
 
     def residuals(self) -> Found:
         tables = {"residuals": residuals(self.fit), "runs_test": runs_test(self.fit)}

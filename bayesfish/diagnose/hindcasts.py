@@ -41,7 +41,8 @@ def hindcast(
     """
     require(fit, "A hindcast")
     require_peels(fit, peels)
-    stock, rows = fit.stock, fit._problem.observations
+    # A production model may have summed the stock over ages, and those sums are what it predicts.
+    stock, rows = fit._problem.stock, fit._problem.observations
     rows = rows[rows["source"].isin([index.name for index in stock.indices]) & (rows["weight"] > 0)]
     rows = rows[_CELL].assign(observed=np.exp(rows["observed"])).sort_values("year", kind="stable")
     rows["naive"] = rows.groupby(["source", "age"], dropna=False)["observed"].shift()

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import ndtri
 
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.problem import Array
 from bayesfish.diagnose.common import LEVEL, holm, require_fit
 from bayesfish.errors import InputError
+from bayesfish.population.production import step
 
 _LOESS_SPAN = 0.75
 
@@ -79,14 +81,32 @@ def process_deviations(fit: Fit) -> pd.DataFrame:
     """
     require_fit(fit, "A table of process deviations")
     columns = ["process", "year", "estimate", "lower", "upper"]
-    for process, name in (
-        ("recruitment", "recruitment_deviation"),
-        ("biomass", "process_deviation"),
-    ):
-        if name in fit.posterior and fit.posterior[name].any():
-            values = process, fit.posterior[name]["year"].values, *fit._band(name, 0.9)
-            return pd.DataFrame(dict(zip(columns, values, strict=True))).dropna(ignore_index=True)
-    return pd.DataFrame(columns=columns)
+    process = "recruitment" if "f" in fit.posterior else "biomass"
+    drawn = deviations(fit, fit._draws())
+    if drawn is None:
+        return pd.DataFrame(columns=columns)
+    estimate, lower, upper = np.quantile(drawn, [0.5, 0.05, 0.95], axis=0)
+    if fit.best is not None:
+        estimate = np.ravel(deviations(fit, fit.best.expand_dims("sample")))  # type: ignore[arg-type]
+    values = process, fit.stock.years, estimate, lower, upper
+    return pd.DataFrame(dict(zip(columns, values, strict=True)))
+
+
+def deviations(fit: Fit, draws: xr.Dataset) -> Array | None:
+    """By (sample, year). That of biomass is the error at the end of the year."""
+    if "recruitment_deviation" in draws:
+        return draws["recruitment_deviation"].values
+    if "process_sd" not in draws or not draws["process_sd"].any():
+        return None
+    biomass = np.column_stack([draws["biomass"].values, draws["biomass_next"].values])
+    expected = step(
+        biomass[:, :-1],
+        *(draws[name].values[:, None] for name in ("r", "K", "p")),
+        harvest_rate=draws["harvest_rate"].values,
+        dynamics=getattr(fit.model, "dynamics", "discrete"),
+        max_rate=np.inf,
+    )
+    return np.log(biomass[:, 1:] / expected.biomass)
 
 
 def count_runs(values: Array) -> dict[str, Any]:

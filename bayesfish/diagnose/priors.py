@@ -1,14 +1,18 @@
 """What do the priors say, and how much of the answer is theirs?"""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesfish.assess import compat
 from bayesfish.assess.fit import Fit
+from bayesfish.assess.inference.chains import Progress
 from bayesfish.assess.priors import Prior
 from bayesfish.assess.problem import Array
-from bayesfish.diagnose.common import elements, random, require, status_names
+from bayesfish.diagnose.common import elements, random, refits, require, stacked, status_names
 from bayesfish.errors import InputError
 
 SENSITIVITY_LIMIT = 0.05
@@ -96,7 +100,8 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
     to_data = pd.Series(sensitivity(names, problem.log_likelihood(draws).sum(axis=1)), names)
     tables = []
     for prior, density in problem.log_priors(draws).items():
-        if prior in problem.priors and prior in draws:
+        # The priors of single indices come as densities of the log already.
+        if prior in problem.priors and prior in draws and "index" not in draws[prior].dims:
             density = density + _log_jacobian(problem.priors[prior], draws[prior].values)
         moved = [n for n in names if n in status or prior in (n, n.partition("[")[0])]
         scores = (quantities[moved] - quantities[moved].mean()) / quantities[moved].std()
@@ -113,6 +118,63 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
     weak_data = table["likelihood_sensitivity"] < SENSITIVITY_LIMIT
     diagnosis = np.where(weak_data, "strong prior, weak data", "prior and data pull apart")
     return table.assign(diagnosis=np.where(passed, "", diagnosis), passed=passed)
+
+
+def widen_priors(
+    fit: Fit, *, seed: int | None = None, progress: Progress | None = None
+) -> pd.DataFrame:
+    """Refit with each influential prior of the model's own `priors` made much wider, in turn.
+
+    Power scaling near 1 shows that a tight prior holds its parameter, but not whether the data
+    would put it elsewhere. Here the power is far below 1: the spread is at least doubled, and is
+    at least half of the median.
+
+    Returns:
+        `prior, quantity, estimate, lower, upper, wide_estimate, wide_lower, wide_upper,
+        converged, note`, for the status and the prior's own parameter. It is empty where no
+        such prior failed `prior_sensitivity`.
+    """
+    held = prior_sensitivity(fit).query("not passed")["prior"]
+    given: dict[str, Prior] = getattr(fit.model, "priors", {})
+    rng, bands = random(fit, seed, "widen"), ["estimate", "lower", "upper"]
+    tables = []
+    for name in (name for name in given if name in {*held, *map(for_all_indices, held)}):
+        wider = replace(fit, model=fit.model.replace(priors=given | {name: _wider(given[name])}))
+        label = f"Widening the prior on {name}"
+        ((_, refit, result),) = refits(wider, {name: lambda: fit.stock}, rng, label, progress)
+        before = _bands(fit, name).set_axis(bands, axis=1)
+        after = _bands(refit, name).set_axis(bands, axis=1) if refit else before * np.nan
+        table = before.join(after.add_prefix("wide_")).rename_axis("quantity").reset_index()
+        tables.append(table.assign(prior=name, **result))
+    columns = ["prior", "quantity", *bands, *(f"wide_{b}" for b in bands), "converged", "note"]
+    return stacked(tables, *columns) if tables else pd.DataFrame(columns=columns)
+
+
+def for_all_indices(name: str) -> str:
+    """The name of a parameter without its index's: `q[survey]` and `q__survey` are both `q`."""
+    return re.split(r"\[|__", name)[0]
+
+
+def _wider(prior: Prior) -> Prior:
+    """The prior raised to a small power. One with only hard limits stays as it is."""
+    if not prior._is_proper:
+        return prior
+    low, median, high = prior._quantile([0.16, 0.5, 0.84])
+    factor = max(2.0, abs(median) / (high - low))
+    if prior.alpha and prior.beta:
+        # A shape below 1 would pile the mass on a limit.
+        shape = min(prior.alpha, prior.beta) if prior.dist == "Beta" else prior.alpha
+        power = min(1.0, max(factor**-2, 1 / shape))
+        return prior.replace(alpha=prior.alpha * power, beta=prior.beta * power)
+    if prior.lam:
+        return prior.replace(lam=prior.lam / factor)
+    return prior.replace(sigma=prior.sigma * factor) if prior.sigma else prior
+
+
+def _bands(fit: Fit, prior: str) -> pd.DataFrame:
+    draws = fit._draws()
+    own = {n: v for n, v in _parameters(fit, draws).items() if prior in (n, for_all_indices(n))}
+    return pd.DataFrame(_status(fit, draws) | own).quantile([0.5, 0.05, 0.95]).T
 
 
 def _log_jacobian(prior: Prior, values: Array) -> Array | float:

@@ -13,7 +13,7 @@ def convergence(fit: Fit) -> pd.DataFrame:
     """R-hat, effective sample sizes and Monte Carlo errors of each parameter and series.
 
     Returns:
-        `parameter, mean, sd, mcse_mean, mcse_sd, ess_bulk, ess_tail, rhat, passed`. A row passes
+        `parameter, mean, sd, mcse_mean, ess_bulk, ess_tail, rhat, passed`. A row passes
         with R-hat below 1.01 and both effective sample sizes above 400.
     """
     require(fit, "The check of convergence", "nuts")
@@ -28,8 +28,7 @@ def convergence(fit: Fit) -> pd.DataFrame:
             "parameter": mixing["quantity"],
             "mean": values.mean(axis=0),
             "sd": values.std(axis=0, ddof=1),
-            "mcse_mean": compat.monte_carlo_error(by_chain, "mean"),
-            "mcse_sd": compat.monte_carlo_error(by_chain, "sd"),
+            "mcse_mean": compat.monte_carlo_error(by_chain),
             **{name: mixing[name] for name in ("ess_bulk", "ess_tail", "rhat")},
             "passed": enough & (mixing["rhat"] < RHAT_LIMIT),
         }

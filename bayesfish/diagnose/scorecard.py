@@ -20,6 +20,7 @@ from bayesfish.diagnose.priors import SENSITIVITY_LIMIT
 Tables = Mapping[str, pd.DataFrame]
 
 _WORDS = {"ssb": "SSB", "fbar": "Fbar", "b_bmsy": "B/Bmsy", "f_fmsy": "F/Fmsy"}
+_WORDS |= {"msy": "MSY", "bmsy": "Bmsy", "fmsy": "Fmsy"}
 _BY_CHANCE = "Chance could explain this, so look at its plot before you act. "
 _BFMI_LIMIT = 0.3
 _MCSE_LIMIT = 0.05
@@ -93,26 +94,17 @@ def convergence(fit: Fit, tables: Tables) -> Iterator[Line]:
 
 def priors(fit: Fit, tables: Tables) -> Iterator[Line]:
     table, threshold = tables["prior_sensitivity"], f"< {SENSITIVITY_LIMIT}"
-    of_status = table["quantity"].isin(status_names(fit))
-    given = table["prior"].str.replace(r"(__|\[).*", "", regex=True).isin(_given_priors(fit))
-    of_points = table["quantity"].isin(["msy", "bmsy", "fmsy"])
-    for name, rows in (
-        ("Sensitivity of status to a prior", table[of_status]),
-        ("Sensitivity of reference points to a prior", table[of_points]),
-        (
-            "Sensitivity of a parameter to a prior that was set for it",
-            table[given & ~of_status & ~of_points],
-        ),
-    ):
-        if len(rows):
+    groups = {"status": status_names(fit), "reference points": ["msy", "bmsy", "fmsy"]}
+    for group, names in groups.items():
+        if len(rows := table[table["quantity"].isin(names)]):
             worst = rows.loc[rows["prior_sensitivity"].idxmax()]
             advice = (
-                f"{_WORDS.get(worst['quantity'], worst['quantity'])} follows the prior on "
+                f"{_WORDS[worst['quantity']]} follows the prior on "
                 f"{worst['prior']} ({worst['diagnosis']}). Give the grounds for that prior, and "
                 "show a fit with a wider one."
             )
-            value = worst["prior_sensitivity"]
-            grave = worst["quantity"] in _WORDS and value >= 2 * SENSITIVITY_LIMIT
+            name, value = f"Sensitivity of {group} to a prior", worst["prior_sensitivity"]
+            grave = group == "status" and value >= 2 * SENSITIVITY_LIMIT
             yield _line(name, value, threshold, worst["passed"], advice, grave=grave)
 
     both = tables["prior_posterior"].query("kind == 'parameter'")
@@ -123,10 +115,20 @@ def priors(fit: Fit, tables: Tables) -> Iterator[Line]:
     )
     name = "Parameters whose 90% interval lies outside the prior's"
     yield _line(name, len(apart), "0", apart.empty, advice, grave=False)
+    if "widen_priors" in tables:
+        yield from _wider_priors(tables["widen_priors"])
 
 
-def _given_priors(fit: Fit) -> list[str]:
-    return [name.partition("[")[0].partition("__")[0] for name in getattr(fit.model, "priors", {})]
+def _wider_priors(widened: pd.DataFrame) -> Iterator[Line]:
+    for prior, table in widened.groupby("prior", sort=False):
+        apart = table.query("wide_lower > upper or wide_upper < lower")["quantity"]
+        advice = (
+            f"With a wider prior on {prior}, the data move {', '.join(apart)} clear of the fit's "
+            "90% interval. The data contradict that prior: check its grounds, and widen it."
+        )
+        name = f"Estimates overturned by a wider prior on {prior}"
+        unconverged = count_unconverged(table, "prior")
+        yield _line(name, len(apart), "0", apart.empty, advice, unconverged=unconverged)
 
 
 def residuals(fit: Fit, tables: Tables) -> Iterator[Line]:
@@ -245,6 +247,7 @@ def jitter(fit: Fit, tables: Tables) -> Iterator[Line]:
 def self_test(fit: Fit, tables: Tables) -> Iterator[Line]:
     names, table = status_names(fit), tables["self_test"]
     summary = tables["self_test_summary"].set_index(["quantity", "year"])
+    tests = 2 * len(names)
     for name in names:
         row = summary.loc[name].iloc[-1]
         last = table[(table["quantity"] == name) & (table["year"] == row.name)]
@@ -254,14 +257,14 @@ def self_test(fit: Fit, tables: Tables) -> Iterator[Line]:
         )
         t = abs(errors.mean()) / max(errors.sem(), 1e-12)
         doubts = {
-            "p_value": 2 * len(names) * stdtr(count - 1, -t),
+            "p_value": tests * 2 * stdtr(count - 1, -t),
             "unconverged": int(row["unconverged"]),
         }
         advice = "The model misjudges data of its own making. Simplify it, or check its priors."
         title, passed = f"Self-test bias, {_WORDS[name]}", abs(row["bias"]) <= _BIAS_LIMIT
         yield _line(title, row["bias"], f"within {_BIAS_LIMIT}", passed, advice, **doubts)
         if np.isfinite(row["coverage"]):
-            doubts["p_value"] = len(names) * bdtr(round(row["coverage"] * count), count, 0.9)
+            doubts["p_value"] = tests * bdtr(round(row["coverage"] * count), count, 0.9)
             advice = "The 90% intervals are too narrow. Sample with NUTS, or widen the priors."
             title, passed = f"Self-test coverage, {_WORDS[name]}", row["coverage"] >= 0.8
             yield _line(title, row["coverage"], ">= 0.8", passed, advice, **doubts)
