@@ -1,0 +1,77 @@
+"""What an estimator believes about a stock."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesfish.mse.observed import Observed
+from bayesfish.population import cohorts
+from bayesfish.population.cohorts import Array
+from bayesfish.population.recruitment import CURVES
+from bayesfish.project.conditioned import AgeStock
+from bayesfish.project.dynamics import AgePopulation, Population, ProductionPopulation
+from bayesfish.project.reference import production_points
+
+_CLOSED_F = 1e-3
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """By row, for the last year of data. A row that failed has NaN for its `biomass`.
+
+    Attributes:
+        biomass: SSB, where the estimator has ages.
+        status_quo: The mean F of the last years.
+        population: The stock at the start of the next year, if it can be projected.
+        unconverged: Rows whose estimate is used although the estimator did not converge.
+        draws: How many rows in a run belong to one iteration, as draws of its posterior.
+        percentile: Which percentile of those draws' advice is taken.
+        reasons: Why rows failed, where that is known.
+    """
+
+    biomass: Array
+    f: Array
+    status_quo: Array
+    points: Mapping[str, Array]
+    population: Population | None
+    unconverged: np.ndarray | bool = False
+    draws: int = 1
+    percentile: float = 50.0
+    reasons: tuple[str, ...] = ()
+
+
+def from_ages(data: Observed, numbers: Array, f: Array, m_level: Array) -> Estimate:
+    """From numbers and F by (row, year, age), with geometric mean recruitment to come."""
+    median, last = data.median, {name: values[-1] for name, values in data.biology.items()}
+    assert isinstance(median, AgeStock)
+    plus_group, m = median.stock.plus_group, last["natural_mortality"] * m_level[:, None]
+    spawning = (
+        last[n] for n in ("stock_weight", "maturity", "f_before_spawning", "m_before_spawning")
+    )
+    ssb = cohorts.spawning_biomass(numbers[:, -1], f[:, -1], m, *spawning)
+    fbar = median.fbar(f[:, -median.settings.mean_years :])
+    # A closed fishery says nothing about selectivity.
+    closed = fbar.mean(axis=1, keepdims=True) < _CLOSED_F
+    biology = median.biology._replace(
+        selectivity=np.where(closed, median.biology.selectivity, median.selectivity(f)),
+        natural_mortality=median.recent("natural_mortality") * m_level[:, None],
+    )
+    recruits = np.exp(np.log(numbers[:, :, 0]).mean(axis=1))
+    survivors = cohorts.survivors(numbers[:, -1], f[:, -1] + m, plus_group)
+    rest = CURVES["mean"], recruits, 0 * recruits, plus_group, median.max_f
+    population = AgePopulation(survivors, (ssb,), biology, *rest)
+    return Estimate(ssb, fbar[:, -1], fbar.mean(axis=1), data.points, population)
+
+
+def from_production(data: Observed, found: Mapping[str, Array], dynamics: str) -> Estimate:
+    """From `r`, `K`, `p`, `biomass_next`, and the last years of `biomass` and `harvest_rate`."""
+    r, K, p, rates = found["r"], found["K"], found["p"], found["harvest_rate"]
+    settings = data.median.settings
+    return Estimate(
+        biomass=found["biomass"][:, -1],
+        f=rates[:, -1],
+        status_quo=rates[:, -settings.mean_years :].mean(axis=1),
+        points=production_points(r, K, p, settings),
+        population=ProductionPopulation(found["biomass_next"], r, K, p, dynamics),
+    )

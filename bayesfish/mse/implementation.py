@@ -1,0 +1,34 @@
+"""From the TAC to the catch that the fleet sets out to take."""
+
+from collections.abc import Callable
+
+import numpy as np
+from pydantic import Field
+
+from bayesfish._spec import Spec
+from bayesfish.population.cohorts import Array
+from bayesfish.project.noise import Noise, Wander
+
+
+class BiasedError(Spec):
+    """A lognormal multiplier with mean 1 + `bias`, log-scale `sd`, and yearly `autocorrelation`."""
+
+    bias: float = Field(0.0, gt=-1)
+    sd: float = Field(0.0, ge=0)
+    autocorrelation: float = Field(0.0, gt=-1, lt=1)
+
+    def _multiplier(self, noise: Noise, stream: str, first_year: int) -> Callable[[int], Array]:
+        if not self.sd:
+            return lambda year: np.full(len(noise.iterations), 1 + self.bias)
+        error = Wander(noise, stream, first_year, self.sd, self.autocorrelation)
+        return lambda year: (1 + self.bias) * np.exp(error.at(year) - self.sd**2 / 2)
+
+
+class Implementation(BiasedError):
+    """The catch is the TAC times a lognormal error, as far as the cap on F allows.
+
+    Attributes:
+        bias: The mean overshoot, such as 0.1 for 10%.
+        sd: Of the log error.
+        autocorrelation: Of the log error, from year to year.
+    """

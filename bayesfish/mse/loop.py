@@ -1,0 +1,172 @@
+"""The feedback loop, for one chunk of iterations: observe, estimate, decide, fish, and again."""
+
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesfish.errors import InputError, suggest
+from bayesfish.mse import custom
+from bayesfish.mse.estimate import Estimate
+from bayesfish.mse.estimators import StandIn
+from bayesfish.mse.implementation import Implementation
+from bayesfish.mse.manager import Manager, over_draws
+from bayesfish.mse.observation import Observer
+from bayesfish.mse.procedure import Procedure
+from bayesfish.population.cohorts import Array
+from bayesfish.project.dynamics import AgePopulation, Population, Year
+from bayesfish.project.noise import Noise
+from bayesfish.project.rules import IndexRule
+from bayesfish.project.world import Chunk, Ledger, World, outcomes
+
+Write = Callable[[int, Mapping[str, np.ndarray]], None]
+
+
+class Job(NamedTuple):
+    """A chunk of each operating model, and each procedure by stock."""
+
+    chunks: Sequence[Chunk]
+    procedures: Sequence[Mapping[str, Procedure]]
+    years: int
+    seed: int
+
+
+class Outcome(NamedTuple):
+    """Arrays by (operating model, procedure, stock, iteration, year), and reasons for failures."""
+
+    arrays: dict[str, np.ndarray]
+    reasons: dict[str, str]
+
+
+def run(job: Job, stopped: Callable[[], bool] = bool) -> Outcome:
+    """Every procedure on every operating model. It gives up once `stopped` says so."""
+    first = job.chunks[0]
+    sizes = len(job.chunks), len(job.procedures), len(first.models), len(first.iterations)
+    ledger, reasons = Ledger(*sizes, job.years), {}
+    # A failed estimate travels as NaN, and is counted when it reaches the TAC.
+    with np.errstate(all="ignore"):
+        for c, p in np.ndindex(*sizes[:2]):
+            world = World(job.chunks[c], job.seed)
+            fisheries = {
+                name: Fishery(
+                    job.procedures[p][name],
+                    job.chunks[c],
+                    world.noise(name),
+                    job.years,
+                    partial(ledger.write, (c, p, s)),
+                )
+                for s, name in enumerate(first.models)
+            }
+            for step in range(job.years):
+                if stopped():
+                    raise InterruptedError
+                targets = {name: ("catch", f.intended_catch(step)) for name, f in fisheries.items()}
+                for name, year in world.step(targets).items():
+                    fisheries[name].record(step, year)
+            for s, fishery in enumerate(fisheries.values()):
+                if fishery.manager.reasons:
+                    reasons[f"{c} {p} {s}"] = min(fishery.manager.reasons)
+    return Outcome(ledger.arrays(), reasons)
+
+
+class Fishery:
+    """Stands between the true stock and its manager, and passes on only what may be known."""
+
+    def __init__(
+        self, procedure: Procedure, chunk: Chunk, noise: Noise, years: int, write: Write
+    ) -> None:
+        name, how = noise.stock, procedure
+        self._how, self._write, self._noise, self._years = how, write, noise, years
+        self._model = model = chunk.models[name]
+        self._points, accepted = chunk.points[name], chunk.median_points[name]
+        self._observer = None
+        last = model.stock["catch"].values[-1] if model.observed else np.nan
+        if how._reads_data:
+            median = chunk.medians[name]
+            self._observer = Observer(how.observation, model, median, accepted, noise, years)
+            last = self._observer.data.catch[:, len(model.stock.years) - 1]
+        last = last if how.first_tac is None else how.first_tac
+        first_tac = np.where(np.isnan(last), model.draws["catch"][:, -1], last)
+        self.manager = Manager(how, first_tac, accepted, noise)
+        self._assessor = how._assessor(how.estimator, noise) if how._assessor else None
+        if isinstance(how.estimator, StandIn):
+            self._stand_in = how.estimator._start(noise, model.first_year)
+            fitted_f = model.draws[model.f_name][:, -model.settings.mean_years :]
+            self._recent_f = deque(fitted_f.T, fitted_f.shape[1])
+            self._truths: deque[Estimate] = deque(maxlen=how.data_lag + how.management_lag)
+            self._remember(model.draws[model.size_name][:, -1], model.start())
+        if isinstance(how.implementation, Implementation):
+            self._overshoot = how.implementation._multiplier(
+                noise, "implementation", model.first_year
+            )
+
+    def check(self) -> None:
+        """Refuse a procedure that this stock cannot feed."""
+        if self._observer is None:
+            return
+        data, rule = self._observer.data.until(self._model.first_year - 1), self._how.rule
+        if self._assessor:
+            lag = self._how.data_lag + self._how.management_lag
+            self._assessor.check(data, self._model.first_year + self._years - 1 - lag)
+        if isinstance(rule, IndexRule) and rule.index not in (None, *data.running):
+            raise InputError(
+                f"rule: no index named '{rule.index}' goes on. {suggest(rule.index, data.running)}"
+            )
+        if isinstance(rule, IndexRule) and not data.running:
+            raise InputError(f"The rule '{rule.use}' needs an index, and none goes on. Add one.")
+
+    def intended_catch(self, step: int) -> Array:
+        how, manager, year = self._how, self.manager, self._model.first_year + step
+        since = step - how.management_lag
+        due = since >= 0 and since % how.every == 0
+        flags = {name: np.zeros(self._model.rows, bool) for name in ("failed", "unconverged")}
+        if due:
+            gap = min(how.data_lag + how.management_lag - 1, step)
+            data = self._observer.data.until(year - 1 - gap) if self._observer else None
+            estimate = self._assessor.estimate(data) if self._assessor else None
+            if isinstance(how.estimator, StandIn):
+                estimate = self._stand_in(self._truths[-1 - gap], year - 1 - gap)
+            flags["failed"] = manager.decide(estimate, data, gap)
+            if estimate:
+                flags["unconverged"] = estimate.unconverged & ~flags["failed"]
+                if step > gap:
+                    self._write(step - 1 - gap, _perceived(estimate))
+        manager.tacs.append(manager.tac)
+        assessed = np.full(self._model.rows, due)
+        self._write(
+            step, {"tac": manager.tac, "advised_f": manager.f, "assessed": assessed, **flags}
+        )
+        if callable(how.implementation):
+            return custom.implement(how.implementation, manager.tac, self._noise, year)
+        return manager.tac * self._overshoot(year)
+
+    def record(self, step: int, year: Year) -> None:
+        found = outcomes(self._model, year, self._points)
+        found["landings_msy"] = year.landings / self._points["msy"]
+        if self._observer:
+            self._observer.observe(self._model.first_year + step, year)
+            found["observed_catch"] = self._observer.data.catch[:, step - self._years]
+        if isinstance(self._how.estimator, StandIn):
+            self._recent_f.append(year.f)
+            self._remember(year.size, year.end)
+        self._write(step, found)
+
+    def _remember(self, size: Array, end: Population) -> None:
+        recent = self._recent_f
+        self._truths.append(
+            Estimate(size, recent[-1], sum(recent) / len(recent), self._points, end)
+        )
+
+
+def _perceived(estimate: Estimate) -> dict[str, Array]:
+    has_ages = isinstance(estimate.population, AgePopulation)
+    size, f = ("ssb", "fbar") if has_ages else ("biomass", "harvest_rate")
+    found = {
+        size: estimate.biomass,
+        f: estimate.f + 0 * estimate.biomass,
+        "b_bmsy": estimate.biomass / estimate.points.get("bmsy", np.nan),
+        "f_fmsy": estimate.f / estimate.points.get("fmsy", np.nan) + 0 * estimate.biomass,
+    }
+    return {f"perceived_{name}": over_draws(v, estimate.draws) for name, v in found.items()}

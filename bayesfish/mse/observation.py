@@ -1,0 +1,232 @@
+"""From the true stock to the catch reports and the indices."""
+
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from bayesfish._spec import Spec
+from bayesfish.data.index import Index
+from bayesfish.errors import InputError, suggest
+from bayesfish.mse import custom
+from bayesfish.mse.observed import Observed, assumed_biology
+from bayesfish.population.cohorts import Array
+from bayesfish.project.conditioned import Conditioned
+from bayesfish.project.dynamics import ProductionPopulation, Year
+from bayesfish.project.noise import Noise, Wander
+
+_Sd = Annotated[float, Field(ge=0)]
+# Errors where there are no residuals to measure them by.
+_INDEX_SD, _CATCH_SD = 0.2, 0.1
+_GRACE_YEARS = 2
+
+
+class Observation(Spec):
+    """index = q x abundance x exp(error), and catch at age = the true catch x exp(error).
+
+    Each iteration's log q is the mean of log(index/abundance) over the real data, by age.
+    Drift, hyperstability and unreported catch begin with the first projected year.
+
+    Attributes:
+        index_sd: Of the log errors: one number, or a table by index. By default, that of each
+            iteration's residuals, by age.
+        catch_sd: Likewise for the catch at age. A production stock's catch is exact by default.
+        autocorrelation: Of each series of errors, from year to year.
+        q_drift: The yearly change in q, such as 0.02 for 2%.
+        hyperstability: The power of abundance that the indices follow. Below 1 they fall too
+            slowly. Each index keeps its level at the last fitted abundance.
+        unreported: The share of the true catch that is not reported.
+        history: "observed" keeps the real data. "simulated" replaces the catch and the running
+            indices, in all past years, with observations of each iteration's own history.
+        indices: Those that go on. By default, all that were seen within two years of the latest.
+        timing: When in the year the running indices are seen, in place of their own timing.
+        catch_offset: Added to the catch numbers, as some VPAs need against zeros.
+    """
+
+    index_sd: _Sd | dict[str, _Sd] | None = None
+    catch_sd: _Sd | None = None
+    autocorrelation: float = Field(0.0, gt=-1, lt=1)
+    q_drift: float = Field(0.0, gt=-1)
+    hyperstability: float = Field(1.0, gt=0)
+    unreported: float = Field(0.0, ge=0, lt=1)
+    history: Literal["observed", "simulated"] = "observed"
+    indices: tuple[str, ...] | None = None
+    timing: float | None = Field(None, ge=0, le=1)
+    catch_offset: float = Field(0.0, ge=0)
+
+
+class Observer:
+    """Gathers a chunk's data, a year at a time. Only `data` is passed on to the procedure."""
+
+    def __init__(
+        self,
+        stage: Observation | Callable[..., Any],
+        model: Conditioned,
+        median: Conditioned,
+        points: Mapping[str, Array],
+        noise: Noise,
+        years: int,
+    ) -> None:
+        self._function = None if isinstance(stage, Observation) else stage
+        self._how = stage if isinstance(stage, Observation) else Observation()
+        self._model, self._noise, self._count = model, noise, len(model.stock.years)
+        self._simulated = self._how.history == "simulated" or not model.observed
+        self._errors: dict[str, Wander] = {}
+        self._calibration: dict[str, tuple[Array, Array]] = {}
+        stock, past = model.stock, model.past()
+        running = _running(self._how, model)
+        timed = {} if self._how.timing is None else {"timing": (self._how.timing,) * 2}
+        designs = tuple(
+            i.replace(**timed) if timed and i.name in running else i for i in stock.indices
+        )
+        self._designs = [design for design in designs if design.name in running]
+        biology = assumed_biology(median, years)
+        indices = {design.name: _on_grid(design, model) for design in designs}
+        then = {name: values[: self._count] for name, values in biology.items()}
+        for design in self._designs:
+            indices[design.name] = self._calibrate(design, indices[design.name], past, then)
+        catch, numbers = self._past_catch(past, then)
+
+        def with_room(values: Array) -> Array:
+            full = np.full((model.rows, self._count + years, *values.shape[2:]), np.nan)
+            full[:, : self._count] = values
+            return full
+
+        room = with_room(catch), None if numbers is None else with_room(numbers)
+        indices = {name: with_room(values) for name, values in indices.items()}
+        self.data = Observed(median, points, biology, designs, running, *room, indices)
+
+    def observe(self, when: int, year: Year) -> None:
+        how, data, y = self._how, self.data, when - self._model.stock.years[0]
+        biology = {name: values[y] for name, values in data.biology.items()}
+        indices = {}
+        for design in self._designs:
+            q, anchor = self._calibration[design.name]
+            abundance = _abundance(design, year, biology, self._model)
+            if how.hyperstability != 1:
+                abundance = anchor ** (1 - how.hyperstability) * abundance**how.hyperstability
+            indices[design.name] = q * (1 + how.q_drift) ** (y - self._count + 1) * abundance
+        catch, numbers = year.catch, year.at_age.catch_numbers if year.at_age else None
+        if self._function:
+            seen = custom.observe(self._function, data, self._noise, when, catch, numbers, indices)
+            catch, numbers, indices = seen
+        else:
+            indices = {
+                n: v * np.exp(self._errors[f"index {n}"].at(when)) for n, v in indices.items()
+            }
+            error = np.exp(self._errors["catch"].at(when)) * (1 - how.unreported)
+            catch, numbers = self._reported(catch, numbers, error, biology)
+        data.catch[:, y] = catch
+        if data.catch_numbers is not None:
+            data.catch_numbers[:, y] = numbers
+        for name, values in indices.items():
+            data.indices[name][:, y] = values
+
+    def _calibrate(
+        self, design: Index, real: Array, past: Year, then: Mapping[str, Array]
+    ) -> Array:
+        """Work out an index's q and error, and give the past values that the procedure sees."""
+        abundance = _abundance(design, past, then, self._model)
+        log_q, sd = _mean_and_sd(np.log(np.where(real > 0, real, np.nan) / abundance), _INDEX_SD)
+        if design.absolute or not self._model.observed:
+            log_q = 0 * log_q
+        given = self._how.index_sd
+        given = given.get(design.name) if isinstance(given, dict) else given
+        errors = self._start_errors(f"index {design.name}", sd, given, _INDEX_SD)
+        self._calibration[design.name] = np.exp(log_q), abundance[:, -1]
+        return real if errors is None else np.exp(log_q)[:, None] * abundance * errors
+
+    def _past_catch(self, past: Year, then: Mapping[str, Array]) -> tuple[Array, Array | None]:
+        stock, given = self._model.stock, self._how.catch_sd
+        fitted, real = past.at_age.catch_numbers if past.at_age else None, None
+        sd = np.zeros(self._model.rows)
+        if fitted is not None:
+            real = stock["catch_numbers"].values[None]
+            sd = _mean_and_sd(np.log(np.where(real > 0, real, np.nan) / fitted), _CATCH_SD)[1]
+        errors = self._start_errors("catch", sd, given, _CATCH_SD)
+        if errors is not None:
+            return self._reported(past.catch, fitted, errors, then)
+        return stock["catch"].values[None], None if real is None else real + self._how.catch_offset
+
+    def _start_errors(self, stream: str, sd: Array, given: Any, usual: float) -> Array | None:
+        """Start a series of errors, and give those of the past where that is to be simulated."""
+        if given is not None or not self._model.observed:
+            sd = np.full_like(sd, usual if given is None else given)
+        years = self._model.stock.years if self._simulated else [self._model.first_year]
+        wander = Wander(self._noise, stream, years[0], sd, self._how.autocorrelation, sd.shape[1:])
+        self._errors[stream] = wander
+        return np.exp(np.stack([wander.at(y) for y in years], axis=1)) if self._simulated else None
+
+    def _reported(
+        self, catch: Array, numbers: Array | None, error: Array, biology: Mapping[str, Array]
+    ) -> tuple[Array, Array | None]:
+        if numbers is None:
+            return catch * error, None
+        weighed = numbers * biology["catch_weight"]
+        total = weighed.sum(axis=-1)
+        ratio = np.divide((weighed * error).sum(axis=-1), total, out=0 * total, where=total > 0)
+        return catch * ratio, numbers * error + self._how.catch_offset
+
+
+def _running(how: Observation, model: Conditioned) -> tuple[str, ...]:
+    stock = model.stock
+    last = {
+        index.name: seen.max()
+        for index in stock.indices
+        if len(
+            seen := stock.years[(_on_grid(index, model) > 0).reshape(len(stock.years), -1).any(1)]
+        )
+    }
+    named = [*(how.indices or ()), *(how.index_sd if isinstance(how.index_sd, dict) else ())]
+    if unknown := [name for name in named if name not in last]:
+        raise InputError(
+            f"observation: '{model.name}' has no index '{unknown[0]}' within its catch years. "
+            f"{suggest(unknown[0], last)}"
+        )
+    if how.indices is not None:
+        return how.indices
+    return tuple(name for name, year in last.items() if year >= max(last.values()) - _GRACE_YEARS)
+
+
+def _on_grid(index: Index, model: Conditioned) -> Array:
+    """As (1, year[, age]), on the stock's years and ages."""
+    grid = {dim: model.stock.data[dim].values for dim in index.values.dims}
+    return index.values.reindex(grid).values[None]
+
+
+def _abundance(index: Index, year: Year, biology: Mapping[str, Array], model: Conditioned) -> Array:
+    """What the index is proportional to, as the assessment models define it."""
+    time = float(np.mean(index.timing or model.timing))
+    if year.at_age is None:
+        assert isinstance(year.end, ProductionPopulation)
+        between = (1 - time) * year.biomass + time * year.end.biomass
+        whole_year = index.timing == (0, 1) or (index.timing is None and time == 0.5)
+        if model.form == "continuous" and whole_year:
+            return np.divide(year.catch, year.f, out=between, where=year.f > 0)
+        return between
+    at_age, ages = year.at_age, model.stock.ages
+    f_share: Any = biology["f_before_spawning"] if index.kind == "ssb" else time
+    m_share: Any = biology["m_before_spawning"] if index.kind == "ssb" else time
+    alive = at_age.numbers * np.exp(-f_share * at_age.f - m_share * at_age.natural_mortality)
+    if index.has_ages:
+        if index.plus_group:
+            oldest = index.values["age"].values[-1] - ages[0]
+            alive[..., oldest] = alive[..., oldest:].sum(axis=-1)
+        return alive
+    if index.kind == "recruits":
+        return alive[..., 0]
+    first, last = index.ages or (ages[0], ages[-1])
+    share = (ages >= first) & ((ages <= last) | index.plus_group)
+    share = share * biology["maturity"] if index.kind == "ssb" else share
+    return (alive * at_age.stock_weight * share).sum(axis=-1)
+
+
+def _mean_and_sd(residuals: Array, usual: float) -> tuple[Array, Array]:
+    """Over the years that have a value. With just one, the sd is the usual one."""
+    by_year = np.ascontiguousarray(np.moveaxis(residuals, 1, -1))
+    known = np.isfinite(by_year)
+    count = known.sum(axis=-1)
+    mean = np.where(known, by_year, 0).sum(axis=-1) / count
+    squares = (np.where(known, by_year - mean[..., None], 0) ** 2).sum(axis=-1)
+    return mean, np.where(count > 1, np.sqrt(squares / np.maximum(count - 1, 1)), usual)

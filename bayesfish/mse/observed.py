@@ -1,0 +1,101 @@
+"""The data that a procedure is given: everything it may know of a stock, and nothing more."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from bayesfish.data.index import Index
+from bayesfish.data.stock import Stock
+from bayesfish.population.cohorts import Array
+from bayesfish.project.conditioned import AgeStock, Conditioned
+
+_BIOLOGY = (
+    *("stock_weight", "natural_mortality", "maturity", "f_before_spawning", "m_before_spawning"),
+    *("catch_weight", "landed_share", "landings_weight", "discards_weight"),
+)
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Arrays by (row, year[, age]), from the stock's first year. NaN is missing.
+
+    Attributes:
+        median: The median stock, which stands for the assessment that the managers accepted.
+        points: Its reference points.
+        biology: The weights, M and so on that are assumed, by (year, age).
+        designs: Each index's kind, ages and timing. Their `values` are the real, past ones.
+        indices: Their values, on the stock's ages where they are by age.
+        running: The names of those that go on.
+    """
+
+    median: Conditioned
+    points: Mapping[str, Array]
+    biology: Mapping[str, Array]
+    designs: tuple[Index, ...]
+    running: tuple[str, ...]
+    catch: Array
+    catch_numbers: Array | None
+    indices: Mapping[str, Array]
+
+    @property
+    def years(self) -> np.ndarray:
+        return self.median.stock.years[0] + np.arange(self.catch.shape[1])
+
+    def until(self, year: int) -> Self:
+        count = year - self.median.stock.years[0] + 1
+        return replace(
+            self,
+            biology={name: values[:count] for name, values in self.biology.items()},
+            catch=self.catch[:, :count],
+            catch_numbers=None if self.catch_numbers is None else self.catch_numbers[:, :count],
+            indices={name: values[:, :count] for name, values in self.indices.items()},
+        )
+
+    def total(self, name: str) -> Array:
+        """An index by (row, year). One by age is weighed, in the years that have all its ages."""
+        values, design = self.indices[name], next(d for d in self.designs if d.name == name)
+        if not design.has_ages:
+            return values
+        counted = np.isin(self.median.stock.ages, design.values.dropna("age", how="all")["age"])
+        return np.where(counted, values * self.biology["stock_weight"], 0).sum(axis=-1)
+
+    def stock(self, row: int) -> Stock:
+        """One row's data, as a model takes them."""
+        real = self.median.stock
+        grid = {"year": self.years} | ({"age": real.ages} if real.has_ages else {})
+
+        def labelled(values: Array) -> xr.DataArray:
+            dims = list(grid)[: values.ndim]
+            return xr.DataArray(values, coords={dim: grid[dim] for dim in dims}, dims=dims)
+
+        arrays = {**self.biology, "catch": self.catch[row]}
+        if self.catch_numbers is not None:
+            arrays["catch_numbers"] = self.catch_numbers[row]
+        data = xr.Dataset({n: (list(grid)[: v.ndim], v) for n, v in arrays.items()}, coords=grid)
+        for name in set(real.data.data_vars) - set(arrays):
+            data[name] = _carried_on(real.data[name], self.years)
+        indices = []
+        for design in self.designs:
+            values = labelled(self.indices[design.name][row])
+            values = values.sel(age=design.values["age"]) if design.has_ages else values
+            se = None if design.se is None else _carried_on(design.se, self.years)
+            if (values.values > 0).any():
+                indices.append(design.replace(values=values, se=se))
+        return real.replace(data=data, indices=indices)
+
+
+def assumed_biology(median: Conditioned, years: int) -> dict[str, Array]:
+    """The stock's own values by year and age, and then the recent means for `years` more."""
+    if not isinstance(median, AgeStock):
+        return {}
+    return {
+        name: np.vstack([median.stock[name].values, median.recent(name).repeat(years, axis=0)])
+        for name in _BIOLOGY
+    }
+
+
+def _carried_on(values: xr.DataArray, years: np.ndarray) -> xr.DataArray:
+    return values.reindex(year=years, method="nearest")

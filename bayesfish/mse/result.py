@@ -1,0 +1,203 @@
+"""What a management strategy evaluation found."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesfish._storage import write_groups
+from bayesfish.errors import InputError
+from bayesfish.mse.statistics import STATISTICS, YEARLY
+from bayesfish.mse.tally import PLACES, REFERENCE_SET, Periods, Tally, settle_periods
+from bayesfish.project.bands import bands
+
+_PLAIN_FIELDS = (
+    "iterations",
+    "seed",
+    "weights",
+    "periods",
+    "specification",
+    "notes",
+    "warnings",
+    "seconds",
+)
+_TABLES = ("performance", "counts", "reference_points")
+_HEADLINE = ["risk3", "p_green", "b_bmsy", "f_fmsy", "catch", "catch_variability"]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MSEResult:
+    """Every procedure on every operating model.
+
+    Tables begin with the columns `operating_model` and `stock` where there are several. Several
+    operating models are also given together, by their weights, as "reference set". For a stock
+    with ages, B means SSB.
+
+    Attributes:
+        data: The kept iterations, by `operating_model`, `procedure`, `stock`, `iteration` and
+            `year`: the true, observed, perceived, advised and taken values.
+        iterations: How many were run.
+        seed: The seed, which gives the same numbers again.
+        weights: Of the operating models. Those with 0 are robustness cases.
+        periods: The first and last year of each, by name.
+        specification: The operating models and the procedures, as plain values.
+        notes: The operating models' assumptions.
+        warnings: Failed decisions, and whatever else stands in the way of trusting the result.
+        seconds: How long the run took.
+    """
+
+    data: xr.Dataset
+    iterations: int
+    seed: int
+    weights: Mapping[str, float]
+    periods: Periods
+    specification: Mapping[str, Any]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    seconds: float
+    _tables: Mapping[str, pd.DataFrame]
+    # The fitted years by (operating_model, stock, iteration, year), and the stocks' own data.
+    _past: xr.Dataset
+    _inputs: Mapping[str, xr.Dataset]
+
+    def __post_init__(self) -> None:
+        for variable in self.data.data_vars.values():
+            variable.values.flags.writeable = False
+
+    @property
+    def operating_models(self) -> tuple[str, ...]:
+        """Their names."""
+        return tuple(self.data["operating_model"].values.tolist())
+
+    @property
+    def procedures(self) -> tuple[str, ...]:
+        """Their names."""
+        return tuple(self.data["procedure"].values.tolist())
+
+    @property
+    def stocks(self) -> tuple[str, ...]:
+        """Their names."""
+        return tuple(self.data["stock"].values.tolist())
+
+    @property
+    def years(self) -> np.ndarray:
+        """The projected years."""
+        return self.data["year"].values
+
+    @property
+    def statistics(self) -> dict[str, str]:
+        """What each statistic is, and which kind of reference point it uses."""
+        points = self._tables["reference_points"]
+        kinds = dict.fromkeys(points["kind"])
+        whose = f", by {' or '.join(kinds)}" + " (see the reference points)" * (len(kinds) > 1)
+        known = {**STATISTICS, **YEARLY}
+        return {name: s.description + whose * s.uses_points for name, s in known.items()}
+
+    def performance(self, periods: Mapping[str, tuple[int, int]] | None = None) -> pd.DataFrame:
+        """`procedure, period, statistic, value, mc_se`, over all iterations.
+
+        P(B < Blim) and the Kobe shares are also given by year, with the year as their period.
+        `periods` asks for other ones than the run's, and needs every iteration to have been kept.
+        """
+        if periods is None:
+            return self._tidy(self._tables["performance"])
+        if self.data.sizes["iteration"] < self.iterations:
+            raise InputError("Only summaries were kept. Give `periods` to `evaluate` instead.")
+        tally = Tally(self.years, settle_periods(periods, self.years), list(self.weights.values()))
+        tally.add({str(name): values.values for name, values in self.data.items()})
+        return self._tidy(tally.performance([self.operating_models, self.procedures, self.stocks]))
+
+    def trajectories(self, interval: float = 0.9, *, history: bool = False) -> pd.DataFrame:
+        """`procedure, quantity, year, estimate, lower, upper`, over the kept iterations.
+
+        The estimate is the median. A perceived value stands in the year that it is an estimate
+        of. With `history`, the fitted years come first.
+        """
+        table = self._bands(self.data, interval)
+        if history:
+            names = pd.DataFrame({"procedure": self.procedures})
+            past = self._bands(self._past, interval).merge(names, how="cross")
+            table = pd.concat([past, table])[table.columns]
+        keys = [*PLACES, "quantity"]
+        order = np.lexsort([table["year"], *(pd.factorize(table[key])[0] for key in keys[::-1])])
+        return self._tidy(table.iloc[order])
+
+    def kobe(self) -> pd.DataFrame:
+        """`procedure, year, green, yellow, orange, red`: the share in each quadrant.
+
+        Yellow has B below Bmsy, orange has F above Fmsy, and red has both.
+        """
+        table = self._tables["performance"]
+        table = table[table["period"].isin(self.years.astype(str))]
+        kobe = table.loc[table["statistic"] == "p_green", [*PLACES, "period"]]
+        for colour in ("green", "yellow", "orange", "red"):
+            kobe[colour] = table.loc[table["statistic"] == f"p_{colour}", "value"].to_numpy()
+        return self._tidy(kobe.astype({"period": int}).rename(columns={"period": "year"}))
+
+    def counts(self) -> pd.DataFrame:
+        """Over all iterations: `decisions`, those that `failed` and kept the last TAC, those whose
+        estimate was `unconverged` but used; and the `years`, and those `capped` by the cap on F.
+        """
+        return self._tidy(self._tables["counts"])
+
+    def reference_points(self) -> pd.DataFrame:
+        """The median stock's points, and the `kind` of point that the statistics use."""
+        return self._tidy(self._tables["reference_points"])
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write a NetCDF file that `bf.load` opens. A user's function is saved by name only."""
+        groups = {"data": self.data, "past": self._past}
+        groups |= {f"input_{name}": group for name, group in self._inputs.items()}
+        for name, table in self._tables.items():
+            columns = {column: np.array(table[column].tolist()) for column in table}
+            groups[name] = xr.Dataset({column: ("row", v) for column, v in columns.items()})
+        return write_groups(path, "mse", groups, {n: getattr(self, n) for n in _PLAIN_FIELDS})
+
+    @classmethod
+    def _from_groups(cls, groups: Mapping[str, xr.Dataset], meta: Mapping[str, Any]) -> Self:
+        plain = {name: meta[name] for name in _PLAIN_FIELDS}
+        plain |= {name: tuple(meta[name]) for name in ("notes", "warnings")}
+        plain["periods"] = {name: tuple(span) for name, span in meta["periods"].items()}
+        return cls(
+            data=groups["data"],
+            _past=groups["past"],
+            _tables={
+                name: pd.DataFrame({c: v.values.tolist() for c, v in groups[name].items()})
+                for name in _TABLES
+            },
+            _inputs={n[6:]: group for n, group in groups.items() if n.startswith("input_")},
+            **plain,
+        )
+
+    def __repr__(self) -> str:
+        cases = len(self.operating_models)
+        head = f"MSEResult: {self.iterations:,} iterations, {self.years[0]}-{self.years[-1]}"
+        head += f", the reference set of {cases} operating models" * (cases > 1)
+        table = self._tables["performance"]
+        shown = REFERENCE_SET if cases > 1 else self.operating_models[0]
+        table = self._tidy(table[(table["operating_model"] == shown) & (table["period"] == "all")])
+        rows = [name for name in PLACES[1:] if name in table]
+        wide = table.pivot_table("value", rows, "statistic", sort=False)[_HEADLINE].reset_index()
+        text = wide.to_string(index=False, float_format=lambda v: f"{v:,.{3 * (v < 100)}f}")
+        return "\n".join([head, text, *(f"Warning: {text}" for text in self.warnings)])
+
+    def _bands(self, data: xr.Dataset, interval: float) -> pd.DataFrame:
+        table = bands(data, interval)
+        if len(self.weights) == 1:
+            return table
+        weights = {name: weight for name, weight in self.weights.items() if weight}
+        cases = [data.sel(operating_model=name, drop=True) for name in weights]
+        each = np.repeat(list(weights.values()), data.sizes["iteration"])
+        pooled = bands(xr.concat(cases, "iteration"), interval, each)
+        return pd.concat([table, pooled.assign(operating_model=REFERENCE_SET)])
+
+    def _tidy(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Without the columns that have only one value, and with the others in front."""
+        optional = ("operating_model", "stock")
+        first = [name for name in optional if self.data.sizes[name] > 1]
+        return table[[*first, *(c for c in table if c not in optional)]].reset_index(drop=True)

@@ -1,0 +1,267 @@
+"""Finding the value of a rule's parameter that meets a goal."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, model_validator
+
+from bayesfish._spec import Spec
+from bayesfish.assess.model import settle_seed
+from bayesfish.errors import InputError, suggest
+from bayesfish.mse.evaluate import execute
+from bayesfish.mse.plan import by_stock, make_plan, named_cases
+from bayesfish.mse.procedure import Procedure
+from bayesfish.mse.statistics import STATISTICS
+from bayesfish.mse.tally import REFERENCE_SET, settle_periods
+from bayesfish.project import levels
+from bayesfish.project.rules import Rule
+
+_GRID, _ROUNDS = 5, 7
+_SIGNS = {"at_most": "<=", "at_least": ">=", "equals": "="}
+_RUN_OPTIONS = ("chunk_size", "workers", "client", "checkpoint")
+
+
+class Goal(Spec):
+    """The settings of `tune` that say what is sought."""
+
+    parameter: str = "ftarget"
+    between: tuple[float, float]
+    statistic: str = "risk3"
+    at_most: float | None = None
+    at_least: float | None = None
+    equals: float | None = None
+    maximize: str = "catch"
+    period: str = "all"
+    stock: str | None = Field(None)
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        problems = [
+            f"{key}: there is no statistic named '{name}'. {suggest(name, STATISTICS)}"
+            for key in ("statistic", "maximize")
+            if (name := getattr(self, key)) not in STATISTICS
+        ]
+        if sum(getattr(self, key) is not None for key in _SIGNS) != 1:
+            problems.append("Give the goal as one of `at_most`, `at_least` or `equals`.")
+        if self.between[0] >= self.between[1]:
+            problems.append("between: give the lowest value to try, and then the highest.")
+        if problems:
+            raise InputError(*problems)
+        return self
+
+    @property
+    def text(self) -> str:
+        key = next(key for key in _SIGNS if getattr(self, key) is not None)
+        goal = f"{self.statistic} {_SIGNS[key]} {getattr(self, key):g}"
+        goal += f" in the period '{self.period}'" * (self.period != "all")
+        return goal if key == "equals" else f"the most {self.maximize} at {goal}"
+
+    def miss(self, value: Any) -> Any:
+        """How far a value of the statistic is from the goal."""
+        if self.equals is not None:
+            return np.abs(value - self.equals)
+        over = value - self.at_most if self.at_most is not None else self.at_least - value
+        return np.maximum(over - 1e-12, 0)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Tuning:
+    """The tuned procedure, and how well it does.
+
+    Attributes:
+        parameter: The name of what was tuned.
+        value: The best number, or the nearest to the goal where none meets it.
+        setting: That value as the procedure has it, such as "0.83 fmsy".
+        procedure: The procedure with that setting; by stock, if it was given so.
+        goal: In words.
+        met: Whether some value in the range meets the goal.
+        achieved: The statistic at `value`.
+        mc_se: Its Monte Carlo error.
+        check: The statistic on new random numbers.
+        check_se: Its Monte Carlo error.
+        confirmed: Whether the check is within two errors of the goal, counting those of both runs.
+        message: All this in words.
+        trials: `value, statistic, mc_se, objective, meets` for each value that was tried.
+        seed: The seed of the search. The check uses the next.
+    """
+
+    parameter: str
+    value: float
+    setting: float | str
+    procedure: Any
+    goal: str
+    met: bool
+    achieved: float
+    mc_se: float
+    check: float
+    check_se: float
+    confirmed: bool
+    message: str
+    trials: pd.DataFrame
+    seed: int
+
+    def summary(self) -> dict[str, Any]:
+        """All but the procedure and the trials, as plain values."""
+        return {k: v for k, v in vars(self).items() if k not in ("procedure", "trials")}
+
+    def __repr__(self) -> str:
+        return f"Tuning: {self.message}"
+
+
+def tune(
+    models: Any,
+    procedure: Any,
+    *,
+    years: int,
+    seed: int | None = None,
+    weights: Mapping[str, float] | None = None,
+    periods: Mapping[str, tuple[int, int]] | None = None,
+    progress: Any = None,
+    **settings: Any,
+) -> Tuning:
+    """Search one parameter on fixed random numbers, and check the answer on new ones.
+
+    Several operating models are judged as their weighted reference set. `years`, `seed`,
+    `weights`, `periods`, `progress`, `chunk_size`, `workers`, `client` and `checkpoint` are as in
+    `evaluate`.
+
+    Keyword Args:
+        parameter: A setting of the rule ("ftarget" by default), or of the procedure. One that is
+            a share of a reference point stays a share of it.
+        between: The lowest and highest number to try.
+        statistic: What the goal is about; "risk3" by default.
+        at_most: A limit on it, within which `maximize` is made as high as it can be.
+        at_least: The same, from below.
+        equals: A value for it to reach, in place of a limit.
+        maximize: A statistic; "catch" by default.
+        period: Over which both are measured; "all" by default.
+        stock: Whose procedure is tuned and judged, where there are several.
+    """
+    options = {key: settings.pop(key) for key in _RUN_OPTIONS if key in settings}
+    settings.pop("keep", None)
+    goal, seed = Goal(**settings), settle_seed(seed)
+    cases = named_cases(models, seed)
+    first = next(iter(cases.values()))
+    stock, stocks = first._model(goal.stock).name, by_stock(procedure, first.names)
+
+    def variant(value: float) -> dict[str, Procedure]:
+        return {**stocks, stock: with_value(stocks[stock], goal.parameter, value)[0]}
+
+    shares = make_plan(cases, {"low": variant(goal.between[0])}, years, seed, weights).weights
+    shares = {name: share for name, share in shares.items() if share}
+    cases = {name: cases[name] for name in shares}
+    if goal.period not in (known := settle_periods(periods, first.first_year + np.arange(years))):
+        raise InputError(
+            f"period: there is none named '{goal.period}'. {suggest(goal.period, known)}"
+        )
+    report = progress or (lambda label, done, total: None)
+
+    def trial(values: Any, seed: int) -> pd.DataFrame:
+        plan = make_plan(cases, {repr(v): variant(v) for v in values}, years, seed, shares)
+        table = execute(plan, {goal.period: known[goal.period]}, 1, **options)._tables[
+            "performance"
+        ]
+        case = REFERENCE_SET if len(cases) > 1 else next(iter(cases))
+        wanted = (table[["operating_model", "stock", "period"]] == [case, stock, goal.period]).all(
+            axis=1
+        )
+        own, aim = (
+            table[wanted & (table["statistic"] == s)] for s in (goal.statistic, goal.maximize)
+        )
+        found = {"statistic": own["value"], "mc_se": own["mc_se"], "objective": aim["value"]}
+        return pd.DataFrame({"value": values, **{k: v.to_numpy() for k, v in found.items()}})
+
+    report("Tuning", 0, _ROUNDS + 2)
+    trials = trial(np.linspace(*goal.between, _GRID).tolist(), seed)
+    for done in range(1, _ROUNDS + 1):
+        report("Tuning", done, _ROUNDS + 2)
+        if values := _next_values(goal, trials):
+            trials = pd.concat([trials, trial(values, seed)]).sort_values(
+                "value", ignore_index=True
+            )
+    best = trials.iloc[_best(goal, trials)]
+    again = trial([float(best["value"])], seed + 1).iloc[0]
+    report("Tuning", _ROUNDS + 2, _ROUNDS + 2)
+    # A share of iterations moves in steps, and can equal its goal only to within its error.
+    slack = np.fmax(trials["mc_se"], 0.002 * abs(goal.equals)) if goal.equals is not None else 0
+    trials["meets"] = goal.miss(trials["statistic"]) <= slack
+    met = bool(trials["meets"].iloc[_best(goal, trials)])
+    allowed = np.fmax(2 * np.hypot(best["mc_se"], again["mc_se"]), np.min(slack))
+    confirmed = met and bool(goal.miss(again["statistic"]) <= allowed)
+    tuned, setting = with_value(stocks[stock], goal.parameter, float(best["value"]))
+    return Tuning(
+        parameter=goal.parameter,
+        value=float(best["value"]),
+        setting=setting,
+        procedure=tuned if len(stocks) == 1 else {**stocks, stock: tuned},
+        goal=goal.text,
+        met=met,
+        achieved=float(best["statistic"]),
+        mc_se=float(best["mc_se"]),
+        check=float(again["statistic"]),
+        check_se=float(again["mc_se"]),
+        confirmed=confirmed,
+        message=_message(goal, setting, best, again, met, confirmed),
+        trials=trials,
+        seed=seed,
+    )
+
+
+def with_value(procedure: Procedure, parameter: str, value: float) -> tuple[Procedure, Any]:
+    """The procedure with this number for the parameter, and the setting that it became."""
+    rule = dict(procedure.rule) if isinstance(procedure.rule, Rule) else {}
+    own = {name: getattr(procedure, name) for name in ("lapse_below", "min_tac", "max_tac")}
+    known = {
+        n: v for n, v in {**rule, **own}.items() if n not in ("index", "biomass_year", "years")
+    }
+    if parameter not in known:
+        raise InputError(
+            f"parameter: '{parameter}' cannot be tuned here. {suggest(parameter, known)}"
+        )
+    setting = levels.join(value, levels.split(known[parameter] or 0.0)[1])
+    if parameter in own:
+        return procedure.replace(**{parameter: setting}), setting
+    return procedure.replace(rule=procedure.rule.replace(**{parameter: setting})), setting  # type: ignore[union-attr]
+
+
+def _best(goal: Goal, trials: pd.DataFrame) -> int:
+    return int(np.lexsort([-trials["objective"], goal.miss(trials["statistic"])])[0])
+
+
+def _next_values(goal: Goal, trials: pd.DataFrame) -> list[float]:
+    """Midpoints of the gaps in which something better may lie."""
+    values, best = trials["value"].to_numpy(), _best(goal, trials)
+    gaps = [gap for gap in (best - 1, best) if 0 <= gap < len(values) - 1]
+    miss, objective = goal.miss(trials["statistic"].to_numpy()), trials["objective"].to_numpy()
+    if goal.equals is not None:
+        side = np.sign(trials["statistic"].to_numpy() - goal.equals)
+        crossings = np.flatnonzero(side[:-1] * side[1:] < 0).tolist()
+        gaps = sorted(crossings, key=lambda gap: abs(gap + 0.5 - best))[:1] or gaps
+        gaps = gaps if miss[best] else []
+    elif not miss[best]:
+        # Where the limit binds, the answer lies towards the neighbour that breaks it for more.
+        binding = [g for g in gaps if objective[g : g + 2].max() > objective[best]]
+        gaps = binding or gaps
+    return [float(f"{(values[gap] + values[gap + 1]) / 2:.10g}") for gap in gaps]
+
+
+def _message(goal: Goal, setting: Any, best: Any, again: Any, met: bool, confirmed: bool) -> str:
+    number, point = levels.split(setting)
+    found = (
+        f"{goal.parameter} = {number:.4g}{f' {point}' if point else ''} gives {goal.statistic} "
+        f"{best['statistic']:.3g} (error {best['mc_se']:.2g})"
+    )
+    if not met:
+        return (
+            f"The goal of {goal.text} cannot be met between {goal.between[0]:g} and "
+            f"{goal.between[1]:g}. At best, {found}. Widen the range, or change the rule or the period."
+        )
+    edge = " That is an end of the range, so a wider one may do better." * (number in goal.between)
+    verdict = "confirms it" if confirmed else "does NOT confirm it; use more iterations"
+    return (
+        f"For {goal.text}, {found}.{edge} On new random numbers it gives {again['statistic']:.3g} "
+        f"(error {again['mc_se']:.2g}), which {verdict}."
+    )

@@ -1,0 +1,264 @@
+"""From a fit to an operating model."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesfish._limits import MAX_ITERATION_YEARS, check_limit
+from bayesfish.assess.fit import Fit
+from bayesfish.assess.model import settle_seed
+from bayesfish.data.stock import Stock
+from bayesfish.errors import BayesfishWarning, InputError
+from bayesfish.population.cohorts import Array, spawning_biomass
+from bayesfish.population.recruitment import CURVES
+from bayesfish.project.conditioned import AgeStock, Conditioned, ProductionStock, within
+from bayesfish.project.operating_model import OperatingModel
+from bayesfish.project.settings import AGE_ONLY, Conditioning
+
+_AGE = ("numbers", "f", "ssb", "fbar", "recruits", "biomass", "catch")
+_CURVE = tuple(f"recruitment_{name}" for name in ("a", "b", "sd", "rho", "deviation"))
+_PRODUCTION = ("r", "K", "p", "biomass_next", "biomass", "harvest_rate", "catch")
+_LEAST_PAIRS = 4
+
+
+def condition(
+    fit: Fit,
+    *,
+    iterations: int = 1000,
+    seed: int | None = None,
+    name: str | None = None,
+    **settings: Any,
+) -> OperatingModel:
+    """An operating model in which each iteration is one whole draw of the fit.
+
+    Args:
+        fit: Of either family.
+        iterations: Draws are taken at random, and none twice until all have been.
+        seed: Chooses the draws. Without one, a seed is drawn and recorded.
+        name: The stock's name in relations and results, and a key of its random numbers.
+
+    Keyword Args:
+        draws: "best" gives every iteration the maximum likelihood estimate.
+        recruitment: "beverton-holt", "ricker", "segmented" or "mean". By default the model's own
+            curve, from the posterior; any other is fitted to each draw by least squares.
+        recruitment_a: With `recruitment_b`, fixes the curve.
+        recruitment_b: Alone, fixes b and fits a.
+        recruitment_years: The first and last year of the recruits that the curve is fitted to.
+        deviations: "lognormal", "ar1" or "resample". By default as in the model, else lognormal.
+        recruitment_sd: Their sd, or "pooled" for the mean over iterations.
+        recruitment_rho: Their autocorrelation.
+        bias_correction: Whether the curve is the mean of future recruits, and not their median.
+        process_sd: For a production stock, in place of the fitted process error.
+        mean_years: How many last years give the future biology and selectivity; 3 by default.
+        max_f: The cap on Fbar (5), the harvest rate (0.9) or a continuous F (8).
+        bpa: A biomass, or a share such as "0.5 bmsy", which is the default.
+        blim: Likewise. Where only one of the two is given, Bpa = 1.4 Blim.
+        reference: Whether status is judged by the reference points of each "iteration", as by
+            default, or by those of the "median" stock.
+        relations: A list of `DensityDependentM`, `Relation` and `Shift`.
+    """
+    options, seed = Conditioning(**settings), settle_seed(seed)
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"An operating model is conditioned on a Fit, not on a {type(fit).__name__}. Get one "
+            "from a model's `sample` or `optimize`."
+        )
+    name = fit.stock.name if name is None else str(name)
+    source = _draws(fit, options, whole_count(iterations, "iterations"), seed, name)
+    if "numbers" in source:
+        model, note = _age_stock(fit, source, options, name)
+    else:
+        model, note = _production_stock(fit, source, options, name)
+    doubts = [] if fit.converged else [f"The fit of '{name}' did not converge."]
+    if fit.method == "jackknife":
+        doubts.append("Jackknife refits are not draws, and understate the uncertainty.")
+    return assemble(model, iterations, seed, note, doubts)
+
+
+def as_operating_model(given: Any, seed: int) -> OperatingModel:
+    if isinstance(given, Fit):
+        return condition(given, seed=seed)
+    if not isinstance(given, OperatingModel):
+        raise InputError(
+            f"Found a {type(given).__name__} in the place of an operating model. Give a Fit, or "
+            "the result of `condition`."
+        )
+    return given
+
+
+def whole_count(count: Any, what: str, least: int = 1) -> int:
+    if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < least:
+        raise InputError(f"{what} is {count!r}. Give a whole number of at least {least}.")
+    check_limit(int(count), MAX_ITERATION_YEARS, what, "Ask for fewer.")
+    return int(count)
+
+
+def assemble(
+    model: Conditioned, iterations: int, seed: int, note: str, doubts: list[str]
+) -> OperatingModel:
+    """The operating model of one stock, once its reference points have been looked over."""
+    bare = OperatingModel((model,), int(iterations), seed, model.settings.relations, (note,))
+    doubts = [*doubts, *_review(bare, model)]
+    for doubt in doubts:
+        warnings.warn(doubt, BayesfishWarning, 3)
+    return replace(bare, warnings=tuple(doubts))
+
+
+def _draws(fit: Fit, options: Conditioning, iterations: int, seed: int, name: str) -> xr.Dataset:
+    if options.draws == "best":
+        if fit.best is None:
+            raise InputError(f'draws: a fit by {fit.method} has no "best". Use "posterior".')
+        return fit.best.expand_dims("sample")
+    draws = fit._draws()
+    order = np.random.default_rng([seed, *name.encode()]).permutation(draws.sizes["sample"])
+    return draws.isel(sample=order[:iterations])
+
+
+def _arrays(source: xr.Dataset, names: tuple[str, ...], stock: Stock) -> dict[str, Array]:
+    source = source.sel(year=stock.years).transpose("sample", "year", ...)
+    return {n: np.array(source[n].values, dtype=float, order="C") for n in names if n in source}
+
+
+def _refuse_gaps(draws: dict[str, Array], name: str) -> None:
+    for quantity, values in draws.items():
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"Some draws of '{name}' have no finite {quantity}, so they cannot be projected. "
+                'Sample the posterior, simplify the model, or use draws = "best".'
+            )
+
+
+def _production_stock(
+    fit: Fit, source: xr.Dataset, options: Conditioning, name: str
+) -> tuple[Conditioned, str]:
+    if given := [key for key in AGE_ONLY[:-1] if key in options.model_fields_set]:
+        raise InputError(f"'{name}' is a production stock, with no recruits. Leave out {given}.")
+    draws = _arrays(source, (*_PRODUCTION, "process_sd"), fit.stock)
+    if options.process_sd is not None or "process_sd" not in draws:
+        draws["process_sd"] = np.full_like(draws["r"], options.process_sd or 0)
+    _refuse_gaps(draws, name)
+    settings: Any = fit.resolved_model
+    stock = fit.stock.aggregate()
+    model = ProductionStock(name, stock, options, draws, settings.dynamics, settings.timing)
+    sd = np.median(draws["process_sd"])
+    return model, f"{name}: {model.form} production, with a process error of sd {sd:.2f}."
+
+
+def _age_stock(
+    fit: Fit, source: xr.Dataset, options: Conditioning, name: str
+) -> tuple[Conditioned, str]:
+    if options.process_sd is not None:
+        raise InputError(f"process_sd: '{name}' has ages. Use `recruitment_sd`.")
+    stock = fit.stock
+    draws = _arrays(source, (*_AGE, "m_level", "recruits_next"), stock)
+    draws.setdefault("m_level", np.ones(len(draws["f"])))
+    _refuse_gaps(draws, name)
+    own, curve = getattr(fit.resolved_model, "recruitment", None), _arrays(source, _CURVE, stock)
+    changed = (
+        options.recruitment_a or options.recruitment_years or options.recruitment_b is not None
+    )
+    fitted = "recruitment_a" in curve and np.isfinite(curve["recruitment_a"]).all()
+    if fitted and options.recruitment in (None, own) and not changed:
+        form, origin = str(own), "from the posterior"
+        zero = np.zeros_like(curve["recruitment_a"])
+        curve |= {
+            n: np.nan_to_num(curve.get(n, zero)) for n in ("recruitment_b", "recruitment_rho")
+        }
+    else:
+        form = options.recruitment or (str(own) if fitted else "beverton-holt")
+        origin = "as given" if options.recruitment_a else "by least squares on each draw"
+        curve = _least_squares(stock, draws, options, form)
+    draws |= with_deviations(curve, options)
+    return described(AgeStock(name, stock, options, draws, form), origin)
+
+
+def _least_squares(
+    stock: Stock, draws: dict[str, Array], options: Conditioning, form: str
+) -> dict[str, Array]:
+    lag, curve = int(stock.ages[0]), CURVES[form]
+    recruits, parents = draws["recruits"], np.full_like(draws["ssb"], np.nan)
+    parents[:, lag:] = draws["ssb"][:, : max(parents.shape[1] - lag, 0)]
+    if lag == 0:
+        names = ("stock_weight", "maturity", "f_before_spawning", "m_before_spawning")
+        m = stock["natural_mortality"].values[:, :1] * draws["m_level"][:, None, None]
+        youngest = draws["numbers"][..., :1], draws["f"][..., :1], m
+        parents -= spawning_biomass(*youngest, *(stock[n].values[:, :1] for n in names))
+    used = within(stock, options, np.where((parents > 0) & (recruits > 0), 0, np.nan))
+    if used.sum() < _LEAST_PAIRS:
+        raise InputError(
+            f"Only {used.sum()} years have both recruits and the SSB that spawned them, and a "
+            f"curve needs {_LEAST_PAIRS}. Widen `recruitment_years`, or give more data."
+        )
+    ones = np.ones(len(recruits))
+    given_b = None if options.recruitment_b is None else options.recruitment_b * ones
+    a, b = curve.fit(parents[:, used], recruits[:, used], given_b)
+    a = a if options.recruitment_a is None else options.recruitment_a * ones
+    with np.errstate(divide="ignore"):
+        deviation = np.log(recruits / curve.recruits(parents, a[:, None], b[:, None]))
+    sd = deviation[:, used].std(axis=1, ddof=1)
+    rho = _autocorrelation(deviation[:, used]) * (options.deviations == "ar1")
+    return dict(zip(_CURVE, (a, b, sd, rho, deviation), strict=True))
+
+
+def with_deviations(curve: dict[str, Array], options: Conditioning) -> dict[str, Array]:
+    """The curve with the sd and the autocorrelation that the settings ask for."""
+    sd, rho = curve["recruitment_sd"], curve["recruitment_rho"]
+    if options.recruitment_sd is not None:
+        pooled = options.recruitment_sd == "pooled"
+        sd = np.full_like(sd, sd.mean() if pooled else options.recruitment_sd)
+    if options.recruitment_rho is not None or options.deviations in ("lognormal", "resample"):
+        rho = np.full_like(rho, options.recruitment_rho or 0)
+    elif options.deviations == "ar1" and not rho.any():
+        rho = _autocorrelation(curve["recruitment_deviation"])
+    return curve | {"recruitment_sd": sd, "recruitment_rho": rho}
+
+
+def _autocorrelation(deviation: Array) -> Array:
+    known = deviation[:, np.isfinite(deviation).all(axis=0)]
+    centred = known - known.mean(axis=1, keepdims=True)
+    squares = np.maximum((centred**2).sum(axis=1), np.finfo(float).tiny)
+    return (centred[:, 1:] * centred[:, :-1]).sum(axis=1) / squares
+
+
+def described(model: AgeStock, origin: str) -> tuple[AgeStock, str]:
+    settings = model.settings
+    sd, rho = (np.median(model.draws[f"recruitment_{name}"]) for name in ("sd", "rho"))
+    kind = "resampled" if settings.deviations == "resample" else "lognormal"
+    return model, (
+        f"{model.name}: {model.form} recruitment, {origin}. Deviations are {kind}, with sd "
+        f"{sd:.2f}{f' and autocorrelation {rho:.2f}' if rho else ''}, "
+        f"{'with' if settings.bias_correction else 'without'} bias correction. Future biology "
+        f"and selectivity are means of the last {settings.mean_years} years."
+    )
+
+
+def _review(om: OperatingModel, model: Conditioned) -> Iterator[str]:
+    median, own = om._points(model, True), om._points(model, False)
+    if not (median["msy"] > 0).all():
+        raise InputError(
+            f"'{model.name}' gives no yield at any F: it has no recent landings, or cannot "
+            "replace itself. Raise `mean_years`, or choose another `recruitment`."
+        )
+    if not isinstance(model, AgeStock):
+        return
+    if lost := np.mean(~(own["msy"] > 0)):
+        yield (
+            f"In {lost:.1%} of the draws, '{model.name}' cannot replace itself even unfished. "
+            "They are judged by the median stock's reference points."
+        )
+    if (flat := np.mean(own["fmsy"] >= model.max_f)) > 0.05:
+        yield (
+            f"In {flat:.0%} of the draws, the yield of '{model.name}' still rises at the cap on "
+            'F, so Fmsy is that cap. Base rules on "f0.1" or "f30%", or choose another curve.'
+        )
+    far = np.mean(own["bmsy"] > 10 * own.model.draws["ssb"].max(axis=1))
+    if far > 0.05 and model.observed:
+        yield (
+            f"In {far:.0%} of the draws, the SSB at MSY of '{model.name}' is over ten times any "
+            "in its history, so the reference points are an extrapolation. Try recruitment = "
+            '"segmented", and give `blim` as a value.'
+        )

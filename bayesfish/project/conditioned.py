@@ -1,0 +1,218 @@
+"""One stock of an operating model: its data, and a fitted history for each row.
+
+Iteration i uses row i modulo the count of rows, so the memory does not grow with the iterations.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+import xarray as xr
+
+from bayesfish.data.stock import Stock
+from bayesfish.population import cohorts
+from bayesfish.population.cohorts import Array
+from bayesfish.population.equilibrium import Equilibrium
+from bayesfish.population.harvest import Biology
+from bayesfish.population.recruitment import CURVES
+from bayesfish.project.dynamics import AgePopulation, AtAge, Population, ProductionPopulation, Year
+from bayesfish.project.noise import Noise, Wander
+from bayesfish.project.settings import Conditioning
+
+MAX_FBAR = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioned(ABC):
+    """What the two families share.
+
+    Attributes:
+        draws: Arrays by (row[, year[, age]]), named as in a fit.
+        form: The name of the stock-recruit curve, or of the production dynamics.
+        timing: When in the year an index is seen, unless it says so itself.
+        observed: False where the data are only a template, as for life-history values.
+    """
+
+    name: str
+    stock: Stock
+    settings: Conditioning
+    draws: Mapping[str, Array]
+    form: str
+    timing: float = 0.5
+    observed: bool = True
+
+    family: ClassVar[str]
+    size_name: ClassVar[str]
+    f_name: ClassVar[str]
+    affected: ClassVar[tuple[str, ...]]
+    measures: ClassVar[tuple[str, ...]]
+
+    @property
+    def rows(self) -> int:
+        return len(self.draws["catch"])
+
+    @property
+    def first_year(self) -> int:
+        return int(self.stock.years[-1]) + 1
+
+    def take(self, iterations: range) -> Self:
+        rows = np.array(iterations) % self.rows
+        return replace(self, draws={name: values[rows] for name, values in self.draws.items()})
+
+    def dataset(self) -> xr.Dataset:
+        dims = ("iteration", "year", "age")
+        arrays = {name: (dims[: values.ndim], values) for name, values in self.draws.items()}
+        return xr.Dataset(arrays, coords=self.stock.data.coords)
+
+    def status_quo(self) -> Array:
+        return self.draws[self.f_name][:, -self.settings.mean_years :].mean(axis=1)
+
+    def measure(self, by: str, years_ago: int) -> Array:
+        """Fitted "biomass", "ssb" or "numbers", counting back from the first projected year."""
+        values = self.draws[by][:, -years_ago]
+        return values.sum(axis=1) if by == "numbers" else values
+
+    @cached_property
+    def median(self) -> Self:
+        """The median stock: one row, with the median of everything that shapes the future."""
+        recent = slice(-self.settings.mean_years - 1, None)
+        draws = {
+            name: np.median(values[:, recent] if values.ndim > 1 else values, axis=0)[None]
+            for name, values in self.draws.items()
+        }
+        return replace(self, draws=draws)
+
+    @abstractmethod
+    def start(self) -> Population:
+        """The stock at the start of the first projected year."""
+
+    @abstractmethod
+    def past(self) -> Year:
+        """The fitted history, with a year axis. Its `end` is the stock after each year."""
+
+    @abstractmethod
+    def deviations(self, noise: Noise) -> Callable[[int], Array]:
+        """Gives each projected year's log deviation, in turn."""
+
+
+@dataclass(frozen=True, eq=False)
+class AgeStock(Conditioned):
+    family = "age"
+    size_name, f_name = "ssb", "fbar"
+    affected = ("natural_mortality", "recruitment", "weight")
+    measures = ("biomass", "ssb", "numbers")
+
+    @property
+    def max_f(self) -> float:
+        return self.settings.max_f or MAX_FBAR
+
+    def recent(self, name: str) -> Array:
+        """The mean over the last years of a quantity of the stock, as (1, age)."""
+        return (
+            self.stock.data.variables[name].values[-self.settings.mean_years :].mean(axis=0)[None]
+        )
+
+    def selectivity(self, f: Array) -> Array:
+        """The mean of the last years' F at age, scaled to an Fbar of 1."""
+        mean = f[:, -self.settings.mean_years :].mean(axis=1)
+        return mean / np.maximum(self.fbar(mean), np.finfo(float).tiny)[:, None]
+
+    def fbar(self, f: Array) -> Array:
+        first, last = np.array(self.stock.fbar) - self.stock.ages[0]
+        return f[..., first : last + 1].mean(axis=-1)
+
+    @cached_property
+    def biology(self) -> Biology:
+        # The catch keeps its own weight, as in the fit. What is not landed of it is discarded.
+        caught = self.recent("catch_weight")
+        landed = np.minimum(self.recent("landed_share") * self.recent("landings_weight"), caught)
+        return Biology(
+            selectivity=self.selectivity(self.draws["f"]),
+            natural_mortality=self.recent("natural_mortality") * self.draws["m_level"][:, None],
+            stock_weight=self.recent("stock_weight"),
+            maturity=self.recent("maturity"),
+            landed_weight=landed,
+            discarded_weight=caught - landed,
+            f_before_spawning=self.recent("f_before_spawning"),
+            m_before_spawning=self.recent("m_before_spawning"),
+        ).plain()
+
+    def equilibrium(self) -> Equilibrium:
+        a, b = self.draws["recruitment_a"], self.draws["recruitment_b"]
+        rest = self.stock.plus_group, self.max_f, self.stock.ages[0] == 0
+        return Equilibrium(self.biology, CURVES[self.form], a, b, *rest)
+
+    def start(self) -> AgePopulation:
+        draws, plus_group = self.draws, self.stock.plus_group
+        m = self.stock["natural_mortality"].values[-1] * draws["m_level"][:, None]
+        return AgePopulation(
+            numbers=cohorts.survivors(draws["numbers"][:, -1], draws["f"][:, -1] + m, plus_group),
+            past_ssb=tuple(draws["ssb"][:, -lag] for lag in range(self.stock.ages[0], 0, -1)),
+            biology=self.biology,
+            curve=CURVES[self.form],
+            a=draws["recruitment_a"],
+            b=draws["recruitment_b"],
+            plus_group=plus_group,
+            max_f=self.max_f,
+            seen_recruits=draws.get("recruits_next"),
+        )
+
+    def past(self) -> Year:
+        draws, catch = self.draws, self.draws["catch"]
+        numbers, f = draws["numbers"], draws["f"]
+        m = self.stock["natural_mortality"].values * draws["m_level"][:, None, None]
+        weight = self.stock["stock_weight"].values
+        at_age = AtAge(numbers, f, m, weight, cohorts.catch_numbers(numbers, f, m))
+        none, sizes = np.zeros_like(catch), (draws["ssb"], draws["biomass"])
+        return Year(draws["fbar"], none, catch, none, *sizes, self.start(), at_age)
+
+    def deviations(self, noise: Noise) -> Callable[[int], Array]:
+        fitted, correct = self.draws["recruitment_deviation"], self.settings.bias_correction
+        if self.settings.deviations == "resample":
+            pool = np.ascontiguousarray(fitted[:, within(self.stock, self.settings, fitted)])
+            pool = pool - correct * np.log(np.exp(pool).mean(axis=1, keepdims=True))
+            rows, size = np.arange(self.rows), pool.shape[1]
+            return lambda year: pool[rows, (noise.uniform("process", year) * size).astype(int)]
+        sd, rho = self.draws["recruitment_sd"], self.draws["recruitment_rho"]
+        last, first_year = fitted[:, -1], self.first_year
+        if "recruits_next" in self.draws:
+            start = self.start()
+            parents = self.draws["ssb"][:, -max(len(start.past_ssb), 1)]
+            expected = start.curve.recruits(parents, start.a, start.b)
+            last, first_year = np.log(self.draws["recruits_next"] / expected), first_year + 1
+        # With an sd of zero there is to be no noise at all, not even what is left of the past's.
+        wander = Wander(noise, "process", first_year, sd, rho, before=np.where(sd > 0, last, 0))
+        return lambda year: wander.at(year) - correct * sd**2 / 2
+
+
+@dataclass(frozen=True, eq=False)
+class ProductionStock(Conditioned):
+    family = "production"
+    size_name, f_name = "biomass", "harvest_rate"
+    affected = ("r", "K")
+    measures = ("biomass",)
+
+    def start(self) -> ProductionPopulation:
+        biomass, r, K, p = (self.draws[name] for name in ("biomass_next", "r", "K", "p"))
+        return ProductionPopulation(biomass, r, K, p, self.form, self.settings.max_f)
+
+    def past(self) -> Year:
+        biomass, catch = self.draws["biomass"], self.draws["catch"]
+        after = np.column_stack([biomass[:, 1:], self.draws["biomass_next"]])
+        none, end = np.zeros_like(catch), replace(self.start(), biomass=after)
+        return Year(self.draws["harvest_rate"], none, catch, none, biomass, biomass, end)
+
+    def deviations(self, noise: Noise) -> Callable[[int], Array]:
+        return lambda year: self.draws["process_sd"] * noise.normal("process", year)
+
+
+FAMILIES: dict[str, type[Conditioned]] = {"age": AgeStock, "production": ProductionStock}
+
+
+def within(stock: Stock, settings: Conditioning, deviations: Array) -> np.ndarray:
+    """Which years' recruits inform the curve and its deviations."""
+    first, last = settings.recruitment_years or (-np.inf, np.inf)
+    return (stock.years >= first) & (stock.years <= last) & np.isfinite(deviations).all(axis=0)

@@ -1,0 +1,109 @@
+"""The reference points of a conditioned stock, each worked out when it is first asked for."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayesfish.errors import InputError
+from bayesfish.population import production
+from bayesfish.population.cohorts import Array
+from bayesfish.population.equilibrium import Equilibrium
+from bayesfish.project import levels
+from bayesfish.project.conditioned import AgeStock, Conditioned, ProductionStock
+from bayesfish.project.relations import DensityDependentM
+from bayesfish.project.settings import Conditioning
+
+COMMON = ("fmsy", "msy", "bmsy", "b0", "bpa", "blim")
+_F_POINTS = {"f0.1": Equilibrium.f01, "fmax": Equilibrium.fmax, "fcrash": Equilibrium.fcrash}
+
+
+def production_points(r: Array, K: Array, p: Array, settings: Conditioning) -> dict[str, Array]:
+    msy_based = levels.msy_based(*production.reference_points(r, K, p), K)
+    return levels.with_limits(msy_based, *settings.limits)
+
+
+class ReferencePoints:
+    """By row. With `density`, the equilibria include that relation.
+
+    `pick` takes the model's rows from the relation's values by iteration.
+    """
+
+    def __init__(
+        self,
+        model: Conditioned,
+        density: DensityDependentM | None = None,
+        pick: Callable[[Array], Array] = np.asarray,
+    ) -> None:
+        self.model, self.density, self._pick = model, density, pick
+        self._others: dict[str, Array] = {}
+
+    def __getitem__(self, name: str) -> Array:
+        if name in COMMON:
+            return self._common[name]
+        if not isinstance(self.model, AgeStock):
+            raise InputError(
+                f"'{name}' needs ages, and '{self.model.name}' is a production stock. Use a "
+                'share of "fmsy", or a number.'
+            )
+        if name not in self._others:
+            share, found = levels.spr_share(name), self.equilibrium
+            self._others[name] = found.fspr(share) if share else _F_POINTS[name](found)
+        return self._others[name]
+
+    @cached_property
+    def equilibrium(self) -> Equilibrium:
+        assert isinstance(self.model, AgeStock)
+        law = self.density._law(self.model, self._pick) if self.density else None
+        return replace(self.model.equilibrium(), density=law)
+
+    def states(self, f: Array) -> dict[str, Array]:
+        """The equilibrium at this F, for a stock with ages."""
+        return self.equilibrium.at(f)._asdict()
+
+    def table(self, spr: Iterable[float]) -> pd.DataFrame:
+        """A row for each row of the model and each point."""
+        zero = np.zeros(self.model.rows)
+        if isinstance(self.model, ProductionStock):
+            names = {"unfished": "b0", "msy": "bmsy", "bpa": "bpa", "blim": "blim"}
+            states = {point: self._production_state(self[name]) for point, name in names.items()}
+        else:
+            names = {"msy": "fmsy", "f0.1": "f0.1", "fmax": "fmax"}
+            names |= {str(n := levels.checked(f"f{x:g}%", "F")): str(n) for x in spr}
+            at = {"unfished": zero} | {point: self[name] for point, name in names.items()}
+            states = {point: self.states(f) for point, f in at.items()}
+            crash = self["fcrash"]
+            states["crash"] = dict.fromkeys(states["msy"], 0 * crash) | {"f": crash}
+            for name in ("bpa", "blim"):
+                state = self.states(self.equilibrium.f_at_ssb(self[name]))
+                states[name] = state | {"ssb": self[name]}
+        tables = [pd.DataFrame({"point": point, **state}) for point, state in states.items()]
+        return pd.concat(tables).sort_index(kind="stable")
+
+    def curve(self) -> pd.DataFrame:
+        """The first row's equilibria, from no fishing to collapse."""
+        if isinstance(self.model, ProductionStock):
+            return pd.DataFrame(self._production_state(self["b0"] * np.linspace(1, 0.005, 200)))
+        top = np.fmin(self["fcrash"], 6 * self["fmsy"])[0]
+        states = [self.states(np.array([f])) for f in np.linspace(0, top, 61)]
+        return pd.DataFrame([{name: v[0] for name, v in state.items()} for state in states])
+
+    @cached_property
+    def _common(self) -> dict[str, Array]:
+        if isinstance(self.model, ProductionStock):
+            r, K, p = (self.model.draws[name] for name in ("r", "K", "p"))
+            return production_points(r, K, p, self.model.settings)
+        best, b0 = self.equilibrium.at(self.equilibrium.fmsy()), self.equilibrium.at(0.0).ssb
+        points = levels.msy_based(best.landings, best.ssb, best.f, b0)
+        return levels.with_limits(points, *self.model.settings.limits)
+
+    def _production_state(self, biomass: Array) -> dict[str, Array]:
+        r, K, p = (self.model.draws[name] for name in ("r", "K", "p"))
+        landings = production.surplus(biomass, r, K, p) + 0.0
+        return {
+            "f": landings / np.maximum(biomass, 1e-300),
+            "landings": landings,
+            "biomass": biomass,
+        }

@@ -1,0 +1,152 @@
+"""Harvest control rules. A new rule is one more class here; its `use` names it in tables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from bayesfish.population.cohorts import Array
+from bayesfish.project import levels
+from bayesfish.project.levels import BiomassLevel, CatchLevel, FLevel, Level
+from bayesfish.project.tables import Choice
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a rule is shown, by row.
+
+    Attributes:
+        biomass: The estimate (SSB with ages) in the rule's `biomass_year`; NaN with no estimator.
+        points: Reference points by name.
+        last_tac: The TAC now in force.
+        indices: For a rule that reads them: each running index as a total, by (row, year).
+    """
+
+    biomass: Array
+    points: levels.Points
+    last_tac: Array
+    indices: Mapping[str, Array]
+
+    def level(self, level: Level) -> Array:
+        return np.full(self.last_tac.shape, levels.value(level, self.points))
+
+
+class Rule(Choice):
+    """Turns evidence into an F or a TAC, as `gives` says. NaN means that it could not."""
+
+    gives: ClassVar[Literal["f", "catch"]] = "f"
+
+    def _advise(self, evidence: Evidence) -> Array:
+        raise NotImplementedError
+
+
+class ConstantF(Rule):
+    """The same F every year, applied to the estimated stock."""
+
+    use: ClassVar[str] = "constant-f"
+    f: FLevel = "fmsy"
+
+    def _advise(self, evidence: Evidence) -> Array:
+        return evidence.level(self.f)
+
+
+class ConstantCatch(Rule):
+    """The same TAC every year: `catch`, or by default the last one."""
+
+    use: ClassVar[str] = "constant-catch"
+    gives = "catch"
+    catch: CatchLevel | None = None
+
+    def _advise(self, evidence: Evidence) -> Array:
+        return evidence.last_tac if self.catch is None else evidence.level(self.catch)
+
+
+class ICESRule(Rule):
+    """F = Ftarget x min(1, SSB/Btrigger), and 0 below `blim` if that is given.
+
+    `biomass_year` is "advice" for the SSB projected to the TAC's year, or "data" for the last
+    one estimated.
+    """
+
+    use: ClassVar[str] = "ices"
+    ftarget: FLevel = "fmsy"
+    btrigger: BiomassLevel = "bpa"
+    blim: BiomassLevel | None = None
+    biomass_year: Literal["advice", "data"] = "advice"
+
+    def _advise(self, evidence: Evidence) -> Array:
+        share = _ramp(evidence.biomass, evidence.level(0.0), evidence.level(self.btrigger))
+        open_ = evidence.biomass >= evidence.level(self.blim or 0.0)
+        return evidence.level(self.ftarget) * share * open_
+
+
+class HockeyStick(Rule):
+    """F is `fmin` up to `blim` and `ftarget` from `btrigger`, with a straight line between.
+
+    The defaults are biodyn's. `biomass_year` is as in `ICESRule`.
+    """
+
+    use: ClassVar[str] = "hockey-stick"
+    ftarget: FLevel = "0.7 fmsy"
+    btrigger: BiomassLevel = "0.8 bmsy"
+    blim: BiomassLevel = "0.4 bmsy"
+    fmin: FLevel = "0.01 fmsy"
+    biomass_year: Literal["advice", "data"] = "advice"
+
+    def _advise(self, evidence: Evidence) -> Array:
+        share = _ramp(evidence.biomass, evidence.level(self.blim), evidence.level(self.btrigger))
+        target = evidence.level(self.ftarget)
+        return target * share + np.minimum(evidence.level(self.fmin), target) * (1 - share)
+
+
+class IndexRule(Rule):
+    """Multiplies the last TAC by a signal from `index`, or by the mean of all running indices'."""
+
+    gives = "catch"
+    index: str | None = None
+
+    def _signal(self, values: Array) -> Array:
+        raise NotImplementedError
+
+    def _advise(self, evidence: Evidence) -> Array:
+        names = [self.index] if self.index else evidence.indices
+        signals = np.column_stack([self._signal(evidence.indices[name]) for name in names])
+        return evidence.last_tac * np.maximum(_mean(signals), 0)
+
+
+class IndexSlope(IndexRule):
+    """TAC = last TAC x (1 + `gain` x the slope of the log index over the last `years`)."""
+
+    use: ClassVar[str] = "index-slope"
+    gain: float = Field(1.0, ge=0)
+    years: int = Field(5, ge=2)
+
+    def _signal(self, values: Array) -> Array:
+        recent = values[:, -self.years :]
+        logs = np.log(np.where(recent > 0, recent, np.nan))
+        time = np.arange(logs.shape[1]) + 0 * logs
+        time -= _mean(time)[:, None]
+        return 1 + self.gain * _mean(time * logs) / _mean(time**2)
+
+
+class IndexRatio(IndexRule):
+    """TAC = last TAC x `multiplier` x the index's last two years over the three before them."""
+
+    use: ClassVar[str] = "index-ratio"
+    multiplier: float = Field(1.0, gt=0)
+
+    def _signal(self, values: Array) -> Array:
+        return self.multiplier * _mean(values[:, -2:]) / _mean(values[:, -5:-2])
+
+
+def _ramp(biomass: Array, low: Array, high: Array) -> Array:
+    """0 up to `low` and 1 from `high`. It is a step at `low` where `high` is no higher."""
+    return np.clip((biomass - low) / np.maximum(high - low, 1e-200), 0, 1)
+
+
+def _mean(values: Array) -> Array:
+    """Of each row's finite values; NaN where there are none."""
+    known = np.isfinite(values)
+    return np.where(known, values, 0).sum(axis=1) / known.sum(axis=1)

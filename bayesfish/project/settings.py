@@ -1,0 +1,77 @@
+"""The choices that turn a fit into an operating model."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from bayesfish._spec import Spec
+from bayesfish.errors import InputError, suggest
+from bayesfish.population.recruitment import CURVES
+from bayesfish.project import levels
+from bayesfish.project.relations import Influence, Span
+from bayesfish.project.tables import choose
+
+AnyRelation = Annotated[Influence, BeforeValidator(lambda t: choose(Influence, t, "relation"))]
+_PA_MARGIN = 1.4
+AGE_ONLY = (
+    *("recruitment", "recruitment_a", "recruitment_b", "recruitment_years", "recruitment_sd"),
+    *("recruitment_rho", "deviations", "bias_correction", "mean_years"),
+)
+
+
+class Conditioning(Spec):
+    """The settings of `condition`, which describes them."""
+
+    draws: Literal["posterior", "best"] = "posterior"
+    recruitment: str | None = None
+    recruitment_a: float | None = Field(None, gt=0)
+    recruitment_b: float | None = Field(None, ge=0)
+    recruitment_years: Span | None = None
+    recruitment_sd: Annotated[float, Field(ge=0)] | Literal["pooled"] | None = None
+    recruitment_rho: float | None = Field(None, gt=-1, lt=1)
+    deviations: Literal["lognormal", "ar1", "resample"] | None = None
+    bias_correction: bool = False
+    process_sd: float | None = Field(None, ge=0)
+    mean_years: int = Field(3, ge=1)
+    max_f: float | None = Field(None, gt=0)
+    bpa: levels.BiomassLevel | None = None
+    blim: levels.BiomassLevel | None = None
+    reference: Literal["iteration", "median"] = "iteration"
+    relations: tuple[AnyRelation, ...] = ()
+
+    @field_validator("recruitment")
+    @classmethod
+    def _known_curve(cls, name: Any) -> Any:
+        if name is not None and name not in CURVES:
+            raise InputError(f"There is no curve named '{name}'. {suggest(name, CURVES)}")
+        return name
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.recruitment_b is None and self.recruitment_a and self.recruitment != "mean":
+            raise InputError("`recruitment_a` needs `recruitment_b`. Give both, or b alone.")
+        if self.recruitment_b == 0 and self.recruitment in ("ricker", "segmented"):
+            raise InputError(f"recruitment_b: the {self.recruitment} curve needs a b above 0.")
+        if self.deviations == "resample" and self.recruitment_sd is not None:
+            raise InputError("Resampled deviations keep their own sd. Leave out `recruitment_sd`.")
+        if self.recruitment_rho is not None and self.deviations not in (None, "ar1"):
+            raise InputError(
+                '`recruitment_rho` needs deviations = "ar1". Set that, or leave it out.'
+            )
+        bpa, blim = (levels.split(level)[1] for level in self.limits)
+        if bpa == "bpa" or blim == "blim" or (bpa, blim) == ("blim", "bpa"):
+            raise InputError(
+                "Bpa and Blim are given in terms of themselves. Give one of them as a number, or "
+                'as a share such as "0.2 b0".'
+            )
+        return self
+
+    @property
+    def limits(self) -> tuple[levels.Level, levels.Level]:
+        """Bpa and Blim. Where one is missing, Bpa = 1.4 Blim; where both are, Bpa = 0.5 Bmsy."""
+        if self.blim is None:
+            return "0.5 bmsy" if self.bpa is None else self.bpa, levels.join(1 / _PA_MARGIN, "bpa")
+        if self.bpa is None:
+            from_bpa = levels.split(self.blim)[1] == "bpa"
+            return "0.5 bmsy" if from_bpa else levels.join(_PA_MARGIN, "blim"), self.blim
+        return self.bpa, self.blim
