@@ -77,6 +77,9 @@ class Index:
         return replaced(self, changes)
 
     def __repr__(self) -> str:
+        return f"Index({self.name!r}: {self._summary()})"
+
+    def _summary(self) -> str:
         what = f"{'absolute ' * self.absolute}{self.kind}"
         if self.has_ages:
             what += f" at ages {spans(self.values['age'].values)}{'+' * self.plus_group}"
@@ -86,7 +89,7 @@ class Index:
         if self.timing:
             when = ", timing " + "-".join(f"{time:.2g}" for time in dict.fromkeys(self.timing))
         errors = ", with standard errors" * (self.se is not None)
-        return f"Index({self.name!r}: {what}, {spans(self.years)}{when}{errors})"
+        return f"{what}, {spans(self.years)}{when}{errors}"
 
     def _checked_arrays(self, owner: str) -> dict[str, xr.DataArray]:
         grid = {}

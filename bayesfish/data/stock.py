@@ -1,6 +1,7 @@
 """The data of one stock: catch, biology and indices."""
 
 import copy
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -170,7 +171,8 @@ class Stock:
             what += f", ages {spans(self.ages)}{'+' * self.plus_group}"
             what += f", Fbar {self.fbar[0]}-{self.fbar[1]}"
         lines = [f"Stock({self.name!r}: {what})", *(f"  {index!r}" for index in self.indices)]
-        return "\n".join(lines)
+        notes = [f"  Note: {textwrap.shorten(note, 90)}" for note in self.notes[:5]]
+        return "\n".join(lines + notes + ["  More are in `.notes`."] * (len(self.notes) > 5))
 
     def _to_groups(self) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
         groups = {"stock": self.data}

@@ -1,0 +1,3 @@
+from bayesfish.cli.main import main
+
+main()

@@ -1,0 +1,151 @@
+"""What each command does with its arguments."""
+
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bayesfish.cli import printing
+from bayesfish.cli.terminal import DONE, NOT_CONVERGED, progress_bars, remark, say
+from bayesfish.data.write import write_text
+from bayesfish.errors import BayesfishWarning, InputError
+from bayesfish.study.request import Request, open_request
+from bayesfish.study.settings import DiagnosticsTable
+from bayesfish.study.template import study_text
+
+if TYPE_CHECKING:
+    from bayesfish.study.run import StudyResult
+
+# The tables of a study that each command leaves alone.
+_SKIPPED = {
+    "fit": ("diagnostics", "forecast", "mse"),
+    "diagnose": ("forecast", "mse"),
+    "mse": ("diagnostics", "forecast"),
+    "run": (),
+}
+
+
+def request_for(paths: Sequence[Path], changes: Mapping[str, Any]) -> Request:
+    if not paths and "data" not in changes:
+        raise InputError("Nothing was named. Give a study file, data files or a folder.")
+    return open_request(paths, changes)
+
+
+def check(paths: Sequence[Path], changes: Mapping[str, Any], out: Path | None) -> int:
+    request = request_for(paths, changes)
+    stock, plan = None, None
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", BayesfishWarning)
+        if request.label:
+            from bayesfish.study.plan import make_plan
+
+            plan = make_plan(request)
+            stock = plan.assessment.stock if plan.assessment else None
+        else:
+            stock = request.read()
+    doubts = list(dict.fromkeys(str(w.message) for w in caught if w.category is BayesfishWarning))
+    if stock is not None:
+        say(printing.describe_stock(stock, doubts))
+    if plan is not None:
+        say(printing.describe_plan(plan))
+    if out is not None and stock is not None:
+        from bayesfish.report.document import report, save_data_plots
+
+        save_data_plots(stock, out)
+        say(f"The data are drawn in {report(stock).save(out / 'data.html')}.")
+    say(f"No errors{f', {len(doubts)} warning' + 's' * (len(doubts) > 1) if doubts else ''}.")
+    return DONE
+
+
+def init(paths: Sequence[Path], changes: Mapping[str, Any], out: Path, force: bool) -> int:
+    request = request_for(paths, changes)
+    if request.label or request.study.data is None:
+        raise InputError("`init` writes a study file from data. Give it data files or a folder.")
+    target = out if out.suffix.lower() == ".toml" else out / "study.toml"
+    if target.exists() and not force:
+        raise InputError(f"{target} is there already. Choose another with --out, or add --force.")
+    write_text(study_text(request.read(), request.study.data, target), target)
+    say(f"Wrote {target}. Look it over, and then: bayesfish run {target} --out results")
+    return DONE
+
+
+def demo(out: Path, seed: int, force: bool) -> int:
+    with progress_bars() as progress:
+        from bayesfish.study.demo import run_demo
+
+        result = run_demo(out, seed, force, progress)
+    return _conclude(result)
+
+
+def work(
+    command: str,
+    paths: Sequence[Path],
+    changes: Mapping[str, Any],
+    out: Path,
+    force: bool,
+    saved: Path | None = None,
+    model: str | None = None,
+) -> int:
+    """`fit`, `diagnose`, `mse` and `run`, which differ in the steps that they take."""
+    began = time.perf_counter()
+    paths, saved = _study_and_fit(command, paths, saved, out)
+    if saved and (model or "fit" in changes or "data" in changes):
+        raise InputError("A saved fit has its own data, model and method. Leave those options out.")
+    request = open_request(paths, changes) if saved else request_for(paths, changes)
+    steps: dict[str, Any] = dict.fromkeys(_SKIPPED[command])
+    if command == "diagnose":
+        steps["diagnostics"] = request.study.diagnostics or DiagnosticsTable()
+    if model:
+        is_file = Path(model).is_file()
+        steps["model"] = request.study.model | {
+            "use": str(Path(model).absolute()) if is_file else model
+        }
+    if command == "mse" and request.study.mse is None:
+        raise InputError("No procedure is named. Give a study with [mse], or --procedure ices-xsa.")
+    request = Request(request.study.replace(**steps), request.folder, request.label)
+
+    from bayesfish.study.assessment import load_fit
+    from bayesfish.study.folder import Folder
+    from bayesfish.study.plan import make_plan
+    from bayesfish.study.run import execute
+
+    plan = make_plan(request, load_fit(saved) if saved else None)
+    if saved:
+        say(f"Starting from the fit in {saved}.", error=True)
+    elif plan.assessment:
+        for note in plan.assessment.stock.notes:
+            remark("Note", note)
+    extends = saved is not None and saved.resolve() == (out / "fit.nc").resolve()
+    folder = Folder(out, plan.identity(), force, extends)
+    if folder.resumed:
+        say(f"Going on with the stopped run in {out}.", error=True)
+    with progress_bars() as progress:
+        result = execute(plan, folder, progress, began)
+    return _conclude(result)
+
+
+def _study_and_fit(
+    command: str, paths: Sequence[Path], saved: Path | None, out: Path
+) -> tuple[list[Path], Path | None]:
+    """Part the saved fit from the other inputs. A folder may stand for its fit or its study."""
+    rest = []
+    for path in paths:
+        holds_fit = command in ("diagnose", "mse") and (path / "fit.nc").is_file()
+        if path.suffix.lower() == ".nc" or holds_fit:
+            if saved or command == "fit":
+                raise InputError(f"{path} is a saved result. Give one, to `diagnose` or `mse`.")
+            saved = path
+        else:
+            study = path / "study.toml"
+            rest.append(study if command in ("run", "mse") and study.is_file() else path)
+    if command == "mse" and saved is None and (out / "fit.nc").is_file():
+        saved = out
+    if saved and any(path.suffix.lower() != ".toml" for path in rest):
+        raise InputError("A saved fit holds its own data. Give it alone, or with a study file.")
+    return rest, saved / "fit.nc" if saved and saved.is_dir() else saved
+
+
+def _conclude(result: "StudyResult") -> int:
+    say(printing.describe_result(result))
+    return DONE if result.converged else NOT_CONVERGED

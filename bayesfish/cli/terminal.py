@@ -1,0 +1,118 @@
+"""Messages, progress bars and the exit status. Results go to stdout, and the rest to stderr."""
+
+import functools
+import os
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import typer
+
+from bayesfish.errors import BayesfishWarning, InputError
+
+DONE, FAULT, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
+# A name from a data file must not be able to steer the terminal.
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_remarked: set[str] = set()
+
+
+def say(text: str = "", error: bool = False) -> None:
+    stream = sys.stderr if error else sys.stdout
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    plain = _CONTROL.sub("?", text).encode(encoding, errors="replace").decode(encoding)
+    print(plain, file=stream, flush=True)
+
+
+def remark(kind: str, text: str) -> None:
+    """Say something on standard error, unless this command has said it already."""
+    if text not in _remarked:
+        _remarked.add(text)
+        say(f"{kind}: {text}", error=True)
+
+
+def guarded(command: Callable[..., int]) -> Callable[..., None]:
+    """Turn a command's result or failure into plain words and an exit status."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        with _plain_warnings():
+            try:
+                status = command(**arguments)
+            except (Exception, KeyboardInterrupt) as failure:
+                if os.environ.get("BAYESFISH_DEBUG") or isinstance(failure, BrokenPipeError):
+                    raise
+                status = _explain(failure)
+        raise typer.Exit(status)
+
+    return run
+
+
+def _explain(failure: BaseException) -> int:
+    if isinstance(failure, InputError):
+        for problem in failure.problems:
+            say(f"Error: {problem}", error=True)
+        return BAD_INPUT
+    if isinstance(failure, KeyboardInterrupt):
+        say("Stopped. What was saved is whole; give the same command to go on.", error=True)
+        return INTERRUPTED
+    if isinstance(failure, OSError) and failure.filename:
+        say(f"Error: {failure.filename}: {failure.strerror}. Check the path.", error=True)
+        return BAD_INPUT
+    if isinstance(failure, MemoryError):
+        say("Error: out of memory. Ask for fewer draws or iterations, or set `keep`.", error=True)
+        return FAULT
+    say(
+        f"Error: bayesfish met a fault of its own ({type(failure).__name__}: {failure}). What was "
+        "saved is whole. Set BAYESFISH_DEBUG=1 for the details, and please report it.",
+        error=True,
+    )
+    return FAULT
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Each warning once, as a line of text. Notices meant for programmers are left out."""
+    _remarked.clear()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        remark("Warning", str(message))
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        warnings.simplefilter("always", BayesfishWarning)
+        for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
+            warnings.simplefilter("ignore", category)
+        yield
+
+
+@contextmanager
+def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
+    """Bars on a terminal; in a log, one line as each step starts."""
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    bars = progress.Progress(
+        progress.SpinnerColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        console=console,
+        redirect_stdout=False,
+        disable=not console.is_terminal,
+    )
+    tasks: dict[str, progress.TaskID] = {}
+
+    def update(label: str, done: int, total: int) -> None:
+        if label not in tasks:
+            tasks[label] = bars.add_task(_CONTROL.sub("?", label), total=total)
+            if not console.is_terminal:
+                say(f"{label}...", error=True)
+        bars.update(tasks[label], completed=done, total=total)
+
+    with bars:
+        yield update

@@ -1,0 +1,150 @@
+"""A stock with its model and method: checked before any work starts, and then fitted."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from bayesfish._load import load
+from bayesfish.assess import library
+from bayesfish.assess.fit import Fit
+from bayesfish.assess.inference.chains import Progress
+from bayesfish.assess.inference.nuts import Sampling
+from bayesfish.assess.model import Model
+from bayesfish.data.covariates import read_covariates
+from bayesfish.data.stock import Stock
+from bayesfish.errors import InputError
+from bayesfish.study.request import Request, merged
+from bayesfish.study.settings import FitTable, Table
+from bayesfish.study.template import default_model
+
+if TYPE_CHECKING:
+    from bayesfish.diagnose.resampling import Jackknife
+
+
+@dataclass(frozen=True)
+class Assessment:
+    stock: Stock
+    model: Model
+    options: FitTable
+    _fits: dict[str, Fit] = field(default_factory=dict)
+    _jackknives: list["Jackknife"] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, fit: Fit) -> Self:
+        """The assessment that gave a saved fit, as a base for variations on it."""
+        method = fit.method if fit.method != "xsa" and fit.method != "ensemble" else None
+        options = {k: v for k, v in fit._options.items() if k in FitTable.model_fields}
+        return cls(fit.stock, fit.model, FitTable(method=method, **options), {fit.method: fit})
+
+    @property
+    def method(self) -> str:
+        """As asked for. Else NUTS, but for the models whose own tools do otherwise."""
+        if self.model.family == "xsa":
+            return "xsa"
+        if self.options.method is None and getattr(self.model, "aspic_settings", False):
+            return "residual-bootstrap" if self._aspic_bootstraps else "ml"
+        return self.options.method or "nuts"
+
+    @property
+    def _aspic_bootstraps(self) -> int:
+        aspic = self.stock.settings.get("aspic", {})
+        asked = getattr(self.model, "aspic_settings", False) and aspic.get("mode") == "BOT"
+        return int(aspic.get("bootstraps", 0)) if asked else 0
+
+    @property
+    def sampling(self) -> Sampling:
+        return Sampling(
+            **self.options.model_dump(include=set(Sampling.model_fields), exclude_none=True)
+        )
+
+    def check(self) -> None:
+        """Refuse now whatever the fit would refuse."""
+        methods = {self.options.method, *self.options.also} - {None}
+        if self.method == "xsa" and (self.options.also or methods - {"ml", "nuts"}):
+            raise InputError("XSA has no likelihood to resample. Leave `method` and `also` out.")
+        if "nuts" in (self.method, *self.options.also):
+            self.sampling  # noqa: B018 (building it checks it)
+        self.model._problem(self.stock)
+
+    def fit(self, seed: int, progress: Progress, method: str | None = None) -> Fit:
+        """The fit by `method`; by default, by the assessment's own. Each is made once."""
+        method = method or self.method
+        if method not in self._fits:
+            self._fits[method] = self._fit(seed, progress, method)
+        return self._fits[method]
+
+    def jackknife(self, seed: int, progress: Progress) -> "Jackknife":
+        from bayesfish.diagnose.resampling import jackknife
+
+        if not self._jackknives:
+            best = self.fit(seed, progress, "ml")
+            with one_step(progress, "Jackknife"):
+                self._jackknives.append(jackknife(best))
+        return self._jackknives[0]
+
+    def _fit(self, seed: int, progress: Progress, method: str) -> Fit:
+        if method == "nuts":
+            return self.model._sample(self.stock, seed, self.sampling, progress)
+        if method == "jackknife":
+            return self.jackknife(seed, progress).fit
+        if method in ("ml", "xsa"):
+            with one_step(progress, "XSA" if method == "xsa" else "Maximising the likelihood"):
+                return self.model._optimize(self.stock, seed, self.options.draws or 1000)
+
+        from bayesfish.diagnose.resampling import bootstrap
+
+        best = self.fit(seed, progress, "ml")
+        kind: Any = method.removesuffix("-bootstrap")
+        count = self.options.replicates or self._aspic_bootstraps or 1000
+        with one_step(progress, f"The {kind} bootstrap"):
+            return bootstrap(best, kind=kind, replicates=count, seed=seed)
+
+
+@contextmanager
+def one_step(progress: Progress, label: str) -> Iterator[None]:
+    """Show work that cannot say how far it has come."""
+    progress(label, 0, 1)
+    yield
+    progress(label, 1, 1)
+
+
+def plan_assessment(
+    request: Request,
+    stock: Stock,
+    table: Table,
+    options: FitTable,
+    place: str = "",
+    base: Model | None = None,
+) -> Assessment:
+    """`table` is a [model] table. Without `use`, it changes `base` or the default model."""
+    with request.at(f"{place}model"):
+        settings = dict(table)
+        if isinstance(settings.get("covariates"), str):
+            data = request.study.data
+            reading = (data.decimal, data.encoding) if data else ()
+            settings["covariates"] = read_covariates(request.path(settings["covariates"]), *reading)
+        use = settings.pop("use", None if base else default_model(stock))
+        if base is not None and use is None:
+            model = library.from_table(merged(base._table(), settings))
+        elif not isinstance(use, str):
+            raise InputError(f"use: found {use!r}. Give a model's name, or the path of its file.")
+        else:
+            model = library.model(located_model(request, use), **settings)
+        assessment = Assessment(stock, model, options)
+        assessment.check()
+    return assessment
+
+
+def load_fit(path: Path) -> Fit:
+    fit = load(path)
+    if not isinstance(fit, Fit):
+        raise InputError(f"{path}: this is not a saved fit. Give the fit.nc of an earlier run.")
+    return fit
+
+
+def located_model(request: Request, use: str) -> str:
+    """The name of a ready-made model as it is, and a path from the study's folder."""
+    is_path = use not in library.ready_made() and ("." in use or "/" in use)
+    return str(request.path(use)) if is_path else use

@@ -1,0 +1,61 @@
+"""The whole path on a simulated stock, whose truth is known."""
+
+import time
+import tomllib
+from pathlib import Path
+
+from bayesfish.assess.inference.chains import Progress
+from bayesfish.data.simulate import simulate_stock
+from bayesfish.data.write import write_lowestoft
+from bayesfish.study.folder import Folder
+from bayesfish.study.plan import make_plan
+from bayesfish.study.request import Request
+from bayesfish.study.run import StudyResult, execute
+from bayesfish.study.settings import Study
+
+_STUDY = """\
+# The study of `bayesfish demo`. Change it, and then: bayesfish run demo.toml --out again
+title = "A simulated stock with a known truth"
+seed = {seed}
+
+[data]
+stock = "demo-data"
+
+[model]
+use = "catch-at-age"
+
+[diagnostics]
+checks = ["convergence", "residuals", "predictive", "retrospective"]
+peels = 3
+
+[forecast]
+years = 5
+f = "fmsy"
+catch_options = true
+
+[mse]
+iterations = 200
+years = 15
+
+[[mse.procedures]]
+name = "ICES rule on XSA"
+estimator = "xsa"
+rule = "ices"
+
+[[mse.procedures]]
+name = "Survey trend"
+estimator = "none"
+rule = "index-slope"
+"""
+
+
+def run_demo(out: Path, seed: int, force: bool, progress: Progress | None) -> StudyResult:
+    """Also leaves the study and its data in `out`, as a start for one's own."""
+    began, text = time.perf_counter(), _STUDY.format(seed=seed)
+    request = Request(Study(**tomllib.loads(text)), out, "demo.toml")
+    simulation = simulate_stock(seed=seed, years=30, ages=8, indices=2, name="Simulated stock")
+    plan = make_plan(request, stock=simulation.stock)
+    folder = Folder(out, plan.identity(), force, repeatable=True)
+    write_lowestoft(simulation.stock, out / "demo-data")
+    folder.save("demo.toml", text)
+    return execute(plan, folder, progress, began, truth=simulation)

@@ -1,0 +1,146 @@
+"""The folder that a run writes to, and the record that says whose results it holds."""
+
+import hashlib
+import json
+import math
+import shutil
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfish._storage import FORMAT_VERSION
+from bayesfish.data.write import write_csv, write_text
+from bayesfish.errors import InputError
+
+RESULTS = (
+    *("fit.nc", "mse.nc", "summary.json", "report.html"),
+    *("series.csv", "performance.csv", "trajectories.csv"),
+)
+_RECORD = ".bayesfish-run.json"
+_CHUNKS = ".bayesfish-chunks"
+
+
+class Folder:
+    """Claims a folder for one run, or refuses if that would lose another run's results.
+
+    A run that was stopped is known by its `identity`, and goes on from what it had saved.
+
+    Args:
+        extends: Whether the run adds to the results of a fit that lies in this folder.
+        repeatable: Whether it may replace the finished results of a run that is just the same.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        identity: str,
+        force: bool,
+        extends: bool = False,
+        repeatable: bool = False,
+    ) -> None:
+        self.path, self._identity = path, identity
+        record = _read_record(path / _RECORD)
+        listed = [name for name in record.get("files", []) if self._is_inside(name)]
+        earlier = [name for name in dict.fromkeys([*RESULTS, *listed]) if (path / name).is_file()]
+        same = record.get("identity") == identity
+        self.resumed = same and not record.get("finished") and not force
+        only_a_fit = extends and not record.get("beyond_fit") and "mse.nc" not in earlier
+        if earlier and not (force or self.resumed or only_a_fit or (same and repeatable)):
+            raise InputError(
+                f"{path} holds the results of another run ({', '.join(earlier[:3])}). Choose "
+                "another folder with --out, or add --force to replace them."
+            )
+        self._saved = set(record.get("saved", [])) if self.resumed else set()
+        self._earlier, self.extends = earlier, extends
+        self.written: list[str] = []
+        self._keep_record()
+        for scratch in path.glob(".*.partial*"):
+            scratch.unlink(missing_ok=True)
+        if not self.resumed:
+            shutil.rmtree(self.chunks, ignore_errors=True)
+
+    @property
+    def chunks(self) -> Path:
+        """Where an MSE keeps its finished chunks until the run is done."""
+        return self.path / _CHUNKS
+
+    def has_saved(self, name: str) -> bool:
+        """Whether this same run saved that file before it was stopped."""
+        return name in self._saved and (self.path / name).is_file()
+
+    def save(self, name: str, result: Any) -> None:
+        """Write a table, text, a plain mapping, or anything that has `save`."""
+        target = self.path / name
+        if isinstance(result, pd.DataFrame):
+            write_csv(result, target)
+        elif isinstance(result, Mapping):
+            write_text(json.dumps(_plain(result), indent=2, allow_nan=False) + "\n", target)
+        elif isinstance(result, str):
+            write_text(result, target)
+        else:
+            result.save(target)
+        self.keep(name)
+
+    def keep(self, name: str) -> None:
+        """Count a file as this run's."""
+        if name not in self.written:
+            self.written.append(name)
+            self._saved.add(name)
+            self._keep_record()
+
+    def finish(self, beyond_fit: bool) -> None:
+        """Only now do an earlier run's other files go, so that a stopped run loses nothing."""
+        if not self.extends:
+            for name in set(self._earlier) - set(self.written):
+                (self.path / name).unlink(missing_ok=True)
+            self._earlier = []
+        self._keep_record(finished=True, beyond_fit=beyond_fit)
+        shutil.rmtree(self.chunks, ignore_errors=True)
+
+    def _is_inside(self, name: object) -> bool:
+        """The record can be edited, and must never lead to a file elsewhere."""
+        if not isinstance(name, str) or "\0" in name:
+            return False
+        return self.path.resolve() in (self.path / name).resolve().parents
+
+    def _keep_record(self, finished: bool = False, beyond_fit: bool = True) -> None:
+        record = {"format_version": FORMAT_VERSION, "identity": self._identity}
+        files = {"saved": sorted(self._saved), "files": sorted({*self._earlier, *self._saved})}
+        state = {"finished": finished, "beyond_fit": beyond_fit}
+        write_text(json.dumps({**record, **state, **files}), self.path / _RECORD)
+
+
+def digest(parts: Iterable[Any]) -> str:
+    """One text that changes if any of the arrays or plain values does."""
+    total = hashlib.sha256()
+    for part in parts:
+        is_array = isinstance(part, np.ndarray)
+        total.update(
+            part.tobytes() if is_array else json.dumps(_plain(part), sort_keys=True).encode()
+        )
+    return total.hexdigest()
+
+
+def _read_record(path: Path) -> dict[str, Any]:
+    try:
+        record = json.loads(path.read_text(encoding="utf-8"))
+        lists = all(isinstance(name, str) for name in record["files"] + record["saved"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+    return record if lists else {}
+
+
+def _plain(value: Any) -> Any:
+    """As JSON can hold it, with null for a number that is not finite."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value if value is None or isinstance(value, str | int | float) else str(value)

@@ -1,0 +1,107 @@
+"""A study with everything read and checked, so that the work will not stop for a slip."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from bayesfish._version import __version__
+from bayesfish.assess.fit import Fit
+from bayesfish.data.stock import Stock
+from bayesfish.errors import InputError
+from bayesfish.study.assessment import Assessment, plan_assessment
+from bayesfish.study.folder import digest
+from bayesfish.study.request import Request, together
+from bayesfish.study.settings import Study
+
+if TYPE_CHECKING:
+    from bayesfish.study.diagnostics import Diagnostics
+    from bayesfish.study.strategy import Strategy
+
+# How the work is shared out does not change its results, so a run may resume with other values.
+_EXECUTION = {"mse": {"workers", "scheduler", "chunk_size"}, "fit": {"cores"}}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`saved` is the fit to start from, where there is one already."""
+
+    study: Study
+    assessment: Assessment | None
+    saved: Fit | None
+    diagnostics: "Diagnostics | None"
+    strategy: "Strategy | None"
+
+    def identity(self) -> str:
+        """The same for two runs only if they would give the same numbers."""
+        sources: list[Any] = [self.saved or self.assessment]
+        sources += self.diagnostics.alternatives.values() if self.diagnostics else ()
+        sources += [m.source for m in self.strategy.worlds.members] if self.strategy else ()
+        settings = self.study.model_dump(exclude=_EXECUTION, warnings=False)
+        return digest([__version__, settings, *(p for s in sources for p in _content(s))])
+
+
+def _content(source: object) -> Iterator[Any]:
+    if isinstance(source, Assessment | Fit):
+        groups, meta = source.stock._to_groups()
+        yield from (meta, source.model._table())
+        arrays = [
+            *groups.values(),
+            *([source.posterior[["biomass"]]] if isinstance(source, Fit) else []),
+        ]
+        yield from (array.values for group in arrays for array in group.variables.values())
+
+
+def make_plan(request: Request, saved: Fit | None = None, stock: Stock | None = None) -> Plan:
+    """Raises every problem that can be known before the fit.
+
+    Each step is imported only if the study has it, since that takes a noticeable time.
+    """
+    study = request.study
+    base = Assessment.of(saved) if saved else None
+    if base is None and (stock or study.data or not study.mse):
+        try:
+            stock = stock or request.read()
+            base = plan_assessment(request, stock, study.model, study.fit)
+        except InputError as error:
+            raise InputError(*error.problems, *_procedure_problems(request)) from None
+    if base is None and (study.model or study.diagnostics or study.forecast):
+        raise InputError(f"{request.label}: [model], [diagnostics] and [forecast] need [data].")
+
+    def diagnostics() -> "Diagnostics | None":
+        from bayesfish.study.diagnostics import Diagnostics
+
+        return Diagnostics.plan(request, study.diagnostics, base) if base else None
+
+    def forecast() -> None:
+        if study.operating_model:
+            from bayesfish.project.settings import Conditioning
+
+            with request.at("operating_model"):
+                Conditioning(**study.operating_model)
+        if study.forecast and base:
+            from bayesfish.study.advice import check_forecast
+
+            check_forecast(request, study.forecast, int(base.stock.years[-1]) + 1)
+
+    def strategy() -> "Strategy | None":
+        if study.mse is None:
+            return None
+        from bayesfish.study.strategy import Strategy
+
+        return Strategy.plan(request, study.mse, base)
+
+    examining, _, testing = together(diagnostics, forecast, strategy)
+    return Plan(study, base, saved, examining, testing)
+
+
+def _procedure_problems(request: Request) -> list[str]:
+    """Those that do not depend on the data or the model, to be told along with theirs."""
+    if request.study.mse is None:
+        return []
+    from bayesfish.study.strategy import plan_entries
+
+    try:
+        plan_entries(request, request.study.mse)
+    except InputError as error:
+        return error.problems
+    return []

@@ -1,0 +1,131 @@
+"""Running a study: each step in turn, with its results saved before the next one starts."""
+
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+from bayesfish._storage import FORMAT_VERSION
+from bayesfish.assess.fit import Fit
+from bayesfish.assess.inference.chains import Progress
+from bayesfish.errors import InputError
+from bayesfish.study.folder import Folder
+from bayesfish.study.plan import Plan, make_plan
+from bayesfish.study.request import open_request
+from bayesfish.study.work import Work
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StudyResult:
+    """What a study found.
+
+    Attributes:
+        folder: Where its files are.
+        summary: The content of `summary.json`.
+        fit: The fit; None for a study of life-history stocks alone.
+        results: As far as the study has them: "examination", "operating_model", "forecasts" (by
+            scenario), "mse", "tunings" (by procedure), and each table under its file's name.
+    """
+
+    folder: Path
+    summary: Mapping[str, Any]
+    fit: Fit | None
+    results: Mapping[str, Any]
+
+    @property
+    def converged(self) -> bool:
+        """Whether every fit of the study did."""
+        return bool(self.summary["converged"])
+
+    def __repr__(self) -> str:
+        verdict = "converged" if self.converged else "NOT CONVERGED"
+        return f"StudyResult({str(self.folder)!r}, {verdict}; results: {', '.join(self.results)})"
+
+
+def run_study(
+    path: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    force: bool = False,
+    overrides: Mapping[str, Any] | None = None,
+    progress: Progress | None = None,
+) -> StudyResult:
+    """Do all that a study file lists, as `bayesfish run` does.
+
+    Args:
+        path: The study file.
+        out: The folder for the results. A stopped run of the same study goes on from there.
+        force: Whether to replace another run's results in `out`.
+        overrides: Changes to the file's tables, such as `{"mse": {"iterations": 100}}`.
+        progress: Called with a label, the work done and the work in all.
+    """
+    began = time.perf_counter()
+    plan = make_plan(open_request([Path(path)], overrides or {}))
+    return execute(plan, Folder(Path(out), plan.identity(), force), progress, began)
+
+
+def execute(
+    plan: Plan, folder: Folder, progress: Progress | None, began: float, truth: Any = None
+) -> StudyResult:
+    study = plan.study
+    work = Work(folder, study.seed, progress or (lambda *_: None))
+    fit = plan.saved
+    if fit is not None:
+        work.review(fit)
+        if not folder.extends:
+            folder.save("fit.nc", fit)
+    elif plan.assessment is not None:
+        fit = work.fit(plan.assessment)
+    facts = fit.summary() if fit else {"seed": study.seed, "estimates": {}}
+    spent = {} if plan.saved else facts.get("seconds", {})
+    work.summary |= facts | {"seconds": {"compile": 0.0, "fit": 0.0, **spent, "mse": 0.0}}
+
+    def summarize(complete: bool) -> None:
+        work.summary["seconds"]["total"] = time.perf_counter() - began
+        work.summary |= {"converged": not work.unconverged, "unconverged": work.unconverged}
+        work.summary |= {"warnings": list(fit.warnings) if fit else [], "complete": complete}
+        folder.save("summary.json", work.summary | {"format_version": FORMAT_VERSION})
+
+    if fit is not None:
+        folder.save("series.csv", fit.series())
+    summarize(complete=False)
+    try:
+        _later_steps(plan, work, fit)
+    except InputError as error:
+        if fit is None:
+            raise
+        _report(work, fit, study.title, truth)
+        kept = f"The fit and its report are saved in {folder.path}."
+        raise InputError(*error.problems, kept) from None
+    _report(work, fit, study.title, truth)
+    summarize(complete=True)
+    folder.finish(beyond_fit=bool(study.diagnostics or study.forecast or study.mse))
+    return StudyResult(folder.path, work.summary, fit, MappingProxyType(work.found))
+
+
+def _later_steps(plan: Plan, work: Work, fit: Fit | None) -> None:
+    study = plan.study
+    projected = plan.diagnostics.run(work, fit) if plan.diagnostics and fit else fit
+    if projected is not None and (study.forecast or (study.operating_model and not study.mse)):
+        from bayesfish.study.advice import run_forecast
+
+        run_forecast(work, study.forecast, projected, study.operating_model)
+    if plan.strategy is not None:
+        plan.strategy.run(work, projected)
+
+
+def _report(work: Work, fit: Fit | None, title: str | None, truth: Any) -> None:
+    work.progress("Writing the report", 0, 1)
+    from bayesfish.report.document import report
+
+    subject = fit or work.found["mse"]
+    shown = [result for result in work.shown if result is not subject]
+    if fit is None:
+        shown = [work.found["tunings"]]
+    else:
+        shown.append(work.found.get("operating_model"))
+    work.folder.save("report.html", report(subject, *shown, title=title, truth=truth))
+    work.progress("Writing the report", 1, 1)

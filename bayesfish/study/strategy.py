@@ -1,0 +1,167 @@
+"""The step that tunes procedures and tests them in closed loop."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesfish.assess.fit import Fit
+from bayesfish.data.parts import gather
+from bayesfish.data.stock import Stock
+from bayesfish.errors import InputError, suggest
+from bayesfish.mse.evaluate import check, evaluate
+from bayesfish.mse.plan import by_stock
+from bayesfish.mse.procedure import Procedure, procedure
+from bayesfish.mse.tally import settle_periods
+from bayesfish.mse.tuning import Goal, tune, with_value
+from bayesfish.project.forecast import check_size
+from bayesfish.project.rules import IndexRule
+from bayesfish.study.assessment import Assessment, located_model
+from bayesfish.study.request import Request, together, within
+from bayesfish.study.settings import MseTable, Table
+from bayesfish.study.work import Work, stacked
+from bayesfish.study.worlds import Worlds
+
+_OWN_KEYS = ("name", "tune", "stocks")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One of [[mse.procedures]]: a procedure for all stocks, or one for each."""
+
+    name: str
+    procedure: Procedure | dict[str, Procedure]
+    goal: Goal | None
+    uses: list[str]
+
+
+@dataclass(frozen=True)
+class Strategy:
+    table: MseTable
+    worlds: Worlds
+    entries: list[Entry]
+
+    @classmethod
+    def plan(cls, request: Request, table: MseTable, base: Assessment | None) -> Self:
+        with request.at("mse"):
+            check_size(table.iterations, table.years)
+        worlds, entries = together(
+            lambda: Worlds.plan(request, table, base), lambda: plan_entries(request, table)
+        )
+        strategy = cls(table, worlds, entries)
+        with request.at("mse"):
+            periods = settle_periods(table.periods, worlds.first_year + np.arange(table.years))
+        gather(lambda at: strategy._check(request, periods, *at), enumerate(entries, 1))
+        return strategy
+
+    def _check(self, request: Request, periods: Table, number: int, entry: Entry) -> None:
+        names, goal = self.worlds.names, entry.goal
+        with request.at(f"mse.procedures[{number}]"):
+            if any(other.name == entry.name for other in self.entries[: number - 1]):
+                raise InputError(f"Another procedure is named '{entry.name}'. Give each a `name`.")
+            named = set(entry.procedure) if isinstance(entry.procedure, dict) else set()
+            for name in (named | {goal and goal.stock}) - {None, *names}:
+                raise InputError(f"There is no stock named '{name}'. {suggest(name, names)}")
+            chosen = by_stock(entry.procedure, tuple(names))
+            for member in self.worlds.members:
+                if member.stock is not None:
+                    _check_on_data(chosen[member.name], member.stock, member.has_ages)
+            if goal is None:
+                return
+            with within("tune"):
+                if goal.period not in periods:
+                    hint = suggest(goal.period, periods)
+                    raise InputError(f"period: there is none named '{goal.period}'. {hint}")
+                if goal.stock is None and len(names) > 1:
+                    raise InputError(f"Say which `stock` is tuned: {' or '.join(names)}.")
+                for value in goal.between:
+                    with_value(chosen[goal.stock or names[0]], goal.parameter, value)
+
+    def run(self, work: Work, fit: Fit | None) -> None:
+        models = self.worlds.build(work, fit, [use for e in self.entries for use in e.uses])
+        check(models, {entry.name: entry.procedure for entry in self.entries}, self.table.years)
+        began, table = time.perf_counter(), self.table
+        options: dict[str, Any] = {
+            **table.model_dump(include={"years", "periods", "chunk_size", "workers"}),
+            **{"seed": work.seed, "weights": self.worlds.weights, "client": table.scheduler},
+            **{"progress": work.progress, "checkpoint": work.folder.chunks},
+        }
+        tunings = {
+            entry.name: tune(models, entry.procedure, **dict(entry.goal), **options)
+            for entry in self.entries
+            if entry.goal is not None
+        }
+        procedures = {entry.name: entry.procedure for entry in self.entries}
+        procedures |= {name: tuning.procedure for name, tuning in tunings.items()}
+        result = evaluate(models, procedures, keep=table.keep, **options)
+        work.folder.save("mse.nc", result)
+        work.table("performance", _fixed_columns_first(result.performance()))
+        work.table("trajectories", _fixed_columns_first(result.trajectories()))
+        if tunings:
+            work.table("tuning", stacked({n: t.trials for n, t in tunings.items()}, "procedure"))
+            work.summary["tuning"] = {name: tuning.summary() for name, tuning in tunings.items()}
+        work.found |= {"mse": result, "tunings": tunings}
+        work.shown += [result, tunings]
+        work.summary["seconds"]["mse"] = time.perf_counter() - began
+
+
+def plan_entries(request: Request, table: MseTable) -> list[Entry]:
+    return gather(lambda at: _entry(request, *at), enumerate(table.procedures, 1))
+
+
+def _entry(request: Request, number: int, table: Table) -> Entry:
+    with request.at(f"mse.procedures[{number}]"):
+        known = [*_OWN_KEYS, "use", *Procedure.model_fields]
+        if unknown := [key for key in table if key not in known]:
+            raise InputError(*(f"Unknown key '{key}'. {suggest(key, known)}" for key in unknown))
+        settings = _located(request, {k: v for k, v in table.items() if k not in _OWN_KEYS})
+        stocks, goal = table.get("stocks"), table.get("tune")
+        chosen: Procedure | dict[str, Procedure]
+        if stocks is None:
+            tables, chosen = [settings], procedure(**settings)
+        elif isinstance(stocks, dict) and all(isinstance(own, dict) for own in stocks.values()):
+            tables = [{**settings, **_located(request, own)} for own in stocks.values()]
+            chosen = {name: procedure(**own) for name, own in zip(stocks, tables, strict=True)}
+        else:
+            raise InputError("stocks: give a table of settings for each stock, by its name.")
+        if goal is not None and not isinstance(goal, dict):
+            raise InputError("tune: give a table with `parameter`, `between` and a goal.")
+        with within("tune"):
+            goal = None if goal is None else Goal(**goal)
+    rule = table.get("rule")
+    name = (
+        table.get("name")
+        or table.get("use")
+        or (rule.get("use") if isinstance(rule, dict) else rule)
+    )
+    uses = [own["use"] for own in tables if "use" in own]
+    return Entry(str(name or f"procedure {number}"), chosen, goal, uses)
+
+
+def _check_on_data(how: Procedure, stock: Stock, has_ages: bool) -> None:
+    """The slips that show before there is an operating model. `evaluate` looks for the rest."""
+    family = getattr(how.estimator, "family", "production")
+    if family != "production" and not has_ages:
+        raise InputError(
+            f"The estimator needs ages, and the operating model of '{stock.name}' has none. Use "
+            '"biodyn", "production" or "shortcut".'
+        )
+    named = [how.rule.index] if isinstance(how.rule, IndexRule) and how.rule.index else []
+    gather(stock.index, [*named, *(getattr(how.observation, "indices", None) or ())])
+
+
+def _located(request: Request, value: Any) -> Any:
+    """With the file of an estimator's model found from the study's folder."""
+    if isinstance(value, Mapping):
+        return {key: _located(request, item) for key, item in value.items()}
+    is_file = isinstance(value, str) and value.lower().endswith(".toml")
+    return located_model(request, value) if is_file else value
+
+
+def _fixed_columns_first(table: pd.DataFrame) -> pd.DataFrame:
+    """Scripts count on the fixed columns, so those that only some studies have come last."""
+    extra = [column for column in ("operating_model", "stock") if column in table]
+    return table[[*(column for column in table if column not in extra), *extra]]

@@ -1,0 +1,221 @@
+"""The operating models of a study: its cases, each with the same other stocks."""
+
+from dataclasses import dataclass
+from typing import Self, TypeVar
+
+from bayesfish.assess.fit import Fit
+from bayesfish.data.parts import gather
+from bayesfish.data.stock import Stock
+from bayesfish.errors import InputError, suggest
+from bayesfish.mse.procedure import conditioning_for
+from bayesfish.project.condition import condition
+from bayesfish.project.life_history import life_history
+from bayesfish.project.operating_model import OperatingModel, combine
+from bayesfish.project.settings import Conditioning
+from bayesfish.study.assessment import Assessment, load_fit, plan_assessment
+from bayesfish.study.request import Request, merged, together
+from bayesfish.study.settings import Case, DataTable, FitTable, MseTable, Origin, Table
+from bayesfish.study.work import Work
+
+AnyOrigin = TypeVar("AnyOrigin", bound=Origin)
+
+
+@dataclass(frozen=True)
+class Member:
+    """One stock of one operating model. With no `source`, it is the study's own fit."""
+
+    label: str
+    name: str
+    source: Assessment | Fit | OperatingModel | None
+    settings: Table
+    stock: Stock | None
+    has_ages: bool = True
+
+    @property
+    def first_year(self) -> int:
+        """Of the projection."""
+        if isinstance(self.source, OperatingModel):
+            return self.source.first_year
+        assert self.stock is not None
+        return int(self.stock.years[-1]) + 1
+
+    def operating_model(
+        self, work: Work, own: Fit | None, iterations: int, uses: list[str]
+    ) -> OperatingModel:
+        if isinstance(self.source, OperatingModel):
+            return self.source
+        fit = own if self.source is None else self.source
+        if isinstance(fit, Assessment):
+            fit = work.fit(fit, self.label)
+        elif fit is not None and fit is not own:
+            work.review(fit, self.label)
+        assert fit is not None
+        if fit is not own and self.name != self.label:
+            work.shown.append({self.label: fit})  # Another view of the same stock.
+        settings = {**conditioning_for(uses, fit), **self.settings}
+        return condition(fit, iterations=iterations, seed=work.seed, name=self.name, **settings)
+
+
+@dataclass(frozen=True)
+class Worlds:
+    """`cases` has the study's own stock as each case sees it, and `relations` each case's own."""
+
+    table: MseTable
+    cases: dict[str, Member]
+    relations: dict[str, list[Table]]
+    others: list[Member]
+
+    @classmethod
+    def plan(cls, request: Request, table: MseTable, base: Assessment | None) -> Self:
+        last_year = int(base.stock.years[-1]) if base else None
+        cases = table.operating_models or (Case(name="base"),)
+        cases = tuple(_ending(case, last_year) for case in cases)
+        stocks = [_ending(stock, last_year) for stock in table.stocks]
+        if base is None and not stocks and any(not _stands_alone(case) for case in cases):
+            raise InputError(
+                f"{request.label}: there is no stock. Add [data], give a saved fit with --fit, or "
+                "give a `life_history` under [[mse.stocks]]."
+            )
+        # With no data of its own, a study's first stock is the one that its cases vary.
+        first = stocks.pop(0) if base is None and stocks else None
+        name = base.stock.name if base else first.name if first else "stock"
+        shared = merged(request.study.operating_model, first.operating_model if first else {})
+        relations = {
+            case.name: [
+                *_for_stock(shared.get("relations", ()), name),
+                *_for_stock(case.operating_model.get("relations", ()), name),
+                *table.relations,
+            ]
+            for case in cases
+        }
+
+        def plan_case(case: Case) -> Member:
+            settings = merged(shared, case.operating_model)
+            origin = first if first and not _stands_alone(case) else case
+            if first and origin is first and (case.data or case.model or case.fit):
+                with request.at(f"mse.operating_models '{case.name}'"):
+                    raise InputError("It changes the study's [data] and [model]. Add those.")
+            place = f"mse.operating_models '{case.name}'" if table.operating_models else ""
+            return _member(request, origin, case.name, name, settings, base, place, related=False)
+
+        def plan_other(other: Origin) -> Member:
+            place, settings = f"mse.stocks '{other.name}'", other.operating_model
+            return _member(request, other, other.name, other.name, settings, None, place, True)
+
+        members, others = together(
+            lambda: gather(plan_case, cases), lambda: gather(plan_other, stocks)
+        )
+        worlds = cls(table, {member.label: member for member in members}, relations, others)
+        with request.at("mse"):
+            worlds._check(len(cases))
+        return worlds
+
+    @property
+    def names(self) -> list[str]:
+        """Of the stocks."""
+        return [next(iter(self.cases.values())).name, *(other.name for other in self.others)]
+
+    @property
+    def members(self) -> list[Member]:
+        return [*self.cases.values(), *self.others]
+
+    @property
+    def first_year(self) -> int:
+        return self.members[0].first_year
+
+    @property
+    def weights(self) -> dict[str, float] | None:
+        return {case.name: case.weight for case in self.table.operating_models} or None
+
+    def build(self, work: Work, fit: Fit | None, uses: list[str]) -> dict[str, OperatingModel]:
+        others = [m.operating_model(work, fit, self.table.iterations, uses) for m in self.others]
+        models = {}
+        for case, member in self.cases.items():
+            own = member.operating_model(work, fit, self.table.iterations, uses)
+            if member.source is None and not others:
+                work.found.setdefault("operating_model", own)
+            models[case] = combine([own, *others], relations=self.relations[case])
+        return models
+
+    def _check(self, count: int) -> None:
+        if len(self.cases) < count or len(set(self.names)) < len(self.names):
+            raise InputError("Two operating models, or two stocks, have one name. Rename one.")
+        if len({member.first_year for member in self.members}) > 1:
+            ends = ", ".join(f"'{m.label}' in {m.first_year - 1}" for m in self.members)
+            raise InputError(
+                f"The stocks end in different years: {ends}. Give them the same last year; for a "
+                "life history, set `last_year`."
+            )
+        if self.weights and not any(self.weights.values()):
+            raise InputError("Every operating model has a weight of 0. Give one a weight.")
+        for tables in self.relations.values():
+            for relation in Conditioning(relations=tables).relations:
+                target, _, reads = relation._wiring()
+                for name in {target, reads and reads[0]} - {None, *self.names}:
+                    raise InputError(
+                        f"relations: there is no stock named '{name}'. {suggest(name, self.names)}"
+                    )
+
+
+def _ending(origin: AnyOrigin, last_year: int | None) -> AnyOrigin:
+    """A life history ends with the study's own stock, unless it says otherwise."""
+    if origin.life_history is None or last_year is None:
+        return origin
+    return origin.replace(life_history={"last_year": last_year, **origin.life_history})
+
+
+def _stands_alone(origin: Origin) -> bool:
+    return origin.life_history is not None or isinstance(origin.fit, str)
+
+
+def _for_stock(relations: object, name: str) -> list[Table]:
+    """A case's relations act on the study's own stock, unless they name another."""
+    tables = relations if isinstance(relations, list | tuple) else [relations]
+    return [
+        {"stock": name, **table}
+        if isinstance(table, dict) and table.get("use") != "relation"
+        else table
+        for table in tables
+    ]
+
+
+def _member(
+    request: Request,
+    origin: Origin,
+    label: str,
+    name: str,
+    settings: Table,
+    base: Assessment | None,
+    place: str,
+    related: bool,
+) -> Member:
+    """`related` keeps the relations in the stock's own settings; a case's are joined later."""
+    study = request.study
+    with request.at(place or "operating_model"):
+        known = [*type(origin).model_fields, *Conditioning.model_fields]
+        if unknown := [key for key in origin.operating_model if key not in known]:
+            raise InputError(*(f"Unknown key '{key}'. {suggest(key, known)}" for key in unknown))
+        settings = {key: value for key, value in settings.items() if related or key != "relations"}
+        Conditioning(**settings)
+        if origin.life_history is not None:
+            assert study.mse is not None
+            fixed = {"iterations": study.mse.iterations, "seed": study.seed, "name": name}
+            om = life_history(**{**settings, **origin.life_history, **fixed})
+            return Member(label, name, om, settings, None)
+        if isinstance(origin.fit, str):
+            fit = load_fit(request.path(origin.fit))
+            return Member(label, name, fit, settings, fit.stock, "numbers" in fit.posterior)
+        if origin.data is None and base is None:
+            raise InputError("Give its `data`, a saved `fit`, or its `life_history`.")
+        if base is not None and origin.data is None and origin.model is None and not origin.fit:
+            return Member(
+                label, name, None, settings, base.stock, base.model.family != "production"
+            )
+        inherited = study.data.model_dump(exclude_unset=True) if base and study.data else {}
+        data = None if origin.data is None else DataTable(**merged(inherited, origin.data))
+    stock = base.stock if base and data is None else request.read(data)
+    options = origin.fit or (base.options if base else study.fit)
+    assert isinstance(options, FitTable)
+    model, options = base.model if base else None, options.replace(also=())
+    source = plan_assessment(request, stock, origin.model or {}, options, f"{place}.", model)
+    return Member(label, name, source, settings, stock, source.model.family != "production")
