@@ -1,0 +1,97 @@
+"""Every plot of the report, and more. Each function returns its matplotlib figure.
+
+A figure shows by itself in a notebook, and `figure.savefig("name.png")` writes it. None of
+these touches pyplot or changes matplotlib's settings. A check in `bf.diagnose` has its plot
+here under the same name.
+"""
+
+from bayesfish.report.plots.advice import catch_options, forecast, kobe_matrix
+from bayesfish.report.plots.biology import catchability, production_curve, selectivity
+from bayesfish.report.plots.data import at_age, biology, catch, cohorts, consistency, indices
+from bayesfish.report.plots.futures import perceived, trajectories
+from bayesfish.report.plots.history import series, uncertainty
+from bayesfish.report.plots.performance import (
+    kobe_by_year,
+    risk,
+    robustness,
+    trade_offs,
+    tuning,
+)
+from bayesfish.report.plots.reference import equilibrium, kobe, stock_recruit
+from bayesfish.report.plots.refits import (
+    compare,
+    hindcast,
+    influence,
+    jitter,
+    leave_out_indices,
+    profile,
+    retrospective,
+    self_test,
+)
+from bayesfish.report.plots.residuals import (
+    fitted,
+    loo,
+    predictive_check,
+    process_deviations,
+    residual_bubbles,
+    residual_checks,
+    residuals,
+)
+from bayesfish.report.plots.sampler import (
+    autocorrelation,
+    energy,
+    pairs,
+    prior_posterior,
+    prior_sensitivity,
+    rank,
+    trace,
+)
+
+__all__ = [
+    "at_age",
+    "autocorrelation",
+    "biology",
+    "catch",
+    "catch_options",
+    "catchability",
+    "cohorts",
+    "compare",
+    "consistency",
+    "energy",
+    "equilibrium",
+    "fitted",
+    "forecast",
+    "hindcast",
+    "indices",
+    "influence",
+    "jitter",
+    "kobe",
+    "kobe_by_year",
+    "kobe_matrix",
+    "leave_out_indices",
+    "loo",
+    "pairs",
+    "perceived",
+    "predictive_check",
+    "prior_posterior",
+    "prior_sensitivity",
+    "process_deviations",
+    "production_curve",
+    "profile",
+    "rank",
+    "residual_bubbles",
+    "residual_checks",
+    "residuals",
+    "retrospective",
+    "risk",
+    "robustness",
+    "selectivity",
+    "self_test",
+    "series",
+    "stock_recruit",
+    "trace",
+    "trade_offs",
+    "trajectories",
+    "tuning",
+    "uncertainty",
+]

@@ -1,0 +1,151 @@
+"""Sorts whatever a report is given, in any order, by what it is."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesfish.assess.fit import Fit
+from bayesfish.data.stock import Stock
+from bayesfish.diagnose.examination import Examination
+from bayesfish.diagnose.resampling import Jackknife
+from bayesfish.errors import BayesfishWarning, InputError
+from bayesfish.mse.procedure import Procedure
+from bayesfish.mse.result import MSEResult
+from bayesfish.mse.tuning import Tuning
+from bayesfish.project.forecast import Forecast
+from bayesfish.project.operating_model import OperatingModel
+from bayesfish.project.rules import Rule
+from bayesfish.report.plots.inputs import draws_of, unused
+from bayesfish.report.status import Status, operating_model_of
+from bayesfish.report.wording import method_name, sentence
+
+_CLASSES: dict[str, Any] = {
+    "Fit": Fit,
+    "Examination": Examination,
+    "Jackknife": Jackknife,
+    "Operating model": OperatingModel,
+    "Forecast": Forecast,
+    "Rule": Procedure | Rule,
+    "MSE": MSEResult,
+    "Tuning": Tuning,
+}
+# A table is known by columns that no other has.
+_TABLES = {
+    "Catch options": {"basis", "biomass_change"},
+    "Kobe II matrix": {"catch", "year", "p_green"},
+    "Profile": {"component", "nll", "delta"},
+    "Comparison": {"model", "difference", "weight"},
+}
+_REFITS = ("retrospective", "hindcast", "leave_out_indices", "jitter", "self_test")
+
+
+@dataclass
+class Contents:
+    """What a report is about. `found` holds the results by their kind, and then by name."""
+
+    fit: Fit | None
+    stock: Stock | None
+    truth: xr.Dataset
+    found: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def add(self, result: Any, name: str | None = None) -> None:
+        if result is None or result is self.fit:
+            return
+        if isinstance(result, Mapping) and not isinstance(result, xr.Dataset):
+            for key, value in result.items():
+                self.add(value, str(key))
+        elif isinstance(result, list | tuple):
+            for value in result:
+                self.add(value, name)
+        else:
+            kind = _kind_of(result)
+            if kind == "Examination":
+                self._check(result)
+            if kind == "Jackknife":
+                self.add(result.fit, name)
+            usual = sentence(method_name(result.method)) if kind == "Fit" else kind
+            named = self.found.setdefault(kind, {})
+            named[unused(name or usual, named)] = result
+
+    def all(self, kind: str) -> dict[str, Any]:
+        return self.found.get(kind, {})
+
+    def first(self, kind: str) -> Any:
+        return next(iter(self.all(kind).values()), None)
+
+    def table(self, name: str) -> pd.DataFrame | None:
+        """A table of the examination, where that check ran and found something."""
+        examination = self.first("Examination")
+        table = None if examination is None else examination.tables.get(name)
+        return None if table is None or table.empty else table
+
+    def fit_of(self, stock: str | None) -> Fit | None:
+        """The fit of one of several stocks, if it was given; with None, the report's own."""
+        fits = [self.fit, *self.all("Fit").values()]
+        return next((fit for fit in fits if fit and stock in (None, fit.stock.name)), None)
+
+    @property
+    def is_full(self) -> bool:
+        """Whether the fit was examined by refitting it. A report then has every plot."""
+        return any(self.table(name) is not None for name in _REFITS)
+
+    @cached_property
+    def operating_model(self) -> OperatingModel | InputError:
+        """The fit's own, as given or else by default; or why there can be none."""
+        assert self.fit is not None
+        for given in self.all("Operating model").values():
+            if len(given.names) == 1 and _is_from(given, self.fit):
+                return given
+        try:
+            # The report prints the operating model's warnings beside the status.
+            with warnings.catch_warnings(action="ignore", category=BayesfishWarning):
+                return operating_model_of(self.fit)
+        except InputError as refusal:
+            return refusal
+
+    @cached_property
+    def status(self) -> Status | InputError:
+        assert self.fit is not None
+        source = self.fit if "b_bmsy" in self.fit.posterior else self.operating_model
+        return source if isinstance(source, InputError) else Status.of(source)
+
+    def _check(self, examination: Examination) -> None:
+        """A scorecard that belongs to another fit would vouch for the wrong numbers."""
+        if self.all("Examination"):
+            raise InputError("The report was given two examinations. Give that of its fit only.")
+        theirs = examination.fit
+        if self.fit is None or not (
+            theirs is self.fit or theirs.posterior.equals(self.fit.posterior)
+        ):
+            raise InputError(
+                "The examination is of another fit than the report's. Give the fit that was "
+                "examined first, as in bf.report(examination.fit, examination)."
+            )
+
+
+def _is_from(model: OperatingModel, fit: Fit) -> bool:
+    """Whether its draws are this fit's, so that its status is too."""
+    own = [draws_of(fit, "biomass")[:, -1]]
+    own += [] if fit.best is None else [fit.best["biomass"].values[-1:]]
+    return bool(np.isin(model._model(None).draws["biomass"][:, -1], np.concatenate(own)).all())
+
+
+def _kind_of(result: object) -> str:
+    for kind, kinds in _CLASSES.items():
+        if isinstance(result, kinds):
+            return kind
+    if isinstance(result, pd.DataFrame):
+        for kind, columns in _TABLES.items():
+            if columns <= set(result.columns):
+                return kind
+    raise InputError(
+        f"The report cannot show this {type(result).__name__}. It takes other fits, and what "
+        "examine, profile, jackknife, compare, condition, forecast, catch_options, kobe_matrix, "
+        "evaluate and tune return. Give a simulation as `truth=`, and a title as `title=`."
+    )

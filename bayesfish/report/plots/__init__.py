@@ -1,0 +1,1 @@
+"""One module for each subject. `bayesfish.plot` gathers their public functions."""

@@ -1,0 +1,176 @@
+"""How procedures fared in closed loop.
+
+Where a result has several operating models or stocks, each plot draws one of them: by default
+the weighted reference set, and the first stock.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayesfish.data.stock import Stock
+from bayesfish.mse.result import MSEResult
+from bayesfish.mse.tuning import Tuning
+from bayesfish.project.levels import split
+from bayesfish.report import canvas
+from bayesfish.report.canvas import BLUE, GREY, INK, ORANGE, RED, label, panels, styled
+from bayesfish.report.plots.futures import as_result, data_of
+from bayesfish.report.plots.inputs import chosen, expect, only
+from bayesfish.report.plots.reference import KOBE
+from bayesfish.report.wording import is_share, sentence, statistic_name
+
+_QUADRANTS = {
+    "green": "B ≥ Bmsy, F ≤ Fmsy",
+    "yellow": "B < Bmsy, F ≤ Fmsy",
+    "orange": "B ≥ Bmsy, F > Fmsy",
+    "red": "B < Bmsy, F > Fmsy",
+}
+
+
+_TRADE_OFFS = (("catch", "risk3"), ("catch", "b_bmsy"), ("catch", "catch_variability"))
+
+
+@styled
+def risk(
+    result: MSEResult, *, operating_model: str | None = None, stock: str | None = None
+) -> Figure:
+    """The chance of being below Blim in each year, with its Monte Carlo error."""
+    table = only(as_result(result).performance(), operating_model, stock)
+    table = table[
+        (table["statistic"] == "p_below_blim") & table["period"].isin(map(str, result.years))
+    ]
+    figure, (ax,) = panels(1, height=2.6)
+    for number, (name, rows) in enumerate(table.groupby("procedure", sort=False)):
+        value, error = 100 * rows["value"], 100 * rows["mc_se"]
+        band = {"lower": (value - error).clip(lower=0), "upper": (value + error).clip(upper=100)}
+        line = {"year": rows["period"].astype(int), "estimate": value, **band}
+        canvas.ribbon(ax, line, name, clip_on=False, **canvas.line_style(number))
+    canvas.guide(ax, y=5, name="5%")
+    ax.set_ylim(0, max(10, ax.get_ylim()[1]))
+    label(ax, "Risk by year", "Year", "Below Blim (%)")
+    return canvas.with_legend(figure)
+
+
+@styled
+def kobe_by_year(
+    result: MSEResult, *, operating_model: str | None = None, stock: str | None = None
+) -> Figure:
+    """The share of futures in each quadrant of the Kobe plot, by procedure and year."""
+    table = only(as_result(result).kobe(), operating_model, stock)
+    figure, axes = panels(len(result.procedures), 3, 2.1)
+    for ax, (name, rows) in zip(axes, table.groupby("procedure", sort=False), strict=True):
+        edges = np.append(rows["year"], rows["year"].max() + 1) - 0.5
+        below = np.zeros(len(rows))
+        for quadrant, words in _QUADRANTS.items():
+            above = below + 100 * rows[quadrant].to_numpy()
+            look = {"fill": True, "color": KOBE[quadrant], "alpha": 0.7, "linewidth": 0}
+            ax.stairs(above, edges, baseline=below, label=words, **look)
+            below = above
+        ax.set(xlim=edges[[0, -1]], ylim=(0, 100))
+        label(ax, name, "Year", "Futures (%)")
+    return canvas.with_legend(figure)
+
+
+@styled
+def trade_offs(
+    result: MSEResult,
+    pairs: Sequence[tuple[str, str]] = _TRADE_OFFS,
+    *,
+    period: str = "all",
+    operating_model: str | None = None,
+    stock: str | None = None,
+) -> Figure:
+    """Procedures by pairs of statistics, (x, y), with bars of two Monte Carlo errors."""
+    table = _in_period(only(as_result(result).performance(), operating_model, stock), period)
+    known, data = list(table["statistic"].unique()), data_of(result, stock)
+    figure, axes = panels(len(pairs), 3, 2.7)
+    for ax, pair in zip(axes, pairs, strict=True):
+        across, up = chosen(pair, known, "statistic")
+        for number, (name, rows) in enumerate(table.groupby("procedure", sort=False)):
+            (x, dx), (y, dy) = (_scaled(rows, statistic)[0] for statistic in (across, up))
+            style = canvas.mark_style(number)
+            ax.errorbar(x, y, 2 * dy, 2 * dx, fmt="none", color=style["color"], linewidth=1)
+            canvas.dots(ax, x, y, name, markersize=7, clip_on=False, **style)
+        if up.startswith("risk"):
+            canvas.guide(ax, y=5)
+        ax.margins(0.12)
+        canvas.from_zero(ax)
+        label(ax, "", _axis(across, data), _axis(up, data))
+    return canvas.with_legend(figure)
+
+
+@styled
+def robustness(
+    result: MSEResult,
+    statistics: Sequence[str] = ("risk3", "b_bmsy", "catch"),
+    *,
+    period: str = "all",
+    stock: str | None = None,
+) -> Figure:
+    """Each procedure's statistics in each operating model."""
+    table = _in_period(as_result(result).performance(), period)
+    if "stock" in table:
+        table = table[table["stock"] == chosen(stock, result.stocks, "stock")[0]]
+    if "operating_model" not in table:
+        table = table.assign(operating_model=result.operating_models[0])
+    names = chosen(statistics, list(table["statistic"].unique()), "statistic")
+    cases, width = list(table["operating_model"].unique()), 7.0 / len(names)
+    figure = canvas.blank(0.9 + len(cases) * (0.22 + 0.07 * len(result.procedures)))
+    for count, statistic in enumerate(names):
+        height = figure.get_figheight() - 0.6
+        ax = canvas.add_panel(figure, 1.9 + width * count, 0.46, width - 0.3, height)
+        for number, (name, rows) in enumerate(table.groupby("procedure", sort=False)):
+            places = rows.loc[rows["statistic"] == statistic, "operating_model"].map(cases.index)
+            places += 0.7 * ((number + 0.5) / len(result.procedures) - 0.5)
+            style = canvas.mark_style(number) | {"markersize": 6, "clip_on": False}
+            canvas.dots(ax, _scaled(rows, statistic)[:, 0], places, name, **style)
+        if statistic.startswith("risk"):
+            canvas.guide(ax, x=5)
+        ax.set_xlim(0, 1.05 * ax.get_xlim()[1])
+        canvas.name_rows(ax, cases if count == 0 else [""] * len(cases))
+        label(ax, "", _axis(statistic, data_of(result, stock)))
+    return canvas.with_legend(figure)
+
+
+@styled
+def tuning(tuned: Tuning) -> Figure:
+    """The values that `bf.tune` tried, the one it chose, and the check on new random numbers."""
+    tuned = expect(tuned, Tuning, "what bf.tune returns")
+    trials = tuned.trials.sort_values("value")
+    columns = ["statistic"] + ["objective"] * bool(trials["objective"].notna().any())
+    figure, axes = panels(len(columns), height=2.7)
+    meets = trials["meets"].astype(bool)
+    for ax, column in zip(axes, columns, strict=True):
+        ax.plot(trials["value"], trials[column], color=GREY, linewidth=1)
+        for rows, name, style in (
+            (trials[meets], "Meets the goal", {"color": BLUE, "marker": "o"}),
+            (trials[~meets], "Misses it", {"color": RED, "marker": "X"}),
+        ):
+            if len(rows):
+                canvas.dots(ax, rows["value"], rows[column], name, markersize=6, **style)
+        canvas.guide(ax, x=tuned.value, name="Chosen" if tuned.met else "Nearest", color=INK)
+    look = {"fmt": "D", "color": ORANGE, "label": "New random numbers, two errors", "zorder": 5}
+    axes[0].errorbar(tuned.value, tuned.check, 2 * tuned.check_se, **look)
+    point = split(tuned.setting)[1]
+    along = f"{tuned.parameter}, as a multiple of {point}" if point else tuned.parameter
+    label(axes[0], sentence(tuned.goal), along, "The goal's statistic")
+    for ax in axes[1:]:
+        label(ax, "What is maximised", along, "Objective")
+    return canvas.with_legend(figure)
+
+
+def _in_period(table: pd.DataFrame, period: str) -> pd.DataFrame:
+    known = [name for name in table["period"].unique() if not name.isdigit()]
+    return table[table["period"] == chosen(period, known, "period")[0]]
+
+
+def _scaled(rows: pd.DataFrame, statistic: str) -> np.ndarray:
+    """Rows of (value, Monte Carlo error), in per cent for a share."""
+    values = rows.loc[rows["statistic"] == statistic, ["value", "mc_se"]].to_numpy(float)
+    return values * (100 if is_share(statistic) else 1)
+
+
+def _axis(statistic: str, data: Stock) -> str:
+    return statistic_name(statistic, data) + (" (%)" if is_share(statistic) else "")

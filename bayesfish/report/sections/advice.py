@@ -1,0 +1,107 @@
+"""Forecasts, catch options and the Kobe II matrix."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from bayesfish.data.stock import Stock
+from bayesfish.report.contents import Contents
+from bayesfish.report.page import Block, Picture, Table, Text
+from bayesfish.report.plots import advice
+from bayesfish.report.plots.inputs import only
+from bayesfish.report.wording import MINUS, MISSING, name_of, number, percent, with_unit
+
+
+def blocks(contents: Contents) -> Iterator[Block]:
+    yield from _forecasts(contents)
+    for table in contents.all("Catch options").values():
+        yield _options(table, contents.stock)
+        yield Picture(
+            advice.catch_options(table, stock=contents.stock),
+            "Catch options",
+            "The same options, from the least catch to the most. The dashed line is a risk of 5%.",
+        )
+    for table in contents.all("Kobe II matrix").values():
+        yield Picture(
+            advice.kobe_matrix(table, stock=contents.stock),
+            "Kobe II strategy matrix",
+            "Each row holds one catch every year. Read along it to find the first year in which "
+            "the chance reaches what managers ask for.",
+        )
+        capped = table.groupby("catch")["p_capped"].max()
+        if len(capped := capped[capped > 0]):
+            shares = ", ".join(f"{number(c, digits=4)} ({percent(p)})" for c, p in capped.items())
+            yield Text(
+                "The stock could not give these catches in full, in that share of futures in the "
+                f"worst year: {shares}."
+            )
+
+
+def _forecasts(contents: Contents) -> Iterator[Block]:
+    forecasts = contents.all("Forecast")
+    tables = {name: forecast.table() for name, forecast in forecasts.items()}
+    stocks = {
+        name: list(t["stock"].unique()) if "stock" in t else [None] for name, t in tables.items()
+    }
+    for stock in dict.fromkeys(name for names in stocks.values() for name in names):
+        shown = {name: found for name, found in forecasts.items() if stock in stocks[name]}
+        fit = contents.fit_of(stock)
+        of = "" if stock is None else f" of {stock}"
+        yield Picture(
+            advice.forecast(shown, fit, stock=stock),
+            f"Forecast{of}",
+            "Medians with 90% bands, which hold the uncertainty of the assessment and of future "
+            "production, but not that of the choice of model.",
+        )
+        for name in shown:
+            table = only(tables[name], stock=stock)
+            yield _forecast(f"{name}{of}", table, fit.stock if fit else None)
+            if len(short := table[table["p_capped"] > 0]):
+                yield Text(
+                    f"{name}{of}: in {len(short)} of {len(table)} years, the cap on F kept some "
+                    f"futures from their target (at most {percent(short['p_capped'].max())}).",
+                    "warn",
+                )
+
+
+def _forecast(name: str, table: pd.DataFrame, stock: Stock | None) -> Table:
+    names = ["catch"] + ["landings", "discards"] * bool(table["discards"].any())
+    names += ["fbar", "ssb"] if "ssb" in table else ["harvest_rate", "biomass"]
+    rows = [
+        [
+            str(row["year"]),
+            f"{'F' if row['basis'] == 'f' else name_of(row['basis'])} {number(row['target'])}",
+            *(number(row[quantity]) for quantity in names),
+            percent(row["p_below_blim"], 1),
+            percent(row["p_capped"], 1),
+        ]
+        for row in table.to_dict("records")
+    ]
+    header = ["Year", "Target", *(with_unit(n, stock) for n in names), "Below Blim", "Capped"]
+    caption = f"{name}: medians, with the chance of being below Blim and of missing the target."
+    return Table(caption, header, rows, "ll")
+
+
+def _options(table: pd.DataFrame, stock: Stock | None) -> Table:
+    year = int(table["year"].iloc[0])
+    biomass = "ssb" if stock is not None and stock.has_ages else "biomass"
+    weights = ["catch"] + ["landings", "discards"] * bool(table["discards"].any())
+    rows = [
+        [
+            row["basis"],
+            *(number(row[column]) for column in (*weights, "f", "biomass")),
+            *(_change(row[column]) for column in ("biomass_change", "catch_change")),
+            percent(row["p_below_blim"], 1),
+            percent(row["p_capped"]),
+        ]
+        for row in table.to_dict("records")
+    ]
+    header = ["Basis", *(with_unit(name, stock) for name in weights), "F"]
+    header += [f"{with_unit(biomass, stock)}, {year + 1}", f"{name_of(biomass)} change"]
+    header += ["Catch change", f"Below Blim, {year + 1}", "Capped"]
+    caption = f"Catch options for {year}, as medians. {table.attrs.get('assumptions', '')}"
+    return Table(caption, header, rows)
+
+
+def _change(share: float) -> str:
+    return MISSING if pd.isna(share) else f"{round(100 * share):+}%".replace("-", MINUS)

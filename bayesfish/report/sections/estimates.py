@@ -1,0 +1,212 @@
+"""What the assessment found, and what other fits found."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesfish.assess.fit import ESTIMATES, Fit
+from bayesfish.data.stock import Stock
+from bayesfish.errors import InputError
+from bayesfish.project.operating_model import OperatingModel
+from bayesfish.report.contents import Contents
+from bayesfish.report.page import Block, Heading, Items, Picture, Table, Verdict
+from bayesfish.report.plots import biology, history, reference, refits
+from bayesfish.report.plots.inputs import unused
+from bayesfish.report.sections.tables import frame_table, with_interval
+from bayesfish.report.wording import (
+    interval,
+    method_name,
+    name_of,
+    number,
+    point_name,
+    sentence,
+    with_unit,
+)
+
+_RECENT_YEARS = 10
+_PARAMETERS = (
+    "m_level",
+    "steepness",
+    "recruitment_sd",
+    "recruitment_rho",
+    "process_sd",
+    "q",
+    "sigma",
+)
+
+
+def blocks(contents: Contents) -> Iterator[Block]:
+    fit, truth = contents.fit, contents.truth
+    assert fit is not None
+    yield from _kobe(contents)
+    yield _estimates(fit, truth)
+    yield _recent(fit)
+    if "K" in fit.posterior:
+        yield Picture(
+            biology.production_curve(fit, truth=truth),
+            "Surplus production",
+            "Where the catch lies above the curve the stock should fall, and below it the stock "
+            "should grow. A path that has seen only one side of the peak says little about MSY.",
+        )
+    if "f" in fit.posterior:
+        yield Picture(
+            biology.selectivity(fit, truth=truth),
+            "Fishing mortality at age",
+            "Left: the pattern by age, with 90% bands. A fall at the oldest ages means that the "
+            "model puts fish where the fishery cannot see them, and deserves a reason. Right: F "
+            "by age and year, where ripples along a cohort suggest too supple a submodel.",
+        )
+    if biology.indices_with_catchability(fit):
+        yield Picture(
+            biology.catchability(fit, truth=truth),
+            "Catchability",
+            "The index that one unit of fish at each age gives, with 90% bands; averaged where "
+            "it changes over the years. It should suit what is known of the survey's gear.",
+        )
+    if "ssb" in fit.posterior and isinstance(contents.operating_model, OperatingModel):
+        yield from _reference_points(contents.operating_model, fit.stock, truth)
+
+
+def comparisons(contents: Contents) -> Iterator[Block]:
+    fit, others = contents.fit, contents.all("Fit")
+    assert fit is not None
+    if others:
+        fits = {unused(f"This fit ({method_name(fit.method)})", others): fit, **others}
+        yield Picture(
+            history.series(fits, truth=contents.truth),
+            "The fits side by side",
+            "Lines are estimates, and bands 90% intervals. Where one fit leaves another's band, "
+            "the choice between them matters more than the uncertainty within either.",
+        )
+        yield Picture(
+            history.uncertainty(fits, truth=contents.truth),
+            "Their estimates and uncertainty",
+            "Thick bars hold 50% of each fit's draws, and thin ones 90%.",
+        )
+        yield _side_by_side(fits)
+    for table in contents.all("Comparison").values():
+        yield Picture(
+            refits.compare(table),
+            "Models compared",
+            "The best model stands at zero. One that is within two standard errors of it, or "
+            "within two units of AIC, is about as well supported.",
+        )
+        yield frame_table("The comparison of models, with the weight that each earns.", table)
+
+
+def _kobe(contents: Contents) -> Iterator[Block]:
+    fit = contents.fit
+    assert fit is not None
+    if isinstance(contents.status, InputError):
+        return
+    source: Any = contents.operating_model if "ssb" in fit.posterior else fit
+    rules: dict[str, Any] = {}
+    for name, given in contents.all("Rule").items():
+        rule = reference.rule_for_f(given)
+        if rule is not None and rule not in rules.values():
+            rules[name] = rule
+    yield Picture(
+        reference.kobe(source, rule=rules or None, truth=contents.truth),
+        "Kobe plot",
+        "The stock is above its MSY level on the right, and is fished harder than Fmsy at the "
+        "top. The line is its path, from the square to the diamond."
+        + (
+            " The cloud and the densities in the margins are the last year's draws, and the "
+            "legend has their share in each quadrant."
+            if contents.status.is_uncertain
+            else ""
+        ),
+    )
+
+
+def _estimates(fit: Fit, truth: xr.Dataset) -> Table:
+    rows, uncertain = [], fit.posterior.sizes["draw"] > 1
+    for name in (name for name in (*ESTIMATES, *_PARAMETERS) if name in fit.posterior):
+        variable, band = fit.posterior[name], np.array(fit._band(name, 0.9)).reshape(3, -1)
+        places: list[dict[str, Any]] = [{}]
+        if "year" in variable.dims:
+            places, band = [{"year": fit.stock.years[-1]}], band[:, -1:]
+        elif "index" in variable.dims:
+            places = [{"index": index} for index in variable["index"].values]
+        for place, values in zip(places, band.T, strict=True):
+            if np.isnan(values[0]):
+                continue
+            estimate, limits = interval(*values)
+            row = [", ".join([with_unit(name, fit.stock), *map(str, place.values())]), estimate]
+            if uncertain:
+                row.append(limits or "fixed")
+            if truth:
+                true = (
+                    np.nan
+                    if name not in truth
+                    else truth[name].reindex({k: [v] for k, v in place.items()}).item()
+                )
+                row.append(number(true, values[2] - values[1]))
+            rows.append(row)
+    header = ["Quantity", "Estimate"] + ["90% interval"] * uncertain + ["Truth"] * bool(truth)
+    point = "Medians of the draws" if fit.best is None else "Best estimates"
+    rounding = ", rounded to what their intervals support" if uncertain else ""
+    return Table(f"{point}{rounding}.", header, rows)
+
+
+def _recent(fit: Fit) -> Table:
+    series = fit.series()
+    names = [name for name in history.headlines(fit) if name in set(series["quantity"])]
+    series = series.set_index(["year", "quantity"])
+    rows = [
+        [str(year), *(with_interval(*series.loc[year, name]) for name in names)]
+        for year in fit.stock.years[-_RECENT_YEARS:]
+    ]
+    header = ["Year", *(with_unit(name, fit.stock) for name in names)]
+    limits = ", with 90% intervals" if fit.posterior.sizes["draw"] > 1 else ""
+    return Table(f"The last years{limits}.", header, rows)
+
+
+def _reference_points(model: OperatingModel, stock: Stock, truth: Any) -> Iterator[Block]:
+    yield Heading("Reference points")
+    if model.notes:
+        yield Items(model.notes)
+    yield Picture(
+        reference.stock_recruit(model, truth=truth),
+        "Stock and recruitment",
+        "Each point is a year's median SSB and the recruits that it gave. MSY and its levels come "
+        "from this curve, so they are weakly founded where the points show no bend, or where "
+        "SSBmsy lies beyond them. Periods that sit apart suggest a change in productivity.",
+    )
+    yield Picture(
+        reference.equilibrium(model),
+        "The stock at equilibrium",
+        "What a steady F would give in the long run, with recent growth and selectivity. A flat "
+        "top means that a lower F than Fmsy costs little yield.",
+    )
+    table = model.reference_points()
+    shown = {"f": "fbar", "landings": "landings", "discards": "discards", "ssb": "ssb"}
+    yield Table(
+        "Reference points of the median stock. The status above is worked out draw by draw, so "
+        "it need not equal the ratio of two medians.",
+        ["Point", *(with_unit(name, stock) for name in shown.values())],
+        [
+            [point_name(row["point"]), *(number(row[column]) for column in shown)]
+            for row in table.to_dict("records")
+        ],
+    )
+
+
+def _side_by_side(fits: dict[str, Fit]) -> Table:
+    tables = {name: fit.estimates().set_index("quantity") for name, fit in fits.items()}
+    present = set(pd.concat(tables.values()).index)
+    names = [name for name in ("ssb", "fbar", "msy", "b_bmsy", "f_fmsy") if name in present]
+    rows = [
+        [
+            title,
+            Verdict("pass" if fits[title].converged else "fail"),
+            str(fits[title].stock.years[-1]),
+            *(with_interval(*row) for row in np.asarray(table.reindex(names), dtype=float)),
+        ]
+        for title, table in tables.items()
+    ]
+    header = ["Fit", "Convergence", "Year", *(sentence(name_of(name)) for name in names)]
+    return Table("Each fit's estimates, with 90% intervals.", header, rows, "lll")

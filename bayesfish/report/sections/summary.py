@@ -1,0 +1,173 @@
+"""The opening: where the stock stands, and whether the fit can be trusted."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from bayesfish.assess.fit import Fit
+from bayesfish.assess.inference.mixing import ESS_LIMIT, RHAT_LIMIT
+from bayesfish.diagnose.examination import Examination, examine
+from bayesfish.errors import InputError
+from bayesfish.report.contents import Contents
+from bayesfish.report.page import Banner, Block, Card, Cards, Items, Picture, Table, Verdict
+from bayesfish.report.plots import history
+from bayesfish.report.sections import mse
+from bayesfish.report.status import Status
+from bayesfish.report.wording import counted, interval, name_of, number, percent, unit_of
+
+_MOST_NAMED = 4
+
+
+def blocks(contents: Contents) -> Iterator[Block]:
+    fit = contents.fit
+    if fit is None:
+        yield from mse.conclusions(contents)
+        return
+    scorecard = _checks(fit, contents.first("Examination"))
+    doubts = fit.warnings
+    if fit.converged and "ssb" in fit.posterior:
+        doubts += getattr(contents.operating_model, "warnings", ())
+    yield _status(fit, contents.status, trusted=not (scorecard["verdict"] == "fail").any())
+    yield _trust(fit, scorecard, len(doubts))
+    yield from mse.conclusions(contents)
+    if doubts:
+        yield Items(doubts, "warn" if fit.converged else "fail")
+    yield Cards(list(_cards(fit, contents.status)))
+    bands = "The bands hold 50% and 90% of the draws. " if fit.posterior.sizes["draw"] > 1 else ""
+    dots = "numbers at age times their weights" if fit.stock.has_ages else "as reported"
+    yield Picture(
+        history.series(fit, truth=contents.truth),
+        "The stock's history",
+        f"{bands}The last years rest on the fewest data, and move most when a year is added. "
+        f"Dots are the observed catch, {dots}."
+        + (" The dashed line is the truth." if contents.truth else ""),
+    )
+    yield _scorecard(scorecard)
+
+
+def _checks(fit: Fit, examination: Examination | None) -> pd.DataFrame:
+    """The scorecard. A fit always knows whether it converged, so that is never left out."""
+    scorecard = (examination or examine(fit, checks=())).scorecard.copy()
+    unasked = (scorecard["check"] == "convergence") & (scorecard["verdict"] == "not run")
+    scorecard.loc[unasked, "verdict"] = "pass" if fit.converged else "fail"
+    scorecard.loc[unasked, "advice"] = "" if fit.converged else "See the warning above."
+    if "rhat_max" in fit.statistics:
+        limits = f"R-hat < {RHAT_LIMIT}, ESS > {ESS_LIMIT}, no divergences"
+        scorecard.loc[unasked, "threshold"] = limits
+    return scorecard
+
+
+def _status(fit: Fit, status: Status | InputError, trusted: bool) -> Banner:
+    if isinstance(status, InputError):
+        return Banner("Status", "Unknown: there are no reference points", str(status), "warn")
+    year, bmsy = status.years[-1], f"{status.biomass}msy"
+    stock = "SSB" if status.biomass == "SSB" else "biomass"
+    shares = status.quadrants()
+    low, hard = shares["yellow"] + shares["red"], shares["orange"] + shares["red"]
+    sure = status.is_uncertain
+    headline = f"In {year}, {stock} was {_side(low, 'below', 'above', sure)} {bmsy}, and F was "
+    headline += f"{_side(hard, 'above', 'below', sure)} Fmsy"
+    detail = "This fit has no uncertainty, so it cannot say how sure that is."
+    if sure:
+        detail = f"The chance that {stock} was below {bmsy} is {percent(low)}, and that F was "
+        detail += f"above Fmsy {percent(hard)}."
+    if status.biomass == "SSB":
+        detail += " Both rest on the stock-recruit curve, which is shown under Estimates."
+    if not fit.converged:
+        return Banner("Status", "Unknown until the fit converges", f"{headline}, as it stands.", "")
+    tone = "pass" if shares["green"] >= 2 / 3 else "fail" if shares["red"] >= 2 / 3 else "warn"
+    # Good news from a fit that failed a check is not painted green.
+    return Banner("Status", headline, detail, tone if trusted or tone != "pass" else "")
+
+
+def _side(chance: float, side: str, other: str, uncertain: bool) -> str:
+    """The IPCC's words for a probability."""
+    if chance < 0.5:
+        chance, side, other = 1 - chance, other, side
+    if not uncertain:
+        return side
+    if chance < 2 / 3:
+        return "about as likely above as below"
+    return f"{'very ' * (chance >= 0.9)}likely {side}"
+
+
+def _trust(fit: Fit, scorecard: pd.DataFrame, warnings: int) -> Banner:
+    names = {word: list(rows) for word, rows in scorecard.groupby("verdict")["name"]}
+    failed, doubtful, skipped = (names.get(word, []) for word in ("fail", "warn", "not run"))
+    passed = len(names.get("pass", []))
+    detail = [_convergence(fit)]
+    for words, those in (("Failed", failed), ("In doubt", doubtful)):
+        more = f"; and {len(those) - _MOST_NAMED} more" if len(those) > _MOST_NAMED else ""
+        detail += [f"{words}: {'; '.join(those[:_MOST_NAMED])}{more}."] * bool(those)
+    if scorecard["unconverged"].fillna(0).any():
+        detail.append("Some refits did not converge.")
+    if skipped:
+        detail.append(f"{counted(len(skipped), 'check was', 'checks were')} not run.")
+    if not fit.converged:
+        headline, tone = "The fit has not converged: do not use these results", "fail"
+    elif failed:
+        headline, tone = f"The fit converged, but {counted(len(failed), 'check')} failed", "fail"
+    elif count := len(doubtful) + warnings:
+        headline, tone = f"The fit converged, with {counted(count, 'warning')}", "warn"
+    elif set(scorecard.loc[scorecard["verdict"] == "pass", "check"]) <= {"convergence"}:
+        headline, tone = "The fit converged, but has not been examined", ""
+    else:
+        headline, tone = f"The fit converged, and passed all {passed} checks that were run", "pass"
+    return Banner("Trust", headline, " ".join(filter(None, detail)), tone)
+
+
+def _convergence(fit: Fit) -> str:
+    found = fit.statistics
+    if "rhat_max" in found:
+        return (
+            f"R-hat is at most {found['rhat_max']:.3f} and ESS at least {found['ess_min']:,.0f}, "
+            f"with {counted(found['divergences'], 'divergence')}."
+        )
+    if "nll" in found:
+        return f"The negative log-likelihood is {number(found['nll'], 0.1, 7)}."
+    return ""
+
+
+def _cards(fit: Fit, status: Status | InputError) -> Iterator[Card]:
+    year, stock = fit.stock.years[-1], fit.stock
+    if isinstance(status, Status):
+        ratios = zip((status.ratio, "F/Fmsy"), status.path, (status.b, status.f), strict=True)
+        for name, line, draws in ratios:
+            yield _card(f"{name}, {year}", line[-1], *np.quantile(draws[:, -1], [0.05, 0.95]))
+    for name in ("ssb", "fbar") if "ssb" in fit.posterior else ("biomass", "msy"):
+        if name in fit.posterior:
+            values = (np.ravel(value)[-1] for value in fit._band(name, 0.9))
+            when = f", {year}" if name != "msy" else ""
+            unit = f" ({unit_of(name, stock)})" if name != "fbar" else ""
+            yield _card(f"{name_of(name, stock)}{when}{unit}", *values)
+
+
+def _card(name: str, *values: float) -> Card:
+    estimate, limits = interval(*values)
+    return Card(name, estimate, f"90%: {limits}" if limits else "")
+
+
+def _scorecard(scorecard: pd.DataFrame) -> Table:
+    rows = []
+    ran = scorecard["verdict"] != "not run"
+    for line in scorecard[ran].to_dict("records"):
+        threshold = line["threshold"].replace(">=", "≥").replace("<=", "≤")
+        verdict = Verdict(line["verdict"])
+        rows.append((line["name"], _value(line["value"]), threshold, verdict, line["advice"]))
+    for reason, names in scorecard[~ran].groupby("advice", sort=False)["name"]:
+        rows.append(("; ".join(names), "", "", Verdict("not run"), str(reason)))
+    return Table(
+        "The scorecard. A warning is a miss that chance could explain, or of a threshold that is "
+        "only a guide. A check that was not run says nothing about the fit.",
+        ("Check", "Value", "Threshold", "Verdict", "What to try next"),
+        rows,
+        "lrrlw",
+    )
+
+
+def _value(value: float) -> str:
+    """With enough figures near 1 to tell which side of its threshold an R-hat is on."""
+    if abs(value) < 1e9 and (value == round(value) or abs(value) >= 100):
+        return f"{value:,.0f}"
+    return number(value, digits=4 if 0.99 < value < 1.1 else 2)
