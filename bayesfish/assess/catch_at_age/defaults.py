@@ -134,7 +134,7 @@ def _by_age(ages: int, k: int) -> str:
 def _a4a(submodel: str, ages: int, stock: Stock) -> str:
     if submodel == "f":
         age, ages = _selected_age(stock)
-        k = int(np.clip(len(stock.years) // 2, 3, 25))
+        k = int(np.clip(len(stock.years) // 3, 3, 20))
         if ages < 3:
             return f"~ factor({age}) + s(year, k = {k})"
         return f"~ te({age}, year, k = c({np.clip((ages + 1) // 2, 3, 6)}, {k}))"

@@ -18,6 +18,7 @@ from bayesfish.assess.catch_at_age.predictors import (
     pull_back_predictors,
     scalar_values,
 )
+from bayesfish.assess.catch_at_age.vector_math import exp, log
 from bayesfish.assess.catch_at_age.warp import Warp, unwarp, warp_gradient
 from bayesfish.assess.inference.space import Factor, unwhiten, whiten_gradient
 
@@ -42,8 +43,10 @@ def log_density(
     m_level = scalars[cohorts.m_level]
     f, survival, numbers = _project(eta, m_level, cohorts)
     d_f, d_numbers = np.zeros(f.size), np.zeros(numbers.size)
-    value, d_level = _likelihood(
-        eta, m_level, f, survival, numbers, cohorts, data.likelihood, d_eta, d_f, d_numbers
+    per_fish, expected = _expected(m_level, f, survival, numbers, data.likelihood)
+    value, d_expected = _likelihood(eta, expected, data.likelihood, d_eta)
+    d_level = _pull_back_expected(
+        d_expected, per_fish, m_level, f, survival, numbers, data.likelihood, d_f, d_numbers
     )
     if data.curve.form >= 0:
         total += curve_density(
@@ -63,18 +66,19 @@ def log_density(
 def _project(eta: Array, m_level: float, cohorts: Cohorts) -> tuple[Array, Array, Array]:
     """F and exp(-Z) by cell, and N with one more year."""
     ages, cells = cohorts.ages, cohorts.m.size
-    f, survival, numbers = np.empty(cells), np.empty(cells), np.zeros(cells + ages)
+    given = exp(eta[: cells + cohorts.recruit_years + ages - 1])
+    f, minus_z, numbers = given[:cells], np.empty(cells), np.zeros(cells + ages)
+    for c in range(cells):
+        minus_z[c] = -f[c] - m_level * cohorts.m[c]
+    survival = exp(minus_z)
     for y in range(cohorts.recruit_years):
-        numbers[y * ages] = math.exp(eta[cells + y])
+        numbers[y * ages] = given[cells + y]
     for a in range(1, ages):
-        numbers[a] = math.exp(eta[cells + cohorts.recruit_years + a - 1])
+        numbers[a] = given[cells + cohorts.recruit_years + a - 1]
     for first in range(0, cells, ages):
         last = first + ages - 1
-        for c in range(first, last + 1):
-            f[c] = math.exp(eta[c])
-            survival[c] = math.exp(-f[c] - m_level * cohorts.m[c])
-            if c < last:
-                numbers[c + ages + 1] = numbers[c] * survival[c]
+        for c in range(first, last):
+            numbers[c + ages + 1] = numbers[c] * survival[c]
         if cohorts.plus_group:
             numbers[last + ages] += numbers[last] * survival[last]
     return f, survival, numbers
@@ -110,70 +114,93 @@ def _pull_back_cohorts(
 
 
 @kernel
-def _likelihood(
-    eta: Array,
+def _expected(
+    m_level: float, f: Array, survival: Array, numbers: Array, seen: Likelihood
+) -> tuple[Array, Array]:
+    """What one fish adds to each part, and the sum of each observation's parts."""
+    per_fish, caught = np.empty(seen.cell.size), seen.caught
+    minus_decay = np.empty(per_fish.size - caught)
+    for p in range(caught):
+        c = seen.cell[p]
+        per_fish[p] = seen.scale[p] * f[c] / (f[c] + m_level * seen.m[p]) * (1 - survival[c])
+    for p in range(caught, per_fish.size):
+        minus_decay[p - caught] = (
+            -seen.f_share[p] * f[seen.f_cell[p]] - seen.m_share[p] * m_level * seen.m[p]
+        )
+    left = exp(minus_decay)
+    for p in range(caught, per_fish.size):
+        per_fish[p] = seen.scale[p] * left[p - caught]
+    expected = np.zeros(seen.observed.size)
+    for p in range(per_fish.size):
+        expected[seen.row[p]] += per_fish[p] * numbers[seen.cell[p]]
+    return per_fish, expected
+
+
+@kernel
+def _pull_back_expected(
+    d_expected: Array,
+    per_fish: Array,
     m_level: float,
     f: Array,
     survival: Array,
     numbers: Array,
-    cohorts: Cohorts,
     seen: Likelihood,
-    d_eta: Array,
     d_f: Array,
     d_numbers: Array,
-) -> tuple[float, float]:
-    """The weighted log-likelihood, and its gradient for the level of M."""
-    total, d_level, nu = seen.constant, 0.0, seen.degrees_of_freedom
-    # Observations share few distinct sds, so the logs and roots of those are taken once.
+) -> float:
+    """`_expected` in reverse. Returns the gradient for the level of M."""
+    d_level = 0.0
+    for p in range(seen.caught):
+        c, d_part = seen.cell[p], d_expected[seen.row[p]]
+        d_numbers[c] += d_part * per_fish[p]
+        by_z = 1 / (f[c] + m_level * seen.m[p])
+        d_rate = d_part * numbers[c] * seen.scale[p] * by_z
+        d_z = d_rate * f[c] * (survival[c] - (1 - survival[c]) * by_z)
+        d_f[c] += d_z + d_rate * (1 - survival[c])
+        d_level += d_z * seen.m[p]
+    for p in range(seen.caught, per_fish.size):
+        d_fish = d_expected[seen.row[p]] * per_fish[p]
+        d_numbers[seen.cell[p]] += d_fish
+        d_f[seen.f_cell[p]] -= d_fish * numbers[seen.cell[p]] * seen.f_share[p]
+        d_level -= d_fish * numbers[seen.cell[p]] * seen.m_share[p] * seen.m[p]
+    return d_level
+
+
+@kernel
+def _likelihood(eta: Array, expected: Array, seen: Likelihood, d_eta: Array) -> tuple[float, Array]:
+    """The weighted log-likelihood, and its gradient for what was expected."""
+    total, nu = seen.constant, seen.degrees_of_freedom
+    # Observations share few distinct sds, so the logs of those are taken once.
     classes = seen.sd_cell.size
-    precision, estimated_share = np.empty(classes), np.empty(classes)
+    precision, squares = np.empty(classes), np.zeros(classes)
     for k in range(classes):
         estimated = math.exp(2 * eta[seen.sd_cell[k]]) if seen.sd_cell[k] >= 0 else 0.0
         precision[k] = 1 / (estimated + seen.se[k] ** 2)
-        estimated_share[k] = estimated * precision[k]
-        total += 0.5 * seen.class_weight[k] * math.log(precision[k])
 
-    per_fish = np.empty(cohorts.ages)
-    for i in range(seen.observed.size):
-        first, stop, expected = seen.first_part[i], seen.first_part[i + 1], 0.0
-        for p in range(first, stop):
-            n = seen.cell[p]
-            c = n if n < f.size else n - cohorts.ages
-            m = m_level * cohorts.m[c]
-            if i < seen.catches:
-                share = f[c] / (f[c] + m) * (1 - survival[c])
-            else:
-                share = math.exp(-seen.f_share[p] * f[c] - seen.m_share[p] * m)
-            per_fish[p - first] = share * seen.scale[p]
-            expected += per_fish[p - first] * numbers[n]
-
+    residuals = log(expected)
+    for i in range(residuals.size):
+        q = seen.q_cell[i]
+        residuals[i] = seen.observed[i] - residuals[i] - eta[max(q, 0)] * (q >= 0)
+    pull = seen.weight.copy()
+    if nu > 0:
+        spread = np.empty(pull.size)
+        for i in range(pull.size):
+            spread[i] = 1 + residuals[i] ** 2 * precision[seen.error_class[i]] / nu
+        logs = log(spread)
+        for i in range(pull.size):
+            total -= 0.5 * (nu + 1) * pull[i] * logs[i]
+            pull[i] *= (nu + 1) / (nu * spread[i])
+    d_expected = np.empty(pull.size)
+    for i in range(pull.size):
         k, q = seen.error_class[i], seen.q_cell[i]
-        residual = seen.observed[i] - math.log(expected) - (eta[q] if q >= 0 else 0.0)
-        square, weight = residual * residual * precision[k], seen.weight[i]
-        if nu > 0:
-            total -= weight * 0.5 * (nu + 1) * math.log1p(square / nu)
-            pull = weight * (nu + 1) / (nu + square)
-        else:
-            total -= weight * 0.5 * square
-            pull = weight
-        if seen.sd_cell[k] >= 0:
-            d_eta[seen.sd_cell[k]] += (pull * square - weight) * estimated_share[k]
-        d_mean = pull * residual * precision[k]
+        d_mean = pull[i] * residuals[i] * precision[k]
+        squares[k] += d_mean * residuals[i]
+        d_expected[i] = d_mean / expected[i]
         if q >= 0:
             d_eta[q] += d_mean
-
-        d_expected = d_mean / expected
-        for p in range(first, stop):
-            n = seen.cell[p]
-            c = n if n < f.size else n - cohorts.ages
-            d_numbers[n] += d_expected * per_fish[p - first]
-            d_log = d_expected * per_fish[p - first] * numbers[n]
-            if i < seen.catches:
-                by_z = survival[c] / (1 - survival[c]) - 1 / (f[c] + m_level * cohorts.m[c])
-                d_eta[c] += d_log
-                d_f[c] += d_log * by_z
-                d_level += d_log * by_z * cohorts.m[c]
-            else:
-                d_f[c] -= d_log * seen.f_share[p]
-                d_level -= d_log * seen.m_share[p] * cohorts.m[c]
-    return total, d_level
+    for k in range(classes):
+        total += 0.5 * (seen.class_weight[k] * math.log(precision[k]) - squares[k] * (nu == 0))
+        if seen.sd_cell[k] >= 0:
+            estimated_share = 1 - seen.se[k] ** 2 * precision[k]
+            d_eta[seen.sd_cell[k]] += (squares[k] - seen.class_weight[k]) * estimated_share
+    return total, d_expected

@@ -132,13 +132,12 @@ def _log_curve(problem: CatchAtAgeProblem, scalars: dict[str, Any], spawning: An
 def _observe(
     problem: CatchAtAgeProblem, eta: Any, numbers: Any, f: Any, m: Any, caught: Any
 ) -> None:
-    layout, seen, ages = problem.layout, problem.layout.seen, len(problem.stock.ages)
-    cells = layout.spans["f"].stop
+    layout, seen = problem.layout, problem.layout.seen
     arrays = {
-        "part_row": np.repeat(np.arange(len(seen.parts)), seen.parts),
+        "part_row": seen.row,
         "part_cell": seen.cell,
-        "part_catch_cell": np.where(seen.cell < cells, seen.cell, seen.cell - ages),
-        "part_is_catch": np.repeat(seen.is_catch, seen.parts).astype(float),
+        "part_f_cell": seen.f_cell,
+        "part_is_catch": seen.is_catch[seen.row].astype(float),
         "part_scale": seen.scale,
         "part_f_share": seen.f_share,
         "part_m_share": seen.m_share,

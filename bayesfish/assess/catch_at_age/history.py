@@ -122,7 +122,7 @@ class History:
         """The geometric mean over years, at each age that an index counts; NaN at the others."""
         seen, stock = self.layout.seen, self.stock
         result = np.full((len(self.eta), len(stock.indices), len(stock.ages)), np.nan)
-        row = np.repeat(np.arange(len(seen.parts)), seen.parts)
+        row = seen.row
         for i, index in enumerate(stock.indices):
             own = seen.source[row] == index.name
             for a in np.unique(seen.cell[own] % len(stock.ages)):

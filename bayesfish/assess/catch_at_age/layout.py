@@ -261,7 +261,8 @@ class Layout:
                 prior = self._prior(name, default)._within(*within)
             except InputError:
                 raise InputError(
-                    f"priors.{name}: it must lie from {within[0]} to {within[1]}, where this prior has no mass."
+                    f"priors.{name}: the parameter lies between {within[0]} and {within[1]}, "
+                    "where this prior has no mass. Move the prior."
                 ) from None
             at = self._place(label or name, 1).start
         elif not (within[0] < fixed < within[1] or (name, fixed) == ("steepness", 1)):

@@ -23,7 +23,7 @@ class Observations:
 
     A part is scale x C[cell] for a catch, and scale x N[cell] exp(-f_share F - m_share M) for an
     index. Cells count along ages and then years, and run one year past the catch; that year
-    has the F and the biology of the last.
+    has the F and the biology of the last, which is where its `f_cell` points.
     """
 
     source: NDArray[Any]
@@ -34,6 +34,7 @@ class Observations:
     weight: Array
     parts: Whole
     cell: Whole
+    f_cell: Whole
     scale: Array
     f_share: Array
     m_share: Array
@@ -43,19 +44,20 @@ class Observations:
         return (self.source == CATCH) | (self.source == TOTAL_CATCH)
 
     @property
-    def first_part(self) -> Whole:
-        return np.cumsum(self.parts) - self.parts
+    def row(self) -> Whole:
+        """The observation that each part belongs to."""
+        return np.repeat(np.arange(len(self.parts)), self.parts)
 
     def log_expected(self, numbers: Array, f: Array, m: Array, catch: Array) -> Array:
         """The log of each sum, before q, from arrays by (sample, year, age)."""
         numbers, f, m, catch = (a.reshape(len(a), -1) for a in (numbers, f, m, catch))
-        ages = numbers.shape[1] - f.shape[1]
-        within = np.where(self.cell < f.shape[1], self.cell, self.cell - ages)
-        values = catch[:, within]
-        seen = ~np.repeat(self.is_catch, self.parts)
-        decay = self.f_share[seen] * f[:, within[seen]] + self.m_share[seen] * m[:, within[seen]]
+        values, seen = catch[:, self.f_cell], ~self.is_catch[self.row]
+        within = self.f_cell[seen]
+        decay = self.f_share[seen] * f[:, within] + self.m_share[seen] * m[:, within]
         values[:, seen] = numbers[:, self.cell[seen]] * np.exp(-decay)
-        return np.log(np.add.reduceat(values * self.scale, self.first_part, axis=1))
+        return np.log(
+            np.add.reduceat(values * self.scale, np.cumsum(self.parts) - self.parts, axis=1)
+        )
 
 
 def gather(stock: Stock, total_sd: float, has_curve: bool) -> tuple[Observations, list[str]]:
@@ -174,6 +176,7 @@ def _block(
         weight=weight,
         parts=np.count_nonzero(scale, axis=1),
         cell=y[row] * len(stock.ages) + a,
+        f_cell=np.minimum(y[row], len(stock.years) - 1) * len(stock.ages) + a,
         scale=scale[row, a],
         f_share=np.broadcast_to(f_share, scale.shape)[row, a],
         m_share=np.broadcast_to(m_share, scale.shape)[row, a],

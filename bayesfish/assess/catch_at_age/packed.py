@@ -15,6 +15,7 @@ from bayesfish.errors import InputError
 
 Array = NDArray[np.float64]
 Whole = NDArray[np.int64]
+Cells = NDArray[np.uint32]
 
 CURVES = ("beverton-holt", "ricker", "segmented", "mean")
 # The scalars start with these two constants, which stand in for what a model does not have.
@@ -22,7 +23,7 @@ _ZERO, _ONE = 0, 1
 
 
 class Terms(NamedTuple):
-    """The layout. A block's matrix is stored as its distinct rows, and the row of each cell."""
+    """The layout. A block's matrix is stored as its distinct rows, transposed, and each cell's."""
 
     cells: int
     scalars: Whole  # place in theta or -1; first and end cell of a level; 1 if its prior counts
@@ -32,7 +33,7 @@ class Terms(NamedTuple):
     random: Whole  # the scalars that are a block's sd (or -1) and rho; the length of a series
     block_priors: Array
     bases: Array
-    rows: Whole
+    rows: Cells
 
 
 class Cohorts(NamedTuple):
@@ -44,20 +45,26 @@ class Cohorts(NamedTuple):
 
 
 class Likelihood(NamedTuple):
-    """The first `catches` rows are of the catch. `degrees_of_freedom` is 0 for normal errors."""
+    """Arrays by observation, by distinct sd, and by part, of which the first are `caught`.
 
-    catches: int
+    `degrees_of_freedom` is 0 for normal errors. Cells are unsigned, which spares the kernel a
+    check for negative indices.
+    """
+
+    caught: int
     degrees_of_freedom: float
     constant: float
     observed: Array
     weight: Array
     q_cell: Whole
-    error_class: Whole
+    error_class: Cells
     sd_cell: Whole
     se: Array
     class_weight: Array
-    first_part: Whole
-    cell: Whole
+    row: Cells
+    cell: Cells
+    f_cell: Cells
+    m: Array
     scale: Array
     f_share: Array
     m_share: Array
@@ -94,7 +101,9 @@ def pack(layout: Layout, stock: Stock, vague_priors: bool) -> Packed:
         len(stock.ages), recruit_years, stock.plus_group, places.get("m_level", _ONE), m
     )
     terms = _terms(layout, places, vague_priors)
-    return Packed(terms, cohorts, _likelihood(layout), _curve(layout, stock, places, recruit_years))
+    return Packed(
+        terms, cohorts, _likelihood(layout, m), _curve(layout, stock, places, recruit_years)
+    )
 
 
 def _flat(values: Any, dtype: type = float) -> Any:
@@ -123,7 +132,7 @@ def _terms(layout: Layout, places: dict[str, int], vague_priors: bool) -> Terms:
         blocks.append((block.at.start, size, *where))
         sd, rho = places.get(block.sd or "", -1), places.get(block.rho or "", _ZERO)
         random.append((sd, rho, block.period if block.rho else size))
-        bases.append(distinct.ravel())
+        bases.append(distinct.T.ravel())
         rows.append(row)
     return Terms(
         cells=len(layout.guess),
@@ -136,7 +145,7 @@ def _terms(layout: Layout, places: dict[str, int], vague_priors: bool) -> Terms:
             -1, ROW_LENGTH
         ),
         bases=np.concatenate(bases),
-        rows=np.concatenate(rows),
+        rows=_flat(np.concatenate(rows), np.uint32),
     )
 
 
@@ -147,7 +156,7 @@ def _distinct_rows(columns: Array) -> tuple[Array, Whole]:
     return columns[np.unique(row, return_index=True)[1]], row
 
 
-def _likelihood(layout: Layout) -> Likelihood:
+def _likelihood(layout: Layout, m: Array) -> Likelihood:
     seen, model = layout.seen, layout.model
     classes, error_class = np.unique(layout.sd_cell + 1j * seen.se, return_inverse=True)
     nu, constant = 0.0, -0.5 * math.log(2 * math.pi)
@@ -155,18 +164,20 @@ def _likelihood(layout: Layout) -> Likelihood:
         nu = model.degrees_of_freedom
         constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - 0.5 * math.log(nu * math.pi)
     return Likelihood(
-        catches=int(seen.is_catch.sum()),
+        caught=int(seen.parts[seen.is_catch].sum()),
         degrees_of_freedom=float(nu),
         constant=float(constant * seen.weight.sum()),
         observed=seen.observed,
         weight=seen.weight,
         q_cell=_flat(layout.q_cell, np.int64),
-        error_class=_flat(error_class, np.int64),
+        error_class=_flat(error_class, np.uint32),
         sd_cell=_flat(classes.real, np.int64),
         se=_flat(classes.imag),
         class_weight=np.bincount(error_class, seen.weight),
-        first_part=_flat(np.append(seen.first_part, len(seen.cell)), np.int64),
-        cell=_flat(seen.cell, np.int64),
+        row=_flat(seen.row, np.uint32),
+        cell=_flat(seen.cell, np.uint32),
+        f_cell=_flat(seen.f_cell, np.uint32),
+        m=m[seen.f_cell],
         scale=seen.scale,
         f_share=seen.f_share,
         m_share=seen.m_share,

@@ -100,7 +100,7 @@ def linear_predictors(theta: Array, scalars: Array, terms: Terms) -> Array:
         block = terms.blocks[b]
         at, count, basis, distinct, first = block[0], block[1], block[2], block[3], block[4]
         rows, effects = terms.rows[block[5] : block[6]], np.zeros(distinct)
-        multiply(terms.bases[basis:], theta[at : at + count], effects)
+        multiply_transposed(terms.bases[basis:], theta[at : at + count], effects)
         for i in range(rows.size):
             eta[first + i] += effects[rows[i]]
     return eta
@@ -116,7 +116,7 @@ def pull_back_predictors(
         rows, d_effects = terms.rows[block[5] : block[6]], np.zeros(distinct)
         for i in range(rows.size):
             d_effects[rows[i]] += d_eta[first + i]
-        multiply_transposed(terms.bases[basis:], d_effects, d_theta[at : at + count])
+        multiply(terms.bases[basis:], d_effects, d_theta[at : at + count])
     for j in range(scalars.size):
         if terms.scalars[j, 0] >= 0:
             d_level = 0.0

@@ -19,7 +19,8 @@ from bayesfish.assess.catch_at_age.predictors import scalar_values
 from bayesfish.assess.inference.newton import Density, Optimum
 from bayesfish.assess.inference.space import Space
 from bayesfish.assess.prior_kernels import to_unbounded
-from bayesfish.assess.problem import Prediction, Problem
+from bayesfish.assess.problem import CATCH, Prediction, Problem
+from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 
@@ -27,6 +28,9 @@ if TYPE_CHECKING:
     from bayesfish.assess.catch_at_age.model import CatchAtAge
 
 Array = NDArray[np.float64]
+
+# No real catch or survey has a log sd below this.
+_EXACT = 0.005
 
 
 class CatchAtAgeProblem(Problem):
@@ -36,7 +40,8 @@ class CatchAtAgeProblem(Problem):
         if len(stock.ages) < 2 or len(stock.years) < 3:
             raise InputError(
                 f"The catch-at-age model needs at least 2 ages and 3 years, and '{stock.name}' has "
-                f"{len(stock.ages)} and {len(stock.years)}. For a total catch, use a production model."
+                f"{len(stock.ages)} and {len(stock.years)}. For a total catch, use a production "
+                "model."
             )
         settings = defaults.recruitment_settings(model)
         seen, notes = gather(stock, model.total_catch_sd, settings["recruitment"] != "none")
@@ -121,6 +126,23 @@ class CatchAtAgeProblem(Problem):
         if start is None:
             check_identified(self.layout, self.stock, self.start())
         return search.maximum_likelihood(self, start)
+
+    def review(self, draws: xr.Dataset) -> tuple[str, ...]:
+        seen, layout = self.layout.seen, self.layout
+        lowest = np.exp(np.quantile(draws["log_sd"].values, 0.05, axis=0))
+        cell = np.maximum(layout.sd_cell - layout.spans["sd"].start, 0)
+        exact = (layout.sd_cell >= 0) & (np.hypot(lowest[cell], seen.se) < _EXACT)
+        if not exact.any():
+            return ()
+        source = seen.source[exact][0]
+        ages = seen.age[exact & (seen.source == source)]
+        where = "" if np.isnan(ages).any() else f" at age {spans(np.unique(ages).astype(int))}"
+        key = "catch_sd" if source == CATCH else "index_sd"
+        return (
+            f"The error of '{source}'{where} may be zero: the model is flexible enough to follow "
+            f'those observations exactly. Set {key} = "~ 1", give F fewer knots, or sample the '
+            'model "catch-at-age".',
+        )
 
     def count_parameters(self) -> int:
         return int((~self.layout.mask(search.is_random)).sum())

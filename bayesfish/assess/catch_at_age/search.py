@@ -65,19 +65,23 @@ def sampling_space(problem: "CatchAtAgeProblem") -> Space:
     outer = layout.mask(lambda part: part.is_variance)
     theta, sheared = _sheared(problem, fit_means(problem.log_density, problem.start(), layout))
     function = unwhitened(problem.data, sheared)
-    marginal, first_guess = Marginal(function, theta, ~outer), 0.05 * np.eye(outer.sum())
+    marginal = Marginal(function, theta, ~outer)
+    first_guess = _covariance_alone(function, theta, outer)
     if outer.any() and np.isfinite(marginal(theta[outer])[0]):
         newton.polish(marginal, theta[outer], first_guess, 40, 0.02)
     if marginal.best is None:
         top = Optimum(theta, 0.0, newton.hessian(function, theta), False)
         return WarpedSpace(function, theta, top.covariance(0.5), 2, warp=sheared, data=problem.data)
-    top = _outer_top(marginal, outer)
+    curved = layout.mask(is_random).any()
+    if curved and outer.any():
+        spread = _outer_top(marginal, outer).covariance(floor=1.0)
+    else:
+        spread = _covariance_alone(function, marginal.best.theta, outer)
     theta, held = marginal.best.theta, marginal.joint_covariance(0 * first_guess)
     blocks = [found for block in layout.blocks if (found := _to_warp(block, layout, theta))]
     warp = make_warp(theta, held, blocks)._replace(shear=sheared.shear)
     follows = ~np.isin(np.flatnonzero(outer), [sd for _, sd, _ in blocks])
-    covariance = marginal.joint_covariance(top.covariance(floor=1.0), follows)
-    curved = layout.mask(is_random).any()
+    covariance = marginal.joint_covariance(spread, follows)
     return WarpedSpace(
         unwhitened(problem.data, warp),
         theta,
@@ -87,6 +91,12 @@ def sampling_space(problem: "CatchAtAgeProblem") -> Space:
         warp=warp,
         data=problem.data,
     )
+
+
+def _covariance_alone(function: Density, theta: Array, free: NDArray[np.bool_]) -> Array:
+    """Of the free parameters, with the others held."""
+    curvature = newton.hessian(holding(function, theta, free), theta[free])
+    return Optimum(theta[free], 0.0, curvature, False).covariance(floor=4.0)
 
 
 def _sheared(problem: "CatchAtAgeProblem", theta: Array) -> tuple[Array, Warp]:

@@ -1,9 +1,9 @@
 """Coordinates in which the posterior has no funnels and no bend.
 
-A random effect and its sd form a funnel. Where the data say little about an effect it must shrink with its sd, and where they say much it
-must not. Take the normal approximation at sd0, in which the block's coefficients have
-independent components with means v0, and variances that are a share L of the prior's. At
-another sd, each has its deviation scaled by r and its mean by r^2, where
+A random effect and its sd form a funnel. Where the data say little about an effect it must shrink
+with its sd, and where they say much it must not. Take the normal approximation at sd0, in which
+the block's coefficients have independent components with means v0, and variances that are a share
+L of the prior's. At another sd, each has its deviation scaled by r and its mean by r^2, where
 
     r^2 = 1 / (1 + L (sd0^2/sd^2 - 1)),
 
