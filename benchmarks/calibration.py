@@ -26,6 +26,8 @@ from bayesfish.diagnose.common import elements, holm, status_names
 from bayesfish.diagnose.patterns import deviations
 
 KEPT_DRAWS = 99
+# Enough for that many independent draws. Fits that fail their checks stay in, and are counted.
+SAMPLING = {"chains": 2, "draws": 600, "max_draws": 2400}
 
 
 def template(name: str) -> bf.Stock:
@@ -61,7 +63,7 @@ def calibrate(problem: Problem, number: int) -> dict[str, float]:
             break
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bf.BayesfishWarning)  # counted below
-        fit = problem.model.sample(problem.with_observations(observed), seed=number, draws=500)
+        fit = problem.model.sample(problem.with_observations(observed), seed=number, **SAMPLING)
     true, drawn = quantities(fit, truth), quantities(fit, fit._draws(KEPT_DRAWS))
     ranks = {name: int((drawn[name] < true[name]).sum()) for name in drawn if np.ptp(drawn[name])}
     return {"converged": fit.converged, **ranks}

@@ -210,7 +210,7 @@ def _population(
         deviation[y] = rho * deviation[y - 1] + np.sqrt(1 - rho**2) * deviation[y]
     per_recruit = biology.per_recruit(history[0])
     numbers = np.empty_like(f)
-    numbers[:] = per_recruit * max(a - b / biology.ssb(per_recruit), 0.05 * a)
+    numbers[:] = per_recruit * np.maximum(a - b / biology.ssb(per_recruit), 0.05 * a)
     for y in range(1, len(f)):
         numbers[y] = survivors(numbers[y - 1], f[y - 1] + biology.m, plus_group=True)
         spawners = biology.ssb(numbers[max(y - lag, 0)])

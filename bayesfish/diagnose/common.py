@@ -1,6 +1,7 @@
 """What the checks share: refusing a fit that they cannot judge, and refitting it."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -40,6 +41,11 @@ def require(fit: Fit, check: str, method: str | None = None) -> None:
         raise InputError(f"{check} needs a likelihood, and XSA has none.")
     if method not in (None, fit.method):
         raise InputError(f"{check} needs {_NEEDS[method]}.")
+
+
+def require_observations(fit: Fit, check: str) -> None:
+    if fit._problem.observations.empty:
+        raise InputError(f"{check} needs observations, and this fit has none. Add an index.")
 
 
 def require_count(name: str, value: Any, least: int = 1) -> None:
@@ -95,6 +101,9 @@ def refits(
     progress: Progress | None,
 ) -> Iterator[tuple[Key, Fit | None, dict[str, Any]]]:
     """Each refit, or None where it was refused, with its `converged` and `note` columns."""
+    if fit.method == "nuts":  # steps that were too long for the fit would diverge again
+        reached = {"target_accept": fit.statistics["target_accept"]}
+        fit = replace(fit, _options={**fit._options, **reached})
     for done, (key, stock) in enumerate(stocks.items()):
         if progress:
             progress(label, done, len(stocks))

@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 from bayesfish.assess import compat
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.problem import Array
-from bayesfish.diagnose.common import require
+from bayesfish.diagnose.common import require, require_observations
 from bayesfish.errors import InputError
 
 PARETO_K_LIMIT = 0.7
@@ -88,6 +88,7 @@ def _by_loo(fits: Mapping[str, Fit]) -> pd.DataFrame:
 
 def _observations(fit: Fit) -> pd.DataFrame:
     """Those that count, indexed by their place in the likelihood."""
+    require_observations(fit, "A measure of prediction")
     return fit._problem.observations.reset_index(drop=True).query("weight > 0")
 
 

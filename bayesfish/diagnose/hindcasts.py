@@ -100,7 +100,7 @@ def _hide(year: int, index: Index) -> Index:
     if year not in values["year"]:
         return index.replace(values=values)
     past = values["year"] < year
-    usual = np.exp(np.log(values.where(past & (values > 0))).mean("year"))
+    usual = values.where(past & (values > 0)).median("year")
     given = index.likelihood_weight
     weight = xr.ones_like(values) if given is None else given.sel(year=slice(year))
     return index.replace(

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.problem import Array, Prediction
-from bayesfish.diagnose.common import LEVEL, holm, random, require
+from bayesfish.diagnose.common import LEVEL, holm, random, require, require_observations
 from bayesfish.errors import InputError
 
 _REPLICATES = 2000
@@ -61,6 +61,7 @@ def predictive_check(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
 
 def _replicate(fit: Fit, seed: int | None) -> tuple[pd.DataFrame, Prediction, Array]:
     require(fit, "A predictive check")
+    require_observations(fit, "A predictive check")
     if fit.method == "xsa":
         raise InputError("A predictive check needs a likelihood, and XSA has none.")
     # Draws around an ML estimate ignore curvature, and would all fit the data worse than it does.

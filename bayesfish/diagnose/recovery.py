@@ -14,6 +14,7 @@ from bayesfish.diagnose.common import (
     refits,
     require,
     require_count,
+    require_observations,
     require_table,
     stacked,
 )
@@ -31,6 +32,7 @@ def self_test(
         `replicate, quantity, year, truth, estimate, lower, upper, converged, note`.
     """
     require(fit, "The self-test")
+    require_observations(fit, "The self-test")
     require_count("replicates", replicates, 2)
     rng, problem = random(fit, seed, "self-test"), fit._problem
     draws = fit._draws() if fit.best is None else fit.best.expand_dims("sample")

@@ -21,7 +21,7 @@ Tables = Mapping[str, pd.DataFrame]
 
 _WORDS = {"ssb": "SSB", "fbar": "Fbar", "b_bmsy": "B/Bmsy", "f_fmsy": "F/Fmsy"}
 _WORDS |= {"msy": "MSY", "bmsy": "Bmsy", "fmsy": "Fmsy"}
-_BY_CHANCE = "Chance could explain this, so look at its plot before you act. "
+_BY_CHANCE = "Chance cannot be ruled out, so look at its plot before you act. "
 _BFMI_LIMIT = 0.3
 _MCSE_LIMIT = 0.05
 _RMSE_LIMIT = 0.3
@@ -65,8 +65,8 @@ def _line(
 
 def convergence(fit: Fit, tables: Tables) -> Iterator[Line]:
     if fit.method != "nuts":
-        name = "XSA converged" if fit.method == "xsa" else "Converged, with no warning of a fault"
-        yield _line(name, fit.converged, "1 (yes)", fit.converged, " ".join(fit.warnings))
+        name = "The fit converged (1 is yes)"
+        yield _line(name, fit.converged, "1", fit.converged, " ".join(fit.warnings))
         return
     table, chains = tables["convergence"].set_index("parameter"), tables["chains"]
     longer = "Raise max_draws. If that is not enough, simplify the model or give firmer priors."
@@ -206,6 +206,10 @@ def hindcast(fit: Fit, tables: Tables) -> Iterator[Line]:
         yield _line(
             f"Hindcast MASE, {row['source']}", row["mase"], "< 1", row["passed"], advice, **doubts
         )
+    for index in fit.stock.indices:
+        if index.name not in set(tables["mase"]["source"]):
+            reason = "The fit uses no value of this index in the years of the hindcast."
+            yield Line(f"Hindcast MASE, {index.name}", np.nan, "< 1", "not run", 0, reason)
 
 
 def leave_out(fit: Fit, tables: Tables) -> Iterator[Line]:

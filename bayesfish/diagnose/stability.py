@@ -112,13 +112,17 @@ def jitter(
 
     Returns:
         `start, nll, difference, converged`, and the last year's status. Start 0 is the fit
-        itself, so a negative `difference` is a better optimum than the fit's.
+        itself, so a negative `difference` is a better optimum than the fit's. `nll` includes any
+        penalties.
     """
     require(fit, "Jittering the starts", "ml")
     require_count("starts", starts)
     assert fit.best is not None
     problem, rng, names = fit._problem, random(fit, seed, "jitter"), status_names(fit)
-    ends = [(fit.statistics["nll"], fit.converged, fit.best)]
+    own = fit.statistics["nll"]
+    if getattr(fit.model, "penalize", False):
+        own -= problem.penalty(fit.best.expand_dims("sample"))  # type: ignore[attr-defined]
+    ends = [(own, fit.converged, fit.best)]
     with threadpool_limits(1):
         for start in range(starts):
             optimum = problem.maximize(rng, _scattered(problem, rng))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -100,7 +100,8 @@ def solve(
         by_observation = np.empty((2, len(surveys), ages, years))
         room = Data._make([*by_cell, *by_observation, timing, taper])
         given = caught, _writable(m[rows] if len(m) > 1 else m), indices, _writable(start[rows])
-        run(controls, room, *given, *(result[rows] for result in solution))
+        results: list[Any] = [result[rows] for result in solution]
+        run(controls, room, *given, *results)
 
     blocks = range(0, count, _BLOCK)
     with ThreadPoolExecutor(max(1, min(len(blocks), threads or os.cpu_count() or 1))) as pool:

@@ -153,7 +153,7 @@ class XSAProblem(Problem):
             alerts.append("A survey falls as its cohorts grow, at an age up to rage. Lower rage.")
         return tuple(alerts)
 
-    def _no_likelihood(self, *arguments: Any) -> NoReturn:
+    def _no_likelihood(self, *arguments: Any, **options: Any) -> NoReturn:
         raise InputError(
             "XSA has no likelihood and no priors, which this needs. Fit the model 'catch-at-age'."
         )
