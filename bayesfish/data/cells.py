@@ -20,7 +20,8 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_PLAIN = str.maketrans("\u2212\u00a0\u202f\u2009\u2019", "-   '")
+_FULL_WIDTH = {0xFEE0 + ord(character): ord(character) for character in "0123456789.,-"}
+_PLAIN = str.maketrans("\u2212\u00a0\u202f\u2009\u2019", "-   '") | _FULL_WIDTH
 
 
 class Exact(str):

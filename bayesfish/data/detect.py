@@ -10,7 +10,7 @@ from types import ModuleType
 
 from bayesfish.data import formats
 from bayesfish.data.parts import Parts, gather
-from bayesfish.data.source import Source, code_page_note
+from bayesfish.data.source import Source, is_guessed
 from bayesfish.errors import InputError
 
 # Files that lie beside data, and that a folder's reader need not open or mention.
@@ -31,7 +31,11 @@ def read_source(source: Source) -> list[Parts]:
     """Everything in a file or a frame, whatever its format."""
     if module := _format_of(source):
         parts: list[Parts] = module.read(source)
-        parts[0].notes += code_page_note(source)
+        if is_guessed(source):
+            parts[0].warnings.append(
+                f"{source.label} is not in Unicode, so its code page was guessed. If names look "
+                "wrong, set `encoding` (--encoding), as to cp1251."
+            )
         return parts
     if not source.content.strip():
         raise InputError(f"{source.label}: the file is empty. Give the file that holds the data.")

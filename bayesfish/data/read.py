@@ -161,6 +161,18 @@ def _read(source: Source | Index, taken: set[Path]) -> list[Parts]:
     parts = read_folder(source, taken) if is_folder else read_source(source)
     if source.role == "indices" and not any(part.indices for part in parts):
         raise InputError(f"{source.label}: it is given as `indices`, but holds none. Check it.")
+    given = {name for part in parts for name in part.quantities}
+    if source.role == "quantity":
+        if source.called not in given:
+            raise InputError(
+                f"{source.label}: it is given as {source.called}, but holds none. Give a matrix "
+                "of years and ages, or a table with a column of that name."
+            )
+        for part in parts:
+            part.indices = []
+            part.quantities = {n: q for n, q in part.quantities.items() if n == source.called}
+    if source.role == "catch" and not given:
+        raise InputError(f"{source.label}: it is given as `catch`, but holds none. Check it.")
     if source.role == "errors" and not any(part.errors for part in parts):
         raise InputError(f"{source.label}: give `errors` as a table, laid out as the indices are.")
     for part in parts if source.role == "indices" else ():

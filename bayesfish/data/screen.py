@@ -59,6 +59,11 @@ def doubts(stock: Stock) -> list[str]:
         for index in stock.indices
         if not np.isin(index.years, stock.years).any()
     ]
+    found += [
+        f"Index '{index.name}' has one value, which says nothing of a trend. Is its name misspelt?"
+        for index in stock.indices
+        if index.values.count() == 1 and not index.absolute
+    ]
     return found + _sum_of_products(stock) + _zero_weights(stock) if stock.has_ages else found
 
 

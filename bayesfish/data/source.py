@@ -95,8 +95,11 @@ def decode(content: bytes, encoding: str | None, label: str) -> str:
     try:
         text = content.decode(marked or "utf-8", errors="replace" if marked else "strict")
     except UnicodeDecodeError:
+        # A stray byte in a file that is otherwise UTF-8 should not garble all its other letters.
+        letters = re.findall("[^\0-\x7f]", content.decode("utf-8", errors="replace"))
+        guess = "utf-8" if letters.count("\ufffd") < len(letters) / 4 else "cp1252"
         try:
-            text = content.decode(encoding or "cp1252", errors="replace")
+            text = content.decode(encoding or guess, errors="replace")
         except (LookupError, UnicodeError):
             raise InputError(
                 f"{label}: '{encoding}' is not a text encoding. Give one such as 'cp1250'."
@@ -106,15 +109,12 @@ def decode(content: bytes, encoding: str | None, label: str) -> str:
     return "" if "\0" in text else re.sub("\r*\n|[\r\x85\u2028]", "\n", text)
 
 
-def code_page_note(source: Source) -> list[str]:
-    """A note for text whose letters had to be guessed. Numbers are the same in any code page."""
+def is_guessed(source: Source) -> bool:
+    """Whether its letters had to be guessed. Numbers are the same in any code page."""
     if source.encoding or not source.text or source.content.startswith(tuple(_MARKS)):
-        return []
+        return False
     try:
         source.content.decode("utf-8")
     except UnicodeDecodeError:
-        if b"\0" not in source.content:
-            return [
-                f"{source.label} was read as Windows-1252. If names look wrong, set `encoding`."
-            ]
-    return []
+        return b"\0" not in source.content
+    return False

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, StrictInt, model_validator
 
 from bayesfish._limits import MAX_YEARS
 from bayesfish._spec import Spec
-from bayesfish.data.source import Source
+from bayesfish.data.source import Source, is_guessed
 from bayesfish.errors import InputError, suggest
 
 METHODS = ("nuts", "ml", "residual-bootstrap", "parametric-bootstrap", "jackknife")
@@ -191,8 +191,11 @@ class Study(Spec):
 
 def read_tables(path: Path) -> Table:
     """The plain content of a study file."""
+    source = Source(path)
+    if is_guessed(source) or (source.content.strip() and not source.text):
+        raise InputError(f"{path.name}: a study file is text in Unicode. Save it as UTF-8.")
     try:
-        return tomllib.loads(Source(path).text)
+        return tomllib.loads(source.text.replace("\u00a0", " "))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
             f"{path.name}: this is not valid TOML: {error}. Put text in quotation marks, and "

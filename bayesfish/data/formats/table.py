@@ -18,7 +18,7 @@ from bayesfish.data.tables.grid import (
     from_text,
 )
 from bayesfish.data.tables.long import SLOT_KEYS, name_column, read_long
-from bayesfish.data.tables.matrix import is_matrix, read_matrix, unlabelled
+from bayesfish.data.tables.matrix import is_matrix, odd_age, read_matrix, unlabelled
 from bayesfish.data.tables.table import AGE_KEYS, Table, find_table, year_of
 from bayesfish.errors import InputError
 
@@ -78,6 +78,11 @@ def _read_table(table: Table) -> Parts:
     dims = {dim: column for dim, column in (("year", year), ("age", age)) if column is not None}
     if is_matrix(table):
         read_matrix(table)
+    elif age is None and (odd := odd_age(table)):
+        raise InputError(
+            f"{table.label}: this looks like a matrix by age, but '{odd:.40}' in its header is not "
+            "an age. Correct it; or, if the columns are fleets or indices, give them names."
+        )
     elif year is None and age is None:
         raise InputError(f"{table.label}: no column is the year. Name that column 'year'.")
     elif age is not None or name_column(table) is not None or table.find(SLOT_KEYS) is not None:

@@ -105,13 +105,13 @@ def _delimiter(lines: list[str]) -> str:
     """The separator that leaves the most clean numbers, and the fewest cells of mixed text."""
 
     def score(delimiter: str) -> int:
-        cells = [cell.strip(" \"'") for line in lines for cell in line.split(delimiter)]
+        quoted = (re.sub(r'"([^"]*)"', lambda q: q[1].replace(delimiter, ""), x) for x in lines)
+        cells = [cell.strip() for line in quoted for cell in line.split(delimiter)]
         return sum(1 if is_number(c) else -1 for c in cells if re.search("[0-9]", c))
 
-    common = [mark for mark in "\t;|," if sum(mark in line for line in lines) > len(lines) / 3]
-    if common and common[0] != ",":
-        return common[0]
-    return max(",\t;| ", key=score)
+    # Spaces may group the digits of a number, so they part cells only if nothing else does.
+    marked = sum("\t" in line or ";" in line for line in lines) > len(lines) / 3
+    return max("\t;,|" if marked else ",\t;| ", key=score)
 
 
 def _from_workbook(source: Source) -> list[Grid]:

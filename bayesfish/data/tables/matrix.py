@@ -13,6 +13,13 @@ def is_matrix(table: Table) -> bool:
     return len(labels) > 1 and all(age_of(cell) is not None for cell in labels[1:])
 
 
+def odd_age(table: Table) -> str | None:
+    """In a header that is mostly bare ages, the first cell that is not one."""
+    ages = [cell for cell in table.header[1:] if cell.rstrip("+").isdigit()]
+    others = [cell for cell in table.header[1:] if age_of(cell) is None]
+    return (others[0] or " ") if others and len(ages) > len(others) else None
+
+
 def unlabelled(label: str, height: int, width: int) -> InputError:
     return InputError(
         f"{label}: this may be {height} years x {width} ages, or {height} ages x {width} years, "

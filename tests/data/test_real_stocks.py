@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import bayesfish as bf
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayesfish.BayesfishWarning")
+
+
+@pytest.mark.parametrize(
+    ("folder", "years", "ages", "indices", "last_catch"),
+    [
+        ("plaice-2008", (1957, 2008), 10, 1, None),
+        ("hake", (1998, 2011), 7, 1, None),
+        ("cod", (1963, 2014), 6, 2, None),
+        ("herring", (1947, 2014), 9, 3, None),
+        ("swordfish", (1950, 2015), 0, 8, 10256.95542),
+        ("north-swordfish", (1950, 2011), 0, 1, 12.5228),
+        ("bigeye", (1950, 2009), 0, 1, 87926.58),
+        ("albacore", (1967, 1989), 0, 1, 25.3),
+    ],
+)
+def test_each_folder_is_read_unchanged(shared, folder, years, ages, indices, last_catch):
+    stock = bf.read_stock(shared(f"data/{folder}"))
+    assert (stock.years[0], stock.years[-1]) == years
+    assert (len(stock.ages), len(stock.indices)) == (ages, indices)
+    assert last_catch is None or stock["catch"][-1] == last_catch
+
+
+def test_plaice_is_the_same_from_r_csv_and_lowestoft(shared, plaice):
+    folder = shared("data/plaice")
+    table = bf.read_stock(folder / "stock.csv", folder / "survey.csv")
+    for other in (table, bf.read_stock(folder / "lowestoft")):
+        xr.testing.assert_allclose(other.data, plaice.data, rtol=1e-6, atol=0)
+    xr.testing.assert_allclose(table.indices[0].values, plaice.indices[0].values, rtol=1e-6)
+    np.testing.assert_allclose(table.indices[0].timing, plaice.indices[0].timing, rtol=1e-6)
+
+
+def test_a_folder_with_two_copies_asks_which(shared):
+    with pytest.raises(bf.InputError, match=r"ple4\.RData and stock\.csv.*Which"):
+        bf.read_stock(shared("data/plaice"))
