@@ -55,7 +55,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Table:
-    """`align` has a letter a column: l, r, w for wide prose or s for small. Columns past its end are r."""
+    """`align` has a letter a column: l, r (the default), or w and s for wide and small prose."""
 
     caption: str
     header: Sequence[str]

@@ -9,6 +9,7 @@ from bayesfish.data.stock import Stock
 from bayesfish.mse.result import MSEResult
 from bayesfish.mse.statistics import STATISTICS
 from bayesfish.mse.tuning import Tuning
+from bayesfish.project.levels import split
 from bayesfish.report.contents import Contents
 from bayesfish.report.page import Banner, Block, Heading, Items, Picture, Table, Text
 from bayesfish.report.plots import futures, performance
