@@ -114,7 +114,11 @@ def exprel(z: float) -> tuple[float, float]:
 
 @kernel
 def discrete_share(x: float, r: float, p: float, catch: float) -> Sloped:
-    """B[y+1]/B[y] after a yearly step, with `catch` as a share of K."""
+    """B[y+1]/B[y] after a yearly step, with `catch` as a share of K.
+
+    Far above K, the equation would crash an unfished stock in one year. So where it takes a share
+    h of more than a half, what is left levels off smoothly, as 1/(4 h).
+    """
     depletion = math.exp(x)
     if p == 1 and abs(x) > 1e-3:
         # Schaefer needs no second exponential.
@@ -123,8 +127,11 @@ def discrete_share(x: float, r: float, p: float, catch: float) -> Sloped:
     else:
         ratio, slope = exprel(p * x)
         power, room, by_p = 1 + p * x * ratio, -x * ratio, -x * x * slope
-    rate = catch / depletion
-    return 1 + r * room - rate, rate - r * power, room, r * by_p, -1 / depletion
+    rate, grown, bend = catch / depletion, 1 + r * room, 1.0
+    if grown < 0.5:
+        grown = 0.25 / (1 - grown)
+        bend = 4 * grown**2
+    return grown - rate, rate - bend * r * power, bend * room, bend * r * by_p, -1 / depletion
 
 
 @kernel

@@ -136,6 +136,7 @@ def sample_prior(problem: "ProductionProblem", rng: np.random.Generator, size: i
     blind = data._replace(
         cells=data.cells[:0], points=data.points[:0], depletion=data.depletion[:0]
     )
+    blind = blind._replace(slack=np.inf)
     grid = np.linspace(-7, 1, 4001)
     kept: list[tuple[Array, Array]] = []
     for _ in range(200):

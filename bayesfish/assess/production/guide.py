@@ -7,8 +7,9 @@ say about each state, as a precision L and a weighted mean h. The states then fo
 
     x[y+1] = (w g(x[y]) + h[y+1] - c[y] x[y]) / J + z[y+1] / sqrt(J),    J = w + L[y+1],
 
-where g is the true step, w the process precision, and c couples the two states that a mid-year
-index sees. Any such map leaves the posterior as it is; a good one makes z standard normal.
+where w is the process precision, c couples the two states that a mid-year index sees, and g is
+the true step, held within `Data.slack` of the linearised one so that no path falls off the cliff.
+Any such map leaves the posterior as it is; a good one makes z standard normal.
 """
 
 import math
@@ -34,7 +35,7 @@ from bayesfish.assess.production.trajectory import (
 )
 
 # Columns of the data's information on each state, and of each sweep's record.
-PRECISION, WEIGHTED, COUPLING, X = range(4)
+PRECISION, WEIGHTED, COUPLING, X, STEP, FOLLOWED = range(6)
 # The first sweep linearises about a level path, and each other about the path before it.
 SWEEPS = 2
 FIRST_GUESS = math.log(0.7)
@@ -84,13 +85,16 @@ def _rough_slope(steps: np.ndarray, year: int, x: float, r: float, p: float, cat
     """The slope of the step near equilibrium. The exact one would need second derivatives."""
     depletion = math.exp(x)
     rate, crowding = catch / depletion, r * (depletion if p == 1 else math.exp(p * x))
-    # Past the highest rates that a stock survives, a steeper slope only makes the map rough.
+    # At rates and crowding that no stock bears, a steeper slope only makes the map rough.
     damping = 1 / (1 + rate * rate / 4)
     by_log_rate = rate * damping * (2 * damping - 1)
+    by_log_crowding = crowding
+    if crowding > 1:
+        crowding, by_log_crowding = 2 - 1 / crowding, 1 / crowding
     steps[year, SLOPE, 0] = 1 + rate * damping - crowding
-    steps[year, SLOPE, 1] = -by_log_rate - p * crowding
-    steps[year, SLOPE, 2] = -crowding
-    steps[year, SLOPE, 3] = -crowding * x
+    steps[year, SLOPE, 1] = -by_log_rate - p * by_log_crowding
+    steps[year, SLOPE, 2] = -by_log_crowding
+    steps[year, SLOPE, 3] = -by_log_crowding * x
     steps[year, SLOPE, 4] = by_log_rate
     return steps[year, SLOPE, 0]
 
@@ -108,14 +112,14 @@ def guide_states(
     years = catch.size
     r, p = math.exp(state[LOG_R]), state[SHAPE]
     w = math.exp(-2 * state[LOG_PROCESS_SD])
-    steps, sweeps = np.zeros((SWEEPS + 1, years, 4, 5)), np.zeros((SWEEPS + 1, years + 1, 4))
+    steps, sweeps = np.zeros((SWEEPS + 1, years, 4, 5)), np.zeros((SWEEPS + 1, years + 1, 6))
     told = _inform(data, state, sweeps[0], state, False)
     before = steps[0]
     for year in range(years):
         sweeps[0, year, X] = FIRST_GUESS
         advance(before, year, FIRST_GUESS, r, p, catch[year], data.mode, data.max_f)
 
-    log_jacobian = 0.0
+    log_jacobian, product = 0.0, 1.0
     for sweep in range(1, SWEEPS + 1):
         before, after, known = steps[sweep - 1], steps[sweep], sweeps[sweep]
         known[years, PRECISION] = told[years, PRECISION]
@@ -136,11 +140,19 @@ def guide_states(
             x = (pushed + known[year, WEIGHTED]) * variance
             if sweep == SWEEPS:
                 x += z[year] * math.sqrt(variance)
-                log_jacobian += math.log(variance) / 2
+                # One logarithm for eight years, as it is the dearest step here.
+                product *= variance
+                if year % 8 == 0 or year == years:
+                    log_jacobian, product = log_jacobian + math.log(product) / 2, 1.0
             known[year, X] = state[STATES + year] = x
             if year < years:
                 end = advance(after, year, x, r, p, catch[year], data.mode, data.max_f)
-                pushed = w * end - told[year, COUPLING] * x
+                moved = x - sweeps[sweep - 1, year, X]
+                straight = before[year, END, 0] + before[year, SLOPE, 0] * moved
+                kept = 1 / math.sqrt(1 + ((end - straight) / data.slack) ** 2)
+                known[year, STEP] = end * kept + straight * (1 - kept)
+                known[year, FOLLOWED] = kept**3
+                pushed = w * known[year, STEP] - told[year, COUPLING] * x
     return log_jacobian, steps, sweeps, told
 
 
@@ -162,7 +174,7 @@ def guide_gradient(
     for sweep in range(SWEEPS, 0, -1):
         before, after, known = steps[sweep - 1], steps[sweep], sweeps[sweep]
         by_known, weights = np.zeros((years + 1, 2)), np.zeros((years, 4))
-        carried = 0.0
+        by_straight, carried = np.zeros(years), 0.0
         for year in range(years, -1, -1):
             variance = 1 / (w + known[year, PRECISION])
             total = by_x[year] + carried
@@ -176,10 +188,15 @@ def guide_gradient(
                 by_w += by_precision + by_sum * state[LOG_B0]
                 gradient[LOG_B0] += by_sum * w
             else:
-                by_w += by_precision + by_sum * after[year - 1, END, 0]
-                weights[year - 1, END] = by_sum * w
+                by_w += by_precision + by_sum * known[year - 1, STEP]
+                weights[year - 1, END] = by_sum * w * known[year - 1, FOLLOWED]
+                by_straight[year - 1] = by_sum * w - weights[year - 1, END]
                 by_told[year - 1, COUPLING] -= by_sum * known[year - 1, X]
-                carried = by_sum * (w * after[year - 1, END, 1] - told[year - 1, COUPLING])
+                carried = (
+                    weights[year - 1, END] * after[year - 1, END, 1]
+                    + by_straight[year - 1] * before[year - 1, SLOPE, 0]
+                    - by_sum * told[year - 1, COUPLING]
+                )
         pull(data, after, weights, gradient)
         by_x.fill(0.0)
 
@@ -191,7 +208,7 @@ def guide_gradient(
             by_precision, by_sum = by_known[year, PRECISION], by_known[year, WEIGHTED]
             by_link = mean * by_sum - 2 * gain * by_precision
             by_next = gain * (gain * by_precision - mean * by_sum)
-            by_offset = (gain - a) * w * by_sum
+            by_offset = (gain - a) * w * by_sum + by_straight[year]
             by_known[year + 1, PRECISION] += by_next
             by_known[year + 1, WEIGHTED] += gain * by_sum
             by_told[year, COUPLING] -= by_link
@@ -200,6 +217,7 @@ def guide_gradient(
             weights[year, SLOPE] = (
                 w * (2 * a * by_precision - offset * by_sum + by_link) - x * by_offset
             )
+            weights[year, SLOPE] += by_straight[year] * known[year, X]
             by_x[year] -= a * by_offset
         pull(data, before, weights, gradient)
         for year in range(years + 1):

@@ -1,6 +1,7 @@
 """The specification of a surplus production model."""
 
 import re
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
@@ -201,6 +202,27 @@ class SurplusProduction(Model):
         from bayesfish.assess.production.problem import ProductionProblem
 
         return ProductionProblem(self, stock)
+
+    def _without(self, dropped: Collection[str], stock: "Stock") -> Self:
+        changes: dict[str, Any] = {
+            table: {k: v for k, v in getattr(self, table).items() if split_key(k)[1] not in dropped}
+            for table in TABLES
+        }
+        changes["weights"] = {k: v for k, v in self.weights.items() if k not in dropped}
+        for setting in ("share_q", "share_sigma"):
+            if isinstance(groups := getattr(self, setting), bool):
+                groups = [[index.name for index in stock.indices]] if groups else []
+            else:
+                changes[setting] = [[n for n in group if n not in dropped] for group in groups]
+            # What was set for a group under a dropped name passes to the rest of the group.
+            names = CATCHABILITY if setting == "share_q" else OBSERVATION
+            for table in TABLES:
+                for key, value in getattr(self, table).items():
+                    name, index = split_key(key)
+                    heirs = [n for g in groups if index in g for n in g if n not in dropped]
+                    if name in names and index in dropped and heirs:
+                        changes[table][f"{name}[{heirs[0]}]"] = value
+        return self.replace(**changes)
 
     def _for_likelihood(self, stock: "Stock") -> Self:
         """With b0 at 1 unless the user freed it, as only a prior can usually hold it in place."""

@@ -16,6 +16,7 @@ from bayesfish.population.production import CONTINUOUS, DISCRETE, LOGISTIC, MAX_
 
 # Small beside any residual, so that least absolute values are exact to that precision.
 ROUNDING = 1e-5
+SLACK = 0.1
 _ERRORS = {None: NORMAL, "normal": NORMAL, "student-t": STUDENT, "laplace": LAPLACE}
 
 
@@ -93,6 +94,7 @@ def kernel_data(
         process_error=model.process_error,
         df=float(model.degrees_of_freedom),
         rounding=ROUNDING,
+        slack=SLACK,
         max_f=float(model.max_f or MAX_F),
         b0_penalty=float(model.b0_penalty or 0),
         lowest=float(limits[0]),

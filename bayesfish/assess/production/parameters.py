@@ -89,8 +89,8 @@ def choose_parameters(
     shape = choose(SHAPES, usual, pinned=None if pinned == "estimate" else pinned)
     p = shape.value - (shape.name == "m")
     usual = {
-        "r": (0.15 * (1 + p), 0.6),
-        "fmsy": (0.15, 0.6),
+        "r": (0.15 * (1 + p), 0.0),
+        "fmsy": (0.15, 0.0),
         "K": (8 * largest, 1.0),
         "bmsy": (4 * largest, 1.0),
         "msy": (0.6 * largest, 1.0),
@@ -185,10 +185,7 @@ def _choose(
         return Parameter(name, label, members, None, float(fixed), 0, (fixed, fixed))
 
     median, sigma = usual[name]
-    default = Prior(dist="LogNormal", median=float(median), sigma=sigma)
-    if name == "p":
-        default = Prior(dist="Normal", mu=median, sigma=sigma)
-    prior = setting(model.priors) or setting(model.default_priors) or default
+    prior = setting(model.priors) or setting(model.default_priors) or _default(name, median, sigma)
     least = -1.0 if name == "p" else 0.0
     try:
         prior = prior._within(*setting(model.bounds) or (least, np.inf))
@@ -211,6 +208,15 @@ def _choose(
             start = (model.start[alias] + (alias == "p")) ** power - (name == "p")
     start = median if start is None else start
     return Parameter(name, label, members, prior, float(np.clip(start, *limits)), phase, limits)
+
+
+def _default(name: str, median: float, sigma: float) -> Prior:
+    if name in ("r", "fmsy"):
+        # A lognormal's tail would reach the rates at which yearly steps swing and turn chaotic.
+        return Prior(dist="Gamma", alpha=3.0, beta=2.7 / median)
+    if name == "p":
+        return Prior(dist="Normal", mu=median, sigma=sigma)
+    return Prior(dist="LogNormal", median=float(median), sigma=sigma)
 
 
 def make_layout(parameters: list[Parameter], indices: int, uncertain: np.ndarray) -> Layout:

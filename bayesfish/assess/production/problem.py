@@ -158,7 +158,7 @@ class ProductionProblem(Problem):
         return draws.review(self, draws_)
 
     def space(self, rng: np.random.Generator) -> Space:
-        return production_space(self)
+        return production_space(self, rng)
 
     def maximize(self, rng: np.random.Generator, start: Array | None = None) -> Optimum:
         return self.search.optimum(None if start is None else self.to_points(start[None])[0])

@@ -1,4 +1,4 @@
-"""Where NUTS moves."""
+"""Where NUTS moves: theta with its ridges straightened, and whitened, in one kernel."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -7,17 +7,76 @@ import numpy as np
 
 from bayesfish._jit import kernel
 from bayesfish.assess.inference.newton import Density, maximize
-from bayesfish.assess.inference.space import Factor, Space, unwhiten, whiten_gradient
+from bayesfish.assess.inference.space import Array, Factor, Space, unwhiten, whiten_gradient
+from bayesfish.assess.production.bends import BENDS, FEATURES, TERMS, Bends, bend, unbend_gradient
 from bayesfish.assess.production.chart import eased_posterior
 from bayesfish.assess.production.likelihood import Layout
+from bayesfish.assess.production.ridges import LEAST_CURVATURE, straighten
 from bayesfish.assess.production.trajectory import Data
 
 if TYPE_CHECKING:
     from bayesfish.assess.production.problem import ProductionProblem
 
 
-def production_space(problem: "ProductionProblem") -> Space:
-    mode = maximize(problem.log_density, problem.start())
-    return Space(
-        problem.log_density, mode.theta, mode.covariance(floor=0.5), pilots=1, target_accept=0.9
+@kernel
+def _bent_posterior(
+    data: Data, layout: Layout, bends: Bends, center: Array, factor: Factor, z: Array
+) -> tuple[float, Array]:
+    """`center` and `factor` whiten the first values of z, and the others are standard already."""
+    y, head = z.copy(), unwhiten(z[: center.size], center, factor)
+    for j in range(center.size):
+        y[j] = head[j]
+    log_jacobian, slopes = bend(bends, y)
+    value, gradient = eased_posterior(data, layout, y)
+    unbend_gradient(bends, slopes, gradient)
+    head = whiten_gradient(gradient[: center.size], factor)
+    for j in range(center.size):
+        gradient[j] = head[j]
+    return value + log_jacobian, gradient
+
+
+@dataclass(frozen=True, kw_only=True)
+class _BentSpace(Space):
+    data: Data
+    layout: Layout
+    bends: Bends
+
+    def to_theta(self, points: Array) -> Array:
+        theta = np.array(points, order="C")
+        for row in theta:
+            bend(self.bends, row)
+        return theta
+
+    def whitened(self, factor: Factor) -> Density:
+        data, layout, bends, center = self.data, self.layout, self.bends, self.center
+        return lambda z: _bent_posterior(data, layout, bends, center, factor, z)
+
+
+def production_space(problem: "ProductionProblem", rng: np.random.Generator) -> Space:
+    count, size = len(problem.free), len(problem.labels)
+    if not (problem.data.process_error and count):
+        mode = maximize(problem.log_density, problem.start())
+        covariance = mode.covariance(LEAST_CURVATURE)
+        return Space(problem.log_density, mode.theta, covariance, pilots=1, target_accept=0.9)
+
+    data, layout = problem.data, problem.layout
+    lines = np.zeros((BENDS, FEATURES + TERMS - 1, count + 1))
+    bends = Bends(lines, np.zeros((BENDS, 2, TERMS, TERMS)), np.zeros((BENDS, 2)))
+    nothing = np.empty(0), np.empty((0, 0), dtype=np.float32)
+    latent = np.zeros(size - count)
+
+    def density(point: Array) -> tuple[float, Array]:
+        return _bent_posterior(data, layout, bends, *nothing, point)
+
+    def marginal(u: Array) -> tuple[float, Array]:
+        """With the guided states at zero, the density is near that of the parameters alone."""
+        value, gradient = density(np.concatenate((u, latent)))
+        return value, gradient[:count]
+
+    guess = straighten(problem, marginal, bends, rng)
+    covariance = np.eye(size)
+    covariance[:count, :count] = guess.covariance
+    center = np.r_[guess.center, latent]
+    return _BentSpace(
+        density, center, covariance, target_accept=0.95, data=data, layout=layout, bends=bends
     )
