@@ -9,6 +9,7 @@ are short, which is enough for a 90% interval, and every fit counts, converged o
 import argparse
 import json
 import warnings
+from multiprocessing import Pool
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,8 @@ def small_stock(number: int) -> bf.Simulation:
 
 
 def trial(number: int) -> list[dict]:
+    # Short chains fail the ESS limit by design.
+    warnings.simplefilter("ignore", bf.ConvergenceWarning)
     simulation, rows = small_stock(number), []
     for name in MODELS:
         fit = bf.model(name).sample(
@@ -51,15 +54,14 @@ def main() -> None:
     parser.add_argument("--stocks", type=int, default=400)
     parser.add_argument("--cache", type=Path, help="keeps finished stocks, so a run can resume")
     options = parser.parse_args()
-    # Short chains fail the ESS limit by design.
-    warnings.simplefilter("ignore", bf.ConvergenceWarning)
     cache = options.cache
     done = [*map(json.loads, cache.read_text().splitlines())] if cache and cache.exists() else []
-    for number in range(len(done), options.stocks):
-        done.append(trial(number))
-        if cache:
-            with cache.open("a") as file:
-                print(json.dumps(done[-1]), file=file)
+    with Pool() as pool:
+        for rows in pool.imap(trial, range(len(done), options.stocks)):
+            done.append(rows)
+            if cache:
+                with cache.open("a") as file:
+                    print(json.dumps(rows), file=file)
     table = pd.DataFrame([row for rows in done[: options.stocks] for row in rows])
     summary = table.groupby(["model", "quantity"], sort=False).agg(
         stocks=("covered", "size"),

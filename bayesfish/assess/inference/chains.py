@@ -26,7 +26,7 @@ _STATISTICS = {
     "mean_tree_accept": "acceptance_rate",
 }
 # Below this cost of a gradient, threads lose more by passing the GIL than they gain.
-_SECONDS_WORTH_A_THREAD = 12e-6
+_SECONDS_WORTH_A_THREAD = 20e-6
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,8 @@ def _measures(draws: Array) -> Array:
     scores, ordered = _normal_scores(split)
     middle = ordered[:, ordered.shape[1] // 2 - 1 : ordered.shape[1] // 2 + 1].mean(axis=1)
     folded, _ = _normal_scores(np.abs(split - middle[:, None, None]))
-    limits = np.quantile(ordered, [0.05, 0.95], axis=1)[:, :, None, None]
+    whole = draws.reshape(len(draws), -1) if draws.shape[2] % 2 else ordered
+    limits = np.quantile(whole, [0.05, 0.95], axis=1)[:, :, None, None]
     with np.errstate(divide="ignore", invalid="ignore"):
         rhat = np.maximum(_rhat(scores), _rhat(folded))
         tail = np.minimum(*(_ess((split <= limit).astype(float)) for limit in limits))
