@@ -1,0 +1,46 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test quick examples lint docs bench clean
+
+demo: $(VENV)/.installed
+	$(BIN)/bayesfish demo --out results/demo --force
+
+test: $(VENV)/.installed
+	$(BIN)/pytest -n 2 --dist worksteal -m "not examples"
+
+quick: $(VENV)/.installed
+	$(BIN)/pytest -n 2 --dist worksteal -m "not examples and not slow"
+
+examples: $(VENV)/.installed
+	$(BIN)/pytest -n 2 --dist worksteal -m examples
+
+lint: $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.tools
+	$(BIN)/mkdocs build --strict
+
+bench: $(VENV)/.installed
+	$(BIN)/python benchmarks/speed.py
+
+clean:
+	rm -rf $(VENV) site dist
+
+# uv installs these few hundred megabytes several times faster than pip does.
+INSTALL = $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'bayesfish needs Python 3.11 or later. Name one, as in: make demo PYTHON=python3.12')"
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+	$(INSTALL) --editable ".[test]"
+	touch $@
+
+$(VENV)/.tools: $(VENV)/.installed
+	$(INSTALL) --editable ".[dev,docs]"
+	touch $@
