@@ -31,16 +31,17 @@ bench: $(VENV)/.installed
 clean:
 	rm -rf $(VENV) site dist
 
-# uv installs these few hundred megabytes several times faster than pip does.
-INSTALL = $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode
+# uv is several times faster than pip, but does not read pip's settings for proxies and mirrors.
+install = $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode --editable $(1) \
+	|| $(BIN)/python -m pip install --quiet --editable $(1)
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'bayesfish needs Python 3.11 or later. Name one, as in: make demo PYTHON=python3.12')"
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
-	$(INSTALL) --editable ".[test]"
+	$(call install,".[test]")
 	touch $@
 
 $(VENV)/.tools: $(VENV)/.installed
-	$(INSTALL) --editable ".[dev,docs]"
+	$(call install,".[dev]")
 	touch $@

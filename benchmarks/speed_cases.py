@@ -1,0 +1,173 @@
+"""The work that `speed.py` times. Each case runs in a process of its own, and prints one figure.
+
+    python benchmarks/speed_cases.py NAME [NUMBER ...]
+
+A case first does its work at a tiny size, so that loading compiled code is not timed.
+"""
+
+import logging
+import sys
+import time
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+import bayesfish as bf
+
+TUTORIAL = {"f": "~ te(replace(age, age > 9, 9), year, k = c(6, 8))", "q": "~ s(age, k = 6)"}
+
+
+def seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def plaice() -> tuple[bf.CatchAtAge, bf.Stock]:
+    return bf.model("a4a", **TUTORIAL), bf.datasets.load("plaice")
+
+
+def swordfish() -> tuple[bf.SurplusProduction, bf.Stock]:
+    return bf.model("production"), bf.datasets.load("swordfish")
+
+
+def sampling_rate(model, stock, seed: int) -> float:
+    """The time covers the search for the mode, warm-up, the derived series and the checks."""
+    model.sample(stock, seed=0, draws=10, tune=10, max_draws=10)
+    began = time.perf_counter()
+    fit = model.sample(stock, seed=seed)
+    elapsed = time.perf_counter() - began
+    if not fit.converged:
+        raise SystemExit(fit.warnings[0])
+    return fit.statistics["ess_min"] / elapsed
+
+
+def pymc_rate(model, stock, seed: int) -> float:
+    """PyMC's own NUTS on the plain graph, from the mode, with its compiling left out."""
+    import arviz
+    import pymc
+
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    with model.build(stock) as graph:
+        trace = pymc.sample(
+            300,
+            tune=500,
+            chains=2,
+            cores=2,
+            random_seed=seed,
+            nuts_sampler="pymc",
+            progressbar=False,
+            compute_convergence_checks=False,
+            initvals=pymc.find_MAP(progressbar=False, include_transformed=False),
+        )
+    names = [v.name for v in (*graph.free_RVs, *graph.deterministics) if v.ndim < 2]
+    sizes = arviz.ess(trace, var_names=names, method="bulk")
+    return min(float(sizes[name].min()) for name in names) / trace.posterior.attrs["sampling_time"]
+
+
+def retrospective(seed: int) -> float:
+    model, stock = plaice()
+    fit = model.sample(stock, seed=seed)
+    return seconds(lambda: bf.diagnose.retrospective(fit, peels=5, seed=seed))
+
+
+def ml_refit(seed: int) -> float:
+    """The whole loop's time for each refit, in one thread."""
+    model, stock = plaice()
+    om = bf.condition(model.optimize(stock, seed=seed), iterations=8, seed=seed)
+    procedure = bf.Procedure(estimator=model, rule=bf.ICESRule())
+    return 1000 * mse_seconds(om, procedure, 13, seed, workers=1) / (8 * 12)
+
+
+def bootstrap(seed: int) -> float:
+    fit = bf.model("biodyn").optimize(bf.datasets.load("albacore"), seed=seed)
+    bf.diagnose.bootstrap(fit, replicates=10, seed=seed)
+    return seconds(lambda: bf.diagnose.bootstrap(fit, replicates=1000, seed=seed))
+
+
+def mse_seconds(om, procedure, years: int, seed: int, small=None, **options) -> float:
+    bf.evaluate(small or om, {"rule": procedure}, years=2, seed=seed, **options)
+    return seconds(lambda: bf.evaluate(om, {"rule": procedure}, years=years, seed=seed, **options))
+
+
+def conditioned(fit, iterations: int, seed: int, **settings):
+    """An operating model of full size, and a tiny one to warm up on."""
+    return (bf.condition(fit, iterations=n, seed=seed, **settings) for n in (iterations, 4))
+
+
+def ices_xsa(seed: int) -> float:
+    from bayesfish.mse.procedure import conditioning_for
+
+    model, stock = plaice()
+    fit = model.sample(stock, seed=seed)
+    om, small = conditioned(fit, 1000, seed, **conditioning_for(["ices-xsa"], fit))
+    return mse_seconds(om, "ices-xsa", 12, seed, small)
+
+
+def shortcut(
+    seed: int, iterations: int = 10_000, years: int = 50, keep: int | None = None
+) -> float:
+    model, stock = plaice()
+    om, small = conditioned(model.sample(stock, seed=seed), iterations, seed)
+    procedure = bf.Procedure(estimator=bf.Shortcut(), rule=bf.ICESRule())
+    return mse_seconds(om, procedure, years, seed, small, keep=keep)
+
+
+def biodyn(seed: int) -> float:
+    fit = bf.model("biodyn").optimize(bf.simulate_production(seed=seed).stock, seed=seed)
+    om, small = conditioned(fit, 1000, seed)
+    return mse_seconds(om, "biodyn", 30, seed, small)
+
+
+def gradient(seed: int, years: int, ages: int) -> float:
+    """Microseconds, for the tutorial's formulas on a simulated stock."""
+    problem = plaice()[0]._problem(
+        bf.simulate_stock(seed=seed, years=years, ages=ages, indices=1).stock
+    )
+    theta = problem.start()
+    problem.log_density(theta)
+    return 1000 * np.median(
+        [seconds(lambda: [problem.log_density(theta) for _ in range(1000)]) for _ in range(3)]
+    )
+
+
+def large_fit(seed: int) -> float:
+    stock = bf.simulate_stock(seed=seed, years=150, ages=40, indices=1).stock
+    began = time.perf_counter()
+    fit = bf.model("a4a").sample(stock, seed=seed)
+    if not fit.converged:
+        raise SystemExit(fit.warnings[0])
+    return time.perf_counter() - began
+
+
+def jags(seed: int) -> float:
+    from production_jags import run_jags
+
+    elapsed, ess = run_jags(swordfish()[1], seed=seed)
+    return ess / elapsed
+
+
+CASES = {
+    "plaice": lambda seed: sampling_rate(*plaice(), seed),
+    "plaice_pymc": lambda seed: pymc_rate(*plaice(), seed),
+    "swordfish": lambda seed: sampling_rate(*swordfish(), seed),
+    "swordfish_pymc": lambda seed: pymc_rate(*swordfish(), seed),
+} | {
+    case.__name__: case
+    for case in (
+        retrospective,
+        ml_refit,
+        bootstrap,
+        ices_xsa,
+        shortcut,
+        biodyn,
+        gradient,
+        large_fit,
+        jags,
+    )
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", bf.BayesfishWarning)  # the tiny warm-up runs cannot converge
+    print(CASES[sys.argv[1]](*map(int, sys.argv[2:])))

@@ -1,0 +1,21 @@
+import subprocess
+import sys
+
+import bayesfish as bf
+
+
+def loaded_by(code):
+    command = [sys.executable, "-c", f"import sys\n{code}\nprint(*sys.modules)"]
+    return set(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
+
+
+def test_importing_the_package_loads_nothing_heavy():
+    assert not loaded_by("import bayesfish") & {"numpy", "pymc", "numba", "matplotlib"}
+
+
+def test_no_public_name_loads_pymc():
+    assert not loaded_by("from bayesfish import *") & {"pymc", "pytensor"}
+
+
+def test_every_public_name_has_a_docstring():
+    assert [name for name in bf.__all__ if not getattr(bf, name).__doc__] == []
