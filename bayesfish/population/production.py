@@ -22,8 +22,8 @@ MAX_F = 8.0
 # The least share of this year's biomass that a yearly step can leave.
 LEAST_SHARE = 0.05
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)
+NODES, WEIGHTS = (NODES + 1) / 2, WEIGHTS / 2
 
 # A value, then its slopes in x, r, p and fishing (F, or the catch as a share of K).
 Sloped = tuple[float, float, float, float, float]
@@ -167,9 +167,9 @@ def continuous_year(x: float, r: float, p: float, f: float, mode: int) -> tuple[
         by_x, by_r, by_f = (1 - end[1]) / r, (1 - end[2] - total) / r, -(1 + end[4]) / r
     if total < 1e-5:
         total = by_x = by_r = by_f = 0.0
-        for node in range(_NODES.size):
-            state = _state_at(_NODES[node], x, r, p, f)
-            part = _WEIGHTS[node] * math.exp(state[0])
+        for node in range(NODES.size):
+            state = _state_at(NODES[node], x, r, p, f)
+            part = WEIGHTS[node] * math.exp(state[0])
             total += part
             by_x += part * state[1]
             by_r += part * state[2]

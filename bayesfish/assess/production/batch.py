@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from bayesfish.assess.problem import Array
-from bayesfish.assess.production.draws import quantities
+from bayesfish.assess.production.draws import quantities, step_values
 from bayesfish.assess.production.model import SurplusProduction
 from bayesfish.assess.production.problem import ProductionProblem
-from bayesfish.assess.production.trajectory import EXCESS, follow, offsets
+from bayesfish.assess.production.trajectory import EXCESS, offsets
 from bayesfish.data.index import Index
 from bayesfish.data.stock import Stock
 
@@ -75,7 +75,7 @@ def refit_rows(
             if peak is None or not search.succeeded(peak):
                 peak = search.best(search.from_scratch(own), peak)
             if peak.value > -np.inf:
-                states[row], values[row] = peak.state, follow(own, peak.state)[:, : EXCESS + 1, 0].T
+                states[row], values[row] = peak.state, step_values(own, peak.state)
                 nll[row], converged[row], found[row] = -peak.value, search.succeeded(peak), peak.w
 
     _in_threads(refit_block, range(0, rows, _BLOCK), threads)

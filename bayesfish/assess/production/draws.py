@@ -22,6 +22,8 @@ from bayesfish.assess.production.trajectory import (
     STATES,
     STUDENT,
     YEAR_MEAN,
+    Data,
+    follow,
     offsets,
 )
 from bayesfish.errors import InputError
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
 
 # The data inform a parameter if they leave less than this share of its prior's spread.
 _INFORMED = 0.8
+VAGUE = "The data say little about"
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,11 @@ class LaplacePrediction(Prediction):
 
     def draw(self, rng: np.random.Generator) -> Array:
         return rng.laplace(self.mean, self.sd / np.sqrt(2))
+
+
+def step_values(data: Data, state: Array) -> Array:
+    """One row of the values of `density.paths`, for a state that is already known."""
+    return follow(data, state)[:, : EXCESS + 1, 0].T
 
 
 def quantities(
@@ -114,12 +122,10 @@ def predict(problem: "ProductionProblem", draws: xr.Dataset) -> Prediction:
 def log_priors(problem: "ProductionProblem", draws: xr.Dataset) -> dict[str, Array]:
     """Priors of one index or one year are given as densities of the log."""
     densities = {}
-    for parameter in problem.free:
-        values = draws[parameter.name].transpose("sample", ...).values
-        if parameter.members:
-            values = values[:, parameter.members[0]]
-        density = problem.model.priors[parameter.label]._log_density(values)
-        densities[parameter.label] = density + (np.log(values) if parameter.members else 0)
+    for parameter, w in zip(problem.free, problem.free_values(draws).T, strict=True):
+        prior = problem.model.priors[parameter.label]
+        density = prior._log_density(np.exp(w) - parameter.offset)
+        densities[parameter.label] = density + (w if parameter.members else 0)
     biomass = np.column_stack([draws["biomass"].values, draws["biomass_next"].values])
     for year, prior in problem.model.depletion.items():
         share = biomass[:, year - problem.stock.years[0]] / draws["K"].values
@@ -166,26 +172,31 @@ def sample_prior(problem: "ProductionProblem", rng: np.random.Generator, size: i
     )
 
 
-def review(problem: "ProductionProblem", draws: xr.Dataset) -> tuple[str, ...]:
-    """Where the data left r or K vague, and where the stock cannot give the catch."""
-    alerts = list(problem.strangers)
+def vague(problem: "ProductionProblem", draws: xr.Dataset, under_priors: bool) -> list[str]:
+    """A warning for each of r and K, or what stands in their place, that the data left vague."""
+    alerts = []
     for parameter in problem.parameters[:2]:
         prior, name = parameter.prior, parameter.name
         if prior is None or draws.sizes["sample"] < 20:
             continue
-        if not problem.names:
-            alerts.append(f"With no index, {name} comes from the priors and the catch alone.")
-            continue
         low, high = np.quantile(draws[name].values, [0.05, 0.95])
-        limits = prior._quantile([0.05, 0.95]) if prior._is_proper else (1, 20)
-        # However wide the prior, a tenfold range is vague.
-        spread = min(np.log(limits[1] / limits[0]) * _INFORMED, np.log(10))
-        if np.log(high / low) > spread:
+        found = f"{VAGUE} {name}: its 90% interval, {low:.3g} to {high:.3g},"
+        limits = prior._quantile([0.05, 0.95]) if under_priors and prior._is_proper else (1, np.inf)
+        if not problem.names:
+            alerts.append(f"{VAGUE} {name}: with no index, it rests on the priors and the catch.")
+        elif high / low > (limits[1] / limits[0]) ** _INFORMED:
             alerts.append(
-                f"The data say little about {name}: its 90% interval, {low:.3g} to {high:.3g}, "
-                f"is nearly as wide as its prior, {prior}, or spans more than tenfold. Status may "
-                "rest on that prior, so justify it and try others."
+                f"{found} is nearly as wide as that of its prior, {prior}. Status may rest on "
+                "that prior, so justify it and try others."
             )
+        elif high / low > 10:
+            alerts.append(f"{found} spans more than tenfold. Give it a prior that you can justify.")
+    return alerts
+
+
+def review(problem: "ProductionProblem", draws: xr.Dataset) -> tuple[str, ...]:
+    """Where the data left r or K vague, and where the stock cannot give the catch."""
+    alerts = [*problem.unused, *vague(problem, draws, under_priors=True)]
     left = np.column_stack([draws["biomass"].values[:, 1:], draws["biomass_next"].values])
     if problem.model.dynamics == "continuous":
         short = draws["harvest_rate"].values > problem.data.max_f

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, cast
 
 from pydantic import Field, model_validator
 
@@ -188,9 +188,9 @@ class SurplusProduction(Model):
     def resolve(self, stock: "Stock") -> Self:
         """The same model, with each default and prior written out as it is for this stock."""
         problem = self._problem(stock)
-        if problem.strangers:
-            raise InputError(*problem.strangers)
-        return super().resolve(stock)
+        if problem.unused:
+            raise InputError(*problem.unused)
+        return cast(Self, problem.model)
 
     def build(self, stock: "Stock") -> Any:
         """The `pymc.Model` of this stock, to inspect or extend."""

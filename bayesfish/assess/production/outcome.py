@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from bayesfish.assess.fit import Fit
+from bayesfish.assess.inference.nuts import by_sample
+from bayesfish.assess.production.draws import VAGUE, vague
 from bayesfish.assess.production.model import PROCESS, TABLES, SurplusProduction
+from bayesfish.assess.production.problem import ProductionProblem
 from bayesfish.data.stock import Stock
 
 _NO_PROCESS_ERROR = 0.004
@@ -47,11 +50,15 @@ def finish(model: SurplusProduction, run: Callable[[Any], Fit], stock: Stock) ->
             "were left out, so the normal approximation is poor. Prefer NUTS or a bootstrap."
         )
         posterior = posterior.isel(draw=alive.values[0]).assign_coords(draw=np.arange(count))
+    # The general review set the draws beside priors, which count here only as penalties.
+    problem = cast(ProductionProblem, fit._problem)
+    kept = [text for text in fit.warnings if not text.startswith(VAGUE)]
+    alerts += vague(problem, by_sample(posterior), under_priors=model.penalize)
     return replace(
         fit,
         model=model,
         posterior=posterior,
         statistics=statistics,
         notes=(*fit.notes, *notes),
-        warnings=(*fit.warnings, *alerts),
+        warnings=(*kept, *alerts),
     )

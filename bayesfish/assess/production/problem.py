@@ -9,11 +9,12 @@ import xarray as xr
 from bayesfish.assess.inference.newton import Optimum
 from bayesfish.assess.inference.space import Space
 from bayesfish.assess.problem import Array, Prediction, Problem
-from bayesfish.assess.production import chart, draws
+from bayesfish.assess.production import chart
+from bayesfish.assess.production import draws as derived
 from bayesfish.assess.production.aspic import with_aspic_settings
 from bayesfish.assess.production.density import paths
 from bayesfish.assess.production.estimation import Search
-from bayesfish.assess.production.likelihood import Layout
+from bayesfish.assess.production.likelihood import Layout, log_prior
 from bayesfish.assess.production.model import LEADING, TABLES, SurplusProduction, split_key
 from bayesfish.assess.production.observations import (
     check_stock,
@@ -25,7 +26,7 @@ from bayesfish.assess.production.parameters import choose_parameters, make_layou
 from bayesfish.assess.production.space import production_space
 from bayesfish.assess.production.trajectory import LOG_K
 from bayesfish.data.stock import Stock
-from bayesfish.errors import suggest
+from bayesfish.errors import InputError, suggest
 
 
 class ProductionProblem(Problem):
@@ -34,8 +35,8 @@ class ProductionProblem(Problem):
     Attributes:
         names: The indices that are fitted.
         parameters: All parameters, of which `free` are estimated.
-        strangers: A message for each setting that names an index or a year not in the stock.
-            A refit with fewer of them must still run, so these are not errors here.
+        unused: A message for each prior on depletion in a year after the stock's. These are
+            not errors, since a retrospective peel must still run.
     """
 
     model: SurplusProduction
@@ -43,9 +44,10 @@ class ProductionProblem(Problem):
     def __init__(self, model: SurplusProduction, stock: Stock) -> None:
         self.stock = stock.aggregate()
         model, notes = with_aspic_settings(model, self.stock)
-        self.strangers = _strangers(model, stock)
+        _check_names(model, stock)
         first, last = stock.years[[0, -1]]
-        known = {year: p for year, p in model.depletion.items() if first <= year <= last + 1}
+        self.unused = tuple(_no_year(year, stock) for year in model.depletion if year > last + 1)
+        known = {year: p for year, p in model.depletion.items() if year <= last + 1}
         model = model.replace(depletion=known)
         series, left_out = usable_series(model, self.stock)
         check_stock(model, self.stock, series)
@@ -137,25 +139,36 @@ class ProductionProblem(Problem):
 
     def at_points(self, points: Array) -> xr.Dataset:
         states, values = paths(self.data, self.bare_layout, points)
-        return draws.labelled(self, draws.quantities(self, states, values, self.data.catch[:, 0]))
+        return derived.labelled(
+            self, derived.quantities(self, states, values, self.data.catch[:, 0])
+        )
 
-    def predict(self, draws_: xr.Dataset) -> Prediction:
-        return draws.predict(self, draws_)
+    def predict(self, draws: xr.Dataset) -> Prediction:
+        return derived.predict(self, draws)
 
     def sample_prior(self, rng: np.random.Generator, size: int) -> xr.Dataset:
-        return draws.sample_prior(self, rng, size)
+        return derived.sample_prior(self, rng, size)
 
-    def log_priors(self, draws_: xr.Dataset) -> dict[str, Array]:
-        return draws.log_priors(self, draws_)
+    def log_priors(self, draws: xr.Dataset) -> dict[str, Array]:
+        return derived.log_priors(self, draws)
+
+    def free_values(self, found: xr.Dataset) -> Array:
+        """The free parameters w of each draw."""
+        w = np.empty((found.sizes["sample"], len(self.free)))
+        for column, parameter in zip(w.T, self.free, strict=True):
+            values = found[parameter.name].transpose("sample", ...).values
+            column[:] = parameter.working(
+                values[:, parameter.members[0]] if parameter.members else values
+            )
+        return w
 
     def penalty(self, best: xr.Dataset) -> float:
         """The log prior of w, which `penalize` adds to the log-likelihood."""
-        densities = self.log_priors(best)
-        logs = [0 if p.members else p.working(best[p.name].item()) for p in self.free]
-        return float(sum(densities[p.label].item() for p in self.free) + sum(logs))
+        w = self.free_values(best)[0]
+        return log_prior(self.layout, w, np.zeros(w.size))
 
-    def review(self, draws_: xr.Dataset) -> tuple[str, ...]:
-        return draws.review(self, draws_)
+    def review(self, draws: xr.Dataset) -> tuple[str, ...]:
+        return derived.review(self, draws)
 
     def space(self, rng: np.random.Generator) -> Space:
         return production_space(self, rng)
@@ -167,7 +180,7 @@ class ProductionProblem(Problem):
         return len(self.free)
 
 
-def _strangers(model: SurplusProduction, stock: Stock) -> tuple[str, ...]:
+def _check_names(model: SurplusProduction, stock: Stock) -> None:
     named: list[tuple[str, Any]] = [("weights", name) for name in model.weights]
     named += [(table, split_key(key)[1]) for table in TABLES for key in getattr(model, table)]
     for setting in ("share_q", "share_sigma"):
@@ -179,10 +192,13 @@ def _strangers(model: SurplusProduction, stock: Stock) -> tuple[str, ...]:
         for setting, name in named
         if name is not None and name not in known
     ]
-    first, last = stock.years[0], stock.years[-1] + 1
-    messages += [
-        f"depletion: The stock has no year {year}. Choose one from {first} to {last}."
-        for year in model.depletion
-        if not first <= year <= last
-    ]
-    return tuple(dict.fromkeys(messages))
+    messages += [_no_year(year, stock) for year in model.depletion if year < stock.years[0]]
+    if messages:
+        raise InputError(*dict.fromkeys(messages))
+
+
+def _no_year(year: int, stock: Stock) -> str:
+    return (
+        f"depletion: The stock has no year {year}, so that prior cannot be used. Choose a year "
+        f"from {stock.years[0]} to {stock.years[-1] + 1}."
+    )

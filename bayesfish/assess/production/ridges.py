@@ -205,7 +205,7 @@ def _fit(density: Density, bends: Bends, b: int, guess: Guess, rng: np.random.Ge
 def _crest(
     density: Density, u: Array, direction: Array, usual: float
 ) -> tuple[float, float] | None:
-    """Move `u` along `direction` to the crest. Returns the height and the sd there, if it has one."""
+    """Move `u` along `direction` to the crest. Returns the height and the sd there, if any."""
     for _ in range(6):
         value, gradient = density(u)
         slope = gradient @ direction

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayesfish._jit import kernel
+from bayesfish._jit import bound, kernel
 from bayesfish.assess.inference.newton import Density, maximize
 from bayesfish.assess.inference.space import Array, Factor, Space, unwhiten, whiten_gradient
 from bayesfish.assess.production.bends import BENDS, FEATURES, TERMS, Bends, bend, unbend_gradient
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @kernel
 def _bent_posterior(
-    data: Data, layout: Layout, bends: Bends, center: Array, factor: Factor, z: Array
+    z: Array, center: Array, factor: Factor, bends: Bends, layout: Layout, data: Data
 ) -> tuple[float, Array]:
     """`center` and `factor` whiten the first values of z, and the others are standard already."""
     y, head = z.copy(), unwhiten(z[: center.size], center, factor)
@@ -48,8 +48,9 @@ class _BentSpace(Space):
         return theta
 
     def whitened(self, factor: Factor) -> Density:
-        data, layout, bends, center = self.data, self.layout, self.bends, self.center
-        return lambda z: _bent_posterior(data, layout, bends, center, factor, z)
+        return bound(
+            _bent_posterior, np.empty(0), self.center, factor, self.bends, self.layout, self.data
+        )
 
 
 def production_space(problem: "ProductionProblem", rng: np.random.Generator) -> Space:
@@ -66,7 +67,7 @@ def production_space(problem: "ProductionProblem", rng: np.random.Generator) -> 
     latent = np.zeros(size - count)
 
     def density(point: Array) -> tuple[float, Array]:
-        return _bent_posterior(data, layout, bends, *nothing, point)
+        return _bent_posterior(point, *nothing, bends, layout, data)
 
     def marginal(u: Array) -> tuple[float, Array]:
         """With the guided states at zero, the density is near that of the parameters alone."""

@@ -1,0 +1,174 @@
+"""The production model as a plain PyMC graph, with the log states as its parameters."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from bayesfish.assess.graph import prior_variable
+from bayesfish.assess.priors import SETTINGS, Prior
+from bayesfish.assess.production.likelihood import EXCESS_SD, LIMIT_PRECISION
+from bayesfish.assess.production.problem import ProductionProblem
+from bayesfish.assess.production.trajectory import (
+    LAPLACE,
+    NORMAL,
+    SHAPE,
+    STATES,
+    YEAR_MEAN,
+    Data,
+    offsets,
+)
+from bayesfish.population.production import DISCRETE, LEAST_SHARE, NODES, WEIGHTS
+
+_NEWTON_STEPS = 8
+
+
+def build(problem: ProductionProblem) -> Any:
+    """Its variables have the names of a fit's posterior."""
+    data, years = problem.data, problem.stock.years
+    coords = {
+        "year": years,
+        "state_year": np.r_[years, years[-1] + 1],
+        "uncertain_year": years[problem.layout.uncertain],
+        "index": problem.names,
+        "observation": problem.observations.index,
+    }
+    guess, state = problem.search.first_guess(data)
+    with pm.Model(coords={name: labels for name, labels in coords.items() if len(labels)}) as model:
+        logs, log_m, log_share = _parameters(problem, guess)
+        r, K, b0, process_sd = (pt.exp(logs[row]) for row in range(STATES) if row != SHAPE)
+        p, log_q = pt.expm1(log_m), logs[STATES : STATES + data.indices]
+        catch = pm.Data("reported_catch", data.catch[:, 0], dims="year")
+        if (uncertain := problem.layout.uncertain).size:
+            error = pm.Normal("catch_error", dims="uncertain_year")
+            catch = catch[uncertain].set(
+                catch[uncertain] * pt.exp(data.catch[uncertain, 1] * error)
+            )
+
+        if data.process_error:
+            x = pm.Flat("log_depletion", dims="state_year")
+            model.set_initval(x, state[STATES : offsets(data)[0]])
+        else:
+            later = pytensor.scan(
+                lambda share, now, r, p: _step(data, now, r, p, share)[0],
+                sequences=[catch / K],
+                outputs_info=[pt.log(b0)],
+                non_sequences=[r, p],
+                return_updates=False,
+            )
+            x = pt.concatenate([pt.log(b0)[None], later])
+        end, fished, excess = _step(data, x[:-1], r, p, catch / K)
+        if data.process_error:
+            expected = pt.concatenate([pt.log(b0)[None], end])
+            pm.Potential("process", pm.logp(pm.Normal.dist(expected, process_sd), x))
+        outside = x[:-1] - pt.clip(x[:-1], data.lowest, data.highest)
+        pm.Potential("limits", -((excess / EXCESS_SD) ** 2 + LIMIT_PRECISION * outside**2) / 2)
+        for year, prior in problem.model.depletion.items():
+            at = x[year - years[0]]
+            pm.Potential(f"depletion[{year}]", _log_density(prior, pt.exp(at)) + at)
+
+        sigma = pt.exp(logs[STATES + data.indices :])
+        if data.indices:
+            _observe(data, x, fished + (x[1:] - end) / 2, log_q + pt.log(K), sigma)
+            pm.Potential(
+                "b0_penalty", -data.b0_penalty * (pt.log(b0).clip(0, np.inf) / sigma[0]) ** 2 / 2
+            )
+        bmsy, fmsy, rate = K * pt.exp(log_share), r / (1 + p), catch / K / pt.exp(fished)
+        biomass = K * pt.exp(x)
+        reported = {
+            None: {"r": r, "K": K, "p": p, "b0": b0, "msy": bmsy * fmsy, "bmsy": bmsy}
+            | {"fmsy": fmsy, "biomass_next": biomass[-1]},
+            "index": {"q": pt.exp(log_q), "sigma": sigma} if data.indices else {},
+            "year": {"biomass": biomass[:-1], "harvest_rate": rate, "catch": catch}
+            | {"b_bmsy": biomass[:-1] / bmsy, "f_fmsy": rate / fmsy},
+        }
+        for dims, values in reported.items():
+            for name in (name for name in values if name not in model.named_vars):
+                pm.Deterministic(name, values[name], dims=dims)
+    return model
+
+
+def _parameters(problem: ProductionProblem, guess: np.ndarray) -> tuple[Any, Any, Any]:
+    """The rows of `Layout`, log(1 + p), and log(Bmsy/K)."""
+    layout, logs = problem.layout, []
+    for parameter, start in zip(problem.free, guess, strict=True):
+        prior = problem.model.priors[parameter.label]
+        variable = prior_variable(parameter.label, prior)
+        value = np.exp(start) - parameter.offset
+        if prior._support()[0] * (1 + 1e-9) < value < prior._support()[1] * (1 - 1e-9):
+            pm.modelcontext(None).set_initval(variable, value)
+        logs.append(pt.log(variable + parameter.offset))
+    partial = pt.as_tensor(layout.base)
+    if logs:
+        partial += pt.dot(layout.matrix[:, :-1], pt.stack(logs))
+    log_share = -1 / _exprel(partial[SHAPE])
+    return partial + layout.matrix[:, -1] * log_share, partial[SHAPE], log_share
+
+
+def _exprel(z: Any) -> Any:
+    small = abs(z) < 1e-5
+    safe = pt.switch(small, 1.0, z)
+    return pt.switch(small, 1 + z / 2 + z**2 / 6, pt.expm1(safe) / safe)
+
+
+def _step(data: Data, x: Any, r: Any, p: Any, catch: Any) -> tuple[Any, Any, Any]:
+    """The rows END, FISHED and EXCESS of `trajectory.advance`."""
+    if data.mode == DISCRETE:
+        grown = 1 - r * x * _exprel(p * x)
+        grown = pt.switch(grown < 0.5, 0.25 / (1 - pt.minimum(grown, 0.5)), grown)
+        share = grown - catch / pt.exp(x)
+        excess = pt.log(2 - pt.minimum(share / LEAST_SHARE, 1))
+        return x + pt.log(pt.maximum(share, LEAST_SHARE)) - excess, x, excess
+
+    def log_depletion(time: Any, x: Any, f: Any) -> Any:
+        decay = (p * f - r) * time
+        w = -x * _exprel(-p * x) * pt.exp(decay) + f * time * _exprel(decay)
+        return -w / _exprel(pt.log1p(p * w))
+
+    def mean(f: Any) -> Any:
+        return (WEIGHTS * pt.exp(log_depletion(NODES, x[..., None], f[..., None]))).sum(axis=-1)
+
+    # Only the last of Newton's steps is differentiated, which gives the implicit derivative.
+    f = pt.minimum(catch / pt.exp(x), data.max_f)
+    for _ in range(_NEWTON_STEPS):
+        f = pytensor.gradient.disconnected_grad(f)
+        slope = 1 - catch * (1 / mean(f + 1e-5) - 1 / mean(f - 1e-5)) / 2e-5
+        slope = pytensor.gradient.disconnected_grad(pt.maximum(slope, 1e-3))
+        f = pt.minimum(f + (catch / mean(f) - f) / slope, data.max_f)
+    excess = pt.log(pt.maximum(catch / data.max_f / mean(f), 1))
+    return log_depletion(1.0, x, f), pt.log(mean(f)), excess
+
+
+def _observe(data: Data, x: Any, year_mean: Any, levels: Any, sigma: Any) -> None:
+    year, index = (
+        pm.Data(f"observed_{n}", c, dims="observation")
+        for n, c in zip(("year", "index"), data.cells.T, strict=True)
+    )
+    names = ("log_index", "time", "known_variance", "weight")
+    observed, time, known, weight = (
+        pm.Data(name, column, dims="observation")
+        for name, column in zip(names, data.points.T, strict=True)
+    )
+    late = pt.maximum(time, 0)
+    between = pt.log((1 - late) * pt.exp(x[year]) + late * pt.exp(x[year + 1]))
+    mean = levels[index] + pt.switch(pt.eq(time, YEAR_MEAN), year_mean[year], between)
+    sd = pt.sqrt(known + sigma[index] ** 2)
+    if data.errors == NORMAL:
+        family, settings = pm.Normal, {"sigma": sd}
+    elif data.errors == LAPLACE:
+        family, settings = pm.Laplace, {"b": sd / np.sqrt(2)}
+    else:
+        family, settings = pm.StudentT, {"sigma": sd, "nu": data.df}
+    family("indices", mu=mean, **settings, observed=observed, dims="observation")
+    if (data.points[:, 3] != 1).any():
+        pm.Potential("weights", (weight - 1) * pm.logp(family.dist(mu=mean, **settings), observed))
+
+
+def _log_density(prior: Prior, value: Any) -> Any:
+    """Of a prior on depletion, which is truncated at zero if it reaches below."""
+    settings = {key: getattr(prior, key) for key in SETTINGS[prior.dist]}
+    if prior.dist == "LogNormal":
+        settings["mu"] = np.log(settings.pop("median"))
+    return pm.logp(getattr(pm, prior.dist).dist(**settings), value) - np.log(prior._scipy().sf(0))

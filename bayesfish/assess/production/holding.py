@@ -1,0 +1,100 @@
+"""Maximum likelihood with some parameters held at given values, for profiles."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+
+from bayesfish.assess.fit import Fit
+from bayesfish.assess.priors import Prior
+from bayesfish.assess.problem import Array
+from bayesfish.assess.production.draws import labelled, quantities, step_values
+from bayesfish.assess.production.model import (
+    CATCHABILITY,
+    LEADING,
+    OBSERVATION,
+    PROCESS,
+    SHAPES,
+    split_key,
+)
+from bayesfish.assess.production.parameters import IDENTITIES, Parameter
+from bayesfish.assess.production.problem import ProductionProblem
+
+_ROLES = (SHAPES, ("b0",), PROCESS, CATCHABILITY, OBSERVATION)
+
+
+def holder(fit: Fit, names: list[str]) -> Callable[[Array, Any], Any] | None:
+    """A function from values and a start to the `Outcome` of `diagnose.profiles`.
+
+    None where the names cannot be made parameters without losing a bound, a penalty or a fixed
+    value of another one.
+    """
+    base = cast(ProductionProblem, fit._problem)
+    labels = [_label(base, name) for name in names]
+    if None in labels:
+        return None
+    wanted = [name for name in names if name in LEADING]
+    replaced = [p for p in base.parameters if any(_same_role(base, p, n) for n in names)]
+    others = sorted((p for p in base.parameters[:2] if p.name not in wanted), key=_is_loose)
+    for parameter in others:
+        if (
+            all(IDENTITIES[parameter.name][:2] != IDENTITIES[n][:2] for n in wanted[:1])
+            and len(wanted) < 2
+        ):
+            wanted.append(parameter.name)
+        elif _is_loose(parameter) and not base.model.penalize:
+            replaced.append(parameter)
+        else:
+            return None
+    if IDENTITIES[wanted[0]][:2] == IDENTITIES[wanted[-1]][:2]:
+        return None
+
+    model, gone = base.model, {parameter.label for parameter in replaced}
+    priors = {key: prior for key, prior in model.priors.items() if key not in gone}
+    for label in cast(list[str], labels):
+        kept = model.priors.get(label) if model.penalize else None
+        priors[label] = kept or Prior(dist="Flat" if label == "p" else "LogFlat")
+    problem = model.replace(
+        priors=priors,
+        fixed={key: value for key, value in model.fixed.items() if key not in gone},
+        phases={},
+        process_error=model.process_error or any(name in PROCESS for name in names),
+    )._problem(fit.stock)
+    search, data = problem.search, problem.data
+    search.check()
+    columns = [problem.labels.index(cast(str, label)) for label in labels]
+
+    def solve(values: Array, start: Array | None) -> Any:
+        box = search.box.copy()
+        box[:, columns] = [problem.free[j].working(v) for j, v in zip(columns, values, strict=True)]
+        peak = None if start is None else search.from_start(data, start, box)
+        if peak is None or not peak.arrived:
+            peak = search.best(search.from_scratch(data, box), peak)
+        if not np.isfinite(peak.value):
+            return np.inf, False, None, None
+        found = quantities(
+            problem, peak.state[None], step_values(data, peak.state)[None], data.catch[:, 0]
+        )
+        return -peak.value, peak.arrived, labelled(problem, found), peak.w
+
+    return solve
+
+
+def _label(problem: ProductionProblem, key: str) -> str | None:
+    """The label that the parameter would have, under the first index of its group."""
+    name = split_key(key)[0]
+    if name in CATCHABILITY + OBSERVATION:
+        first = next(p for p in problem.parameters if _same_role(problem, p, key)).members[0]
+        return f"{name}[{problem.names[first]}]"
+    return key if key in (*LEADING, *SHAPES, "b0", *PROCESS) else None
+
+
+def _same_role(problem: ProductionProblem, parameter: Parameter, key: str) -> bool:
+    name, index = split_key(key)
+    if name != parameter.name and not any({name, parameter.name} <= set(r) for r in _ROLES):
+        return False
+    return index is None or problem.names.index(index) in parameter.members
+
+
+def _is_loose(parameter: Parameter) -> bool:
+    return parameter.prior is not None and parameter.prior._support() == (0, np.inf)
