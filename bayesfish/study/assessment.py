@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from threadpoolctl import threadpool_limits
+
 from bayesfish._load import load
 from bayesfish.assess import library
 from bayesfish.assess.fit import Fit
@@ -66,7 +68,8 @@ class Assessment:
             raise InputError("XSA has no likelihood to resample. Leave `method` and `also` out.")
         if "nuts" in (self.method, *self.options.also):
             self.sampling  # noqa: B018 (building it checks it)
-        self.model._problem(self.stock)
+        with threadpool_limits(1):
+            self.model._problem(self.stock)
 
     def fit(self, seed: int, progress: Progress, method: str | None = None) -> Fit:
         """The fit by `method`; by default, by the assessment's own. Each is made once."""
@@ -80,8 +83,7 @@ class Assessment:
 
         if not self._jackknives:
             best = self.fit(seed, progress, "ml")
-            with one_step(progress, "Jackknife"):
-                self._jackknives.append(jackknife(best))
+            self._jackknives.append(jackknife(best, seed=seed, progress=progress))
         return self._jackknives[0]
 
     def _fit(self, seed: int, progress: Progress, method: str) -> Fit:

@@ -9,7 +9,7 @@ from bayesfish.data.parts import gather
 from bayesfish.diagnose.examination import CHECKS
 from bayesfish.errors import InputError, suggest
 from bayesfish.study.assessment import Assessment, plan_assessment
-from bayesfish.study.request import Request
+from bayesfish.study.request import Request, within
 from bayesfish.study.settings import Alternative, DiagnosticsTable
 from bayesfish.study.work import Work
 
@@ -42,9 +42,11 @@ class Diagnostics:
             problems.append(f"ensemble: give a weight to each of {', '.join(names)}.")
         if table.ensemble == "stacking" and base.method != "nuts":
             problems.append('ensemble: stacking needs method = "nuts". Give weights instead.')
-        if problems:
-            with request.at("diagnostics"):
+        with request.at("diagnostics"):
+            if problems:
                 raise InputError(*problems)
+            if table.profiles:
+                _check_profiles(table, base)
 
         def plan(other: Alternative) -> Assessment:
             place = f"diagnostics.alternatives '{other.name}'."
@@ -100,3 +102,14 @@ class Diagnostics:
         work.folder.save("fits/ensemble.nc", ensemble)
         work.shown.append({"ensemble": ensemble})
         return ensemble
+
+
+def _check_profiles(table: DiagnosticsTable, base: Assessment) -> None:
+    from bayesfish.diagnose.profiles import _picker
+
+    if base.method == "xsa":
+        raise InputError("profiles: XSA has no likelihood. Leave them out.")
+    problem = base.model._problem(base.stock)
+    names = [n for given in table.profiles for n in ([given] if isinstance(given, str) else given)]
+    with within("profiles"):
+        _picker(problem.derive(problem.start()[None]), names)

@@ -98,7 +98,10 @@ def execute(
         if fit is None:
             raise
         _report(work, fit, study.title, truth)
-        kept = f"The fit and its report are saved in {folder.path}."
+        kept = (
+            f"The fit and its report are saved in {folder.path}. To go on from that fit, add "
+            f"--fit {folder.path / 'fit.nc'} --force."
+        )
         raise InputError(*error.problems, kept) from None
     _report(work, fit, study.title, truth)
     summarize(complete=True)

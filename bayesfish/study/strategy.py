@@ -10,7 +10,6 @@ import pandas as pd
 
 from bayesfish.assess.fit import Fit
 from bayesfish.data.parts import gather
-from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
 from bayesfish.mse.evaluate import check, evaluate
 from bayesfish.mse.plan import by_stock
@@ -18,7 +17,6 @@ from bayesfish.mse.procedure import Procedure, procedure
 from bayesfish.mse.tally import settle_periods
 from bayesfish.mse.tuning import Goal, tune, with_value
 from bayesfish.project.forecast import check_size
-from bayesfish.project.rules import IndexRule
 from bayesfish.study.assessment import Assessment, located_model
 from bayesfish.study.request import Request, together, within
 from bayesfish.study.settings import MseTable, Table
@@ -67,8 +65,8 @@ class Strategy:
                 raise InputError(f"There is no stock named '{name}'. {suggest(name, names)}")
             chosen = by_stock(entry.procedure, tuple(names))
             for member in self.worlds.members:
-                if member.stock is not None:
-                    _check_on_data(chosen[member.name], member.stock, member.has_ages)
+                if (stock := member.stock) is not None:
+                    chosen[member.name]._check(stock if member.has_ages else stock.aggregate())
             if goal is None:
                 return
             with within("tune"):
@@ -105,6 +103,8 @@ class Strategy:
             work.summary["tuning"] = {name: tuning.summary() for name, tuning in tunings.items()}
         work.found |= {"mse": result, "tunings": tunings}
         work.shown += [result, tunings]
+        if len(self.worlds.names) == 1:  # Their rules are drawn on the stock's Kobe plot.
+            work.shown.append({n: p for n, p in procedures.items() if isinstance(p, Procedure)})
         work.summary["seconds"]["mse"] = time.perf_counter() - began
 
 
@@ -139,18 +139,6 @@ def _entry(request: Request, number: int, table: Table) -> Entry:
     )
     uses = [own["use"] for own in tables if "use" in own]
     return Entry(str(name or f"procedure {number}"), chosen, goal, uses)
-
-
-def _check_on_data(how: Procedure, stock: Stock, has_ages: bool) -> None:
-    """The slips that show before there is an operating model. `evaluate` looks for the rest."""
-    family = getattr(how.estimator, "family", "production")
-    if family != "production" and not has_ages:
-        raise InputError(
-            f"The estimator needs ages, and the operating model of '{stock.name}' has none. Use "
-            '"biodyn", "production" or "shortcut".'
-        )
-    named = [how.rule.index] if isinstance(how.rule, IndexRule) and how.rule.index else []
-    gather(stock.index, [*named, *(getattr(how.observation, "indices", None) or ())])
 
 
 def _located(request: Request, value: Any) -> Any:

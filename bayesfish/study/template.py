@@ -16,7 +16,8 @@ _BODY = """\
 {title}seed = 1
 
 [data]
-{data}{data_hints}# zeros = "missing"             # or "error", or a share of the smallest value, such as 0.5
+{data}{data_hints}\
+# zeros = "missing"             # or "error", or a share of the smallest value, such as 0.5
 
 [model]
 use = "{model}"
