@@ -6,6 +6,7 @@ from .assess.catch_at_age.model import CatchAtAge as CatchAtAge
 from .assess.fit import Fit as Fit
 from .assess.library import model as model
 from .assess.priors import Prior as Prior
+from .assess.production.from_fit import production_data as production_data
 from .assess.production.model import SurplusProduction as SurplusProduction
 from .assess.xsa.model import XSA as XSA
 from .data.index import Index as Index

@@ -1,6 +1,6 @@
 """How often each line of the scorecard warns or fails when the model is right.
 
-    python benchmarks/false_alarms.py [--stocks 100]
+    python benchmarks/false_alarms.py [--stocks 100] [--family production]
 
 The fits are by maximum likelihood, and the self-test is left out, so that this takes minutes.
 """
@@ -29,12 +29,18 @@ def catch_at_age(seed: int) -> bf.Fit:
     return model.optimize(stock, seed=seed, draws=200)
 
 
+FITTERS = {"production": production, "catch-at-age": catch_at_age}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--stocks", type=int, default=100)
-    stocks = parser.parse_args().stocks
+    parser.add_argument("--family", choices=FITTERS, help="by default, both")
+    options = parser.parse_args()
+    stocks = options.stocks
     warnings.simplefilter("ignore", bf.BayesfishWarning)  # the scorecard has them
-    for fitter in (production, catch_at_age):
+    for family in [options.family] if options.family else FITTERS:
+        fitter = FITTERS[family]
         found = [bf.diagnose.examine(fitter(seed), checks=CHECKS) for seed in range(stocks)]
         lines = pd.concat([one.scorecard for one in found], ignore_index=True)
         lines = lines.query("verdict != 'not run'")
@@ -42,7 +48,7 @@ def main() -> None:
             r"(Runs test|MASE), (?!catch).*", r"\1, an index", regex=True
         )
         clean = np.mean([one.passed for one in found])
-        print(f"\n{fitter.__name__}: {clean:.0%} of {stocks} stocks have no line that fails")
+        print(f"\n{family}: {clean:.0%} of {stocks} stocks have no line that fails")
         print(pd.crosstab(kind, lines["verdict"], normalize="index").round(3).to_string())
 
 
