@@ -106,6 +106,8 @@ class Fishery:
         """Refuse a procedure that this stock cannot feed."""
         if self._observer is None:
             return
+        if self._model.observed:
+            self._how._check(self._model.stock)
         data, rule = self._observer.data.until(self._model.first_year - 1), self._how.rule
         if self._assessor:
             lag = self._how.data_lag + self._how.management_lag

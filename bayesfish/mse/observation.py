@@ -55,6 +55,10 @@ class Observation(Spec):
     timing: float | None = Field(None, ge=0, le=1)
     catch_offset: float = Field(0.0, ge=0)
 
+    @property
+    def _named(self) -> list[str]:
+        return [*(self.indices or ()), *(self.index_sd if isinstance(self.index_sd, dict) else ())]
+
 
 class Observer:
     """Gathers a chunk's data, a year at a time. Only `data` is passed on to the procedure."""
@@ -178,8 +182,7 @@ def _running(how: Observation, model: Conditioned) -> tuple[str, ...]:
             seen := stock.years[(_on_grid(index, model) > 0).reshape(len(stock.years), -1).any(1)]
         )
     }
-    named = [*(how.indices or ()), *(how.index_sd if isinstance(how.index_sd, dict) else ())]
-    if unknown := [name for name in named if name not in last]:
+    if unknown := [name for name in how._named if name not in last]:
         raise InputError(
             f"observation: '{model.name}' has no index '{unknown[0]}' within its catch years. "
             f"{suggest(unknown[0], last)}"

@@ -9,6 +9,8 @@ from bayesfish._spec import Spec
 from bayesfish.assess import library
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import Model
+from bayesfish.assess.xsa.model import XSA
+from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
 from bayesfish.mse.estimators import StandIn
 from bayesfish.mse.implementation import Implementation
@@ -149,6 +151,21 @@ class Procedure(Spec):
         if problems:
             raise InputError(*problems)
         return self
+
+    def _check(self, stock: Stock) -> None:
+        """Refuse what the data alone rule out, so that a study need not wait for its fit."""
+        seen = self.observation if isinstance(self.observation, Observation) else Observation()
+        known = [index.name for index in stock.indices]
+        for name in (*seen._named, getattr(self.rule, "index", None)):
+            if name is not None and name not in known:
+                raise InputError(f"The stock has no index '{name}'. {suggest(name, known)}")
+        if self._assessor and self._assessor.has_ages and not stock.has_ages:
+            raise InputError(
+                "The estimator needs catch at age, and this stock has "
+                'only a total catch. Use a production model, such as "biodyn", or "shortcut".'
+            )
+        if isinstance(self.estimator, XSA) and seen.history == "observed":
+            self.estimator._check(stock)
 
     def _misordered(self) -> list[str]:
         values = {"min_tac": self.min_tac, "max_tac": self.max_tac}

@@ -100,8 +100,6 @@ class _CatchAtAge(Assessor):
     chunk_size = 5
 
     def check(self, data: Observed, last_year: int) -> None:
-        if data.catch_numbers is None:
-            raise InputError("A catch-at-age model needs ages. Use a production model.")
         self.estimator.resolve(data.stock(0))
         for name, values in self.estimator.covariates.items():
             if max(values, default=0) < last_year:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
 from bayesfish._spec import Spec
 from bayesfish.assess.model import settle_seed
@@ -35,7 +35,7 @@ class Goal(Spec):
     equals: float | None = None
     maximize: str = "catch"
     period: str = "all"
-    stock: str | None = Field(None)
+    stock: str | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -150,6 +150,7 @@ def tune(
     def variant(value: float) -> dict[str, Procedure]:
         return {**stocks, stock: with_value(stocks[stock], goal.parameter, value)[0]}
 
+    check_tuning(stocks[stock], **settings)
     shares = make_plan(cases, {"low": variant(goal.between[0])}, years, seed, weights).weights
     shares = {name: share for name, share in shares.items() if share}
     cases = {name: cases[name] for name in shares}
@@ -210,6 +211,13 @@ def tune(
     )
 
 
+def check_tuning(procedure: Procedure, **goal: Any) -> None:
+    """Refuse a goal, or a range that the procedure cannot take, without running anything."""
+    checked = Goal(**goal)
+    for value in checked.between:
+        with_value(procedure, checked.parameter, value)
+
+
 def with_value(procedure: Procedure, parameter: str, value: float) -> tuple[Procedure, Any]:
     """The procedure with this number for the parameter, and the setting that it became."""
     rule = dict(procedure.rule) if isinstance(procedure.rule, Rule) else {}
@@ -257,7 +265,8 @@ def _message(goal: Goal, setting: Any, best: Any, again: Any, met: bool, confirm
     if not met:
         return (
             f"The goal of {goal.text} cannot be met between {goal.between[0]:g} and "
-            f"{goal.between[1]:g}. At best, {found}. Widen the range, or change the rule or the period."
+            f"{goal.between[1]:g}. At best, {found}. Widen the range, or change the rule or "
+            "the period."
         )
     edge = " That is an end of the range, so a wider one may do better." * (number in goal.between)
     verdict = "confirms it" if confirmed else "does NOT confirm it; use more iterations"

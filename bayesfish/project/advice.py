@@ -126,7 +126,7 @@ def kobe_matrix(
 def _one_goal(label: str, table: Any) -> Goal:
     if not isinstance(table, Mapping) or len(table) != 1 or next(iter(table)) not in BASES:
         raise InputError(
-            f'{label}: found {table!r:.60}. Give one of f, catch or landings, as in {{"f": "fmsy"}}.'
+            f'{label}: found {table!r:.60}. Give f, catch or landings, as in {{"f": "fmsy"}}.'
         )
     return goal(*next(iter(table.items())))
 
