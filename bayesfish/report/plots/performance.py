@@ -110,11 +110,7 @@ def robustness(
     stock: str | None = None,
 ) -> Figure:
     """Each procedure's statistics in each operating model."""
-    table = _in_period(as_result(result).performance(), period)
-    if "stock" in table:
-        table = table[table["stock"] == chosen(stock, result.stocks, "stock")[0]]
-    if "operating_model" not in table:
-        table = table.assign(operating_model=result.operating_models[0])
+    table = by_case(as_result(result), period, stock)
     names = chosen(statistics, list(table["statistic"].unique()), "statistic")
     cases, width = list(table["operating_model"].unique()), 7.0 / len(names)
     figure = canvas.blank(0.9 + len(cases) * (0.22 + 0.07 * len(result.procedures)))
@@ -159,6 +155,18 @@ def tuning(tuned: Tuning) -> Figure:
     for ax in axes[1:]:
         label(ax, "What is maximised", along, "Objective")
     return canvas.with_legend(figure)
+
+
+def by_case(result: MSEResult, period: str, stock: str | None) -> pd.DataFrame:
+    """One stock's statistics in each operating model, and in a reference set of several."""
+    table = _in_period(result.performance(), period)
+    if "stock" in table:
+        table = table[table["stock"] == chosen(stock, result.stocks, "stock")[0]]
+    if "operating_model" not in table:
+        return table.assign(operating_model=result.operating_models[0])
+    if sum(weight > 0 for weight in result.weights.values()) == 1:
+        return table[table["operating_model"].isin(result.operating_models)]
+    return table
 
 
 def _in_period(table: pd.DataFrame, period: str) -> pd.DataFrame:

@@ -3,10 +3,12 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import tomli_w
 
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import Model
+from bayesfish.assess.priors import Prior
 from bayesfish.report.contents import Contents
 from bayesfish.report.page import Block, Code, Heading, Items, Table, Text
 from bayesfish.report.wording import counted, method_name, number
@@ -82,16 +84,20 @@ def _priors(fit: Fit) -> Iterator[Block]:
     for name, prior in priors.items():
         # A prior for all indices at once is given without the index's part of the name.
         own = {name, name.split("__")[0], name.split("[")[0]} & set(given)
-        limits = "improper"
-        if prior._is_proper:
-            limits = " to ".join(number(end, digits=2) for end in prior._quantile([0.05, 0.95]))
-        rows.append((name, str(prior), limits, "given" if own else "default"))
+        rows.append((name, str(prior), _middle(prior), "given" if own else "default"))
     for year, prior in getattr(fit.resolved_model, "depletion", {}).items():
-        limits = " to ".join(number(end, digits=2) for end in prior._quantile([0.05, 0.95]))
-        rows.append((f"B/K in {year}", str(prior), limits, "given"))
+        rows.append((f"B/K in {year}", str(prior), _middle(prior), "given"))
     yield Table(
         "The priors. A default is chosen by rule from the data, and any of them can be replaced.",
         ("Parameter", "Prior", "Middle 90%", "Origin"),
         rows,
         "llrl",
     )
+
+
+def _middle(prior: Prior) -> str:
+    if not prior._is_proper:
+        return "improper"
+    # The upper limit of a prior as vague as JABBA's on a variance is past the largest float.
+    with np.errstate(divide="ignore", over="ignore"):
+        return " to ".join(number(end, digits=2) for end in prior._quantile([0.05, 0.95]))

@@ -110,8 +110,7 @@ def _performance(result: MSEResult, stock: str) -> Iterator[Block]:
             "procedure that gives less catch than another, at more risk, is beaten on both counts.",
         )
     if len(result.operating_models) > 1:
-        rows = whole[whole["period"] == "all"]
-        rows = rows[rows["stock"] == stock] if "stock" in rows else rows
+        rows = performance.by_case(result, "all", stock)
         caption = f"Each operating model, over all years. {errors}"
         yield _statistics(caption, rows, "operating_model", _BY_CASE, data)
         yield Picture(
