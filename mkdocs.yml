@@ -1,0 +1,35 @@
+site_name: bayesfish
+site_description: Bayesian fish stock assessment and management strategy evaluation
+theme:
+  name: readthedocs
+  highlightjs: false
+use_directory_urls: false
+markdown_extensions: [tables, fenced_code]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            filters: ["!^_"]
+            docstring_options: { warnings: false }
+nav:
+  - index.md
+  - data.md
+  - study-file.md
+  - catch-at-age.md
+  - production.md
+  - xsa.md
+  - diagnostics.md
+  - forecasts.md
+  - mse.md
+  - report.md
+  - coming-from.md
+  - validation.md
+  - architecture.md
+  - api.md
