@@ -180,10 +180,8 @@ def main() -> None:
         baselines = () if options.no_baselines else row.baselines
         beside = "; ".join(f"{name} {short(measure(1)[0])}" for name, measure in baselines)
         median = f"{short(statistics.median(figures))} {row.unit}"
-        print(
-            f"| {row.name} | {median} | {max(memories):,.0f} | {row.target} | {beside} | {row.stated} |",
-            flush=True,
-        )
+        cells = row.name, median, f"{max(memories):,.0f}", row.target, beside, row.stated
+        print(f"| {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

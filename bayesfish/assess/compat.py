@@ -8,11 +8,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from bayesfish._types import Array
 from bayesfish.assess.inference.chains import import_nutpie
-
-Array = NDArray[np.float64]
 
 
 @cache

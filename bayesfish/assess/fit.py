@@ -190,10 +190,10 @@ class Fit:
         ]
         for name, estimate, lower, upper in self.estimates().itertuples(index=False):
             label = f"{name} {years[-1]}" if "year" in self.posterior[name].dims else name
-            band = f"  (90%: {_short(lower)} to {_short(upper)})" if upper > lower else ""
-            lines.append(f"  {label:<12}{_short(estimate):>12}{band}")
+            band = f"  (90%: {short(lower)} to {short(upper)})" if upper > lower else ""
+            lines.append(f"  {label:<12}{short(estimate):>12}{band}")
         return "\n".join(lines + [f"  Warning: {text}" for text in self.warnings])
 
 
-def _short(value: float) -> str:
+def short(value: float) -> str:
     return f"{float(f'{value:.3g}'):,.0f}" if 100 <= abs(value) < 1e12 else f"{value:#.3g}"

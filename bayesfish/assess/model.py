@@ -8,12 +8,14 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from bayesfish._checks import require_count
 from bayesfish._spec import Spec
+from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference import nuts
 from bayesfish.assess.inference.chains import Progress, import_nutpie
 from bayesfish.assess.inference.newton import Optimum
-from bayesfish.assess.problem import Array, Problem
+from bayesfish.assess.problem import Problem
 from bayesfish.data.stock import Stock
 from bayesfish.errors import BayesfishWarning, ConvergenceWarning, InputError
 
@@ -62,9 +64,7 @@ class Model(Spec):
 
     def optimize(self, stock: Stock, *, seed: int | None = None, draws: int = 1000) -> Fit:
         """Find the maximum likelihood estimate, with `draws` from its normal approximation."""
-        if not isinstance(draws, int) or draws < 1:
-            raise InputError(f"draws is {draws!r}. Give a whole number of at least 1.")
-        return _announce(self._optimize(stock, seed, draws))
+        return _announce(self._optimize(stock, seed, require_count("draws", draws)))
 
     def build(self, stock: Stock) -> Any:
         """The `pymc.Model` of this stock, to inspect or extend."""

@@ -6,15 +6,15 @@ A prior arrives as the row that `Prior._row` makes: code, a, b, c, constant, low
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bayesfish._jit import kernel
+from bayesfish._types import Array
 
 ROW_LENGTH = 7
 
 
 @kernel
-def prior_density(row: NDArray[np.float64], x: float) -> tuple[float, float]:
+def prior_density(row: Array, x: float) -> tuple[float, float]:
     """The log density at `x`, and its derivative."""
     code, a, b, c, constant = row[0], row[1], row[2], row[3], row[4]
     if code == 0 or code == 2:  # Flat, Uniform
@@ -56,7 +56,7 @@ def constrain(u: float, lower: float, upper: float) -> tuple[float, float, float
     return lower + (upper - lower) * share, math.exp(log_slope), log_slope, 1 - 2 * share
 
 
-def to_bounded(u: NDArray[np.float64], lower: float, upper: float) -> NDArray[np.float64]:
+def to_bounded(u: Array, lower: float, upper: float) -> Array:
     """`constrain` for an array of values."""
     if np.isfinite(lower) and np.isfinite(upper):
         return lower + (upper - lower) * np.exp(-np.logaddexp(0, -u))
@@ -65,7 +65,7 @@ def to_bounded(u: NDArray[np.float64], lower: float, upper: float) -> NDArray[np
     return upper - np.exp(u) if np.isfinite(upper) else u
 
 
-def to_unbounded(x: NDArray[np.float64], lower: float, upper: float) -> NDArray[np.float64]:
+def to_unbounded(x: Array, lower: float, upper: float) -> Array:
     """The inverse of `to_bounded`."""
     if np.isfinite(lower) and np.isfinite(upper):
         return np.log(x - lower) - np.log(upper - x)

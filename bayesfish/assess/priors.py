@@ -5,10 +5,11 @@ from statistics import NormalDist
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from pydantic import model_serializer, model_validator
 
 from bayesfish._spec import Spec
+from bayesfish._types import Array
 from bayesfish.errors import InputError, suggest
 
 # The order gives each distribution its code in `prior_kernels`.
@@ -136,15 +137,15 @@ class Prior(Spec):
         a, b, c = ([getattr(self, name) for name in SETTINGS[self.dist]] + [0.0] * 3)[:3]
         return a, b, c
 
-    def _quantile(self, probability: ArrayLike) -> NDArray[np.float64]:
+    def _quantile(self, probability: ArrayLike) -> Array:
         distribution = self._scipy()
         low, high = distribution.cdf(self._support())
         return np.asarray(distribution.ppf(low + np.asarray(probability) * (high - low)))
 
-    def _draw(self, rng: np.random.Generator, size: int | tuple[int, ...]) -> NDArray[np.float64]:
+    def _draw(self, rng: np.random.Generator, size: int | tuple[int, ...]) -> Array:
         return self._quantile(rng.uniform(size=size))
 
-    def _log_density(self, value: ArrayLike) -> NDArray[np.float64]:
+    def _log_density(self, value: ArrayLike) -> Array:
         x = np.asarray(value, dtype=float)
         if not self._is_proper:
             return -np.log(x) if self.dist == "LogFlat" else np.zeros_like(x)
@@ -154,7 +155,7 @@ class Prior(Spec):
             raise InputError(f"The prior {self} has no mass between its bounds. Move the bounds.")
         return np.asarray(distribution.logpdf(x) - np.log(high - low))
 
-    def _row(self) -> NDArray[np.float64]:
+    def _row(self) -> Array:
         """The form that `prior_kernels` reads: code, three settings, constant and bounds."""
         from bayesfish.assess.prior_kernels import constrain, prior_density
 

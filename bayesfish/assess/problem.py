@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 from scipy.special import gammaln
 
+from bayesfish._types import Array
 from bayesfish.assess.inference.newton import Optimum, maximize
 from bayesfish.assess.inference.space import Space
 from bayesfish.assess.priors import Prior
@@ -19,7 +19,6 @@ from bayesfish.data.stock import Stock
 if TYPE_CHECKING:
     from bayesfish.assess.model import Model
 
-Array = NDArray[np.float64]
 CATCH = "catch"
 TOTAL_CATCH = "total catch"
 

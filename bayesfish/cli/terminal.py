@@ -74,7 +74,7 @@ def _explain(failure: BaseException) -> int:
 
 @contextmanager
 def _plain_warnings() -> Iterator[None]:
-    """Each warning once, as a line of text. Notices meant for programmers are left out."""
+    """Each warning once, as a line of text."""
     _remarked.clear()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -83,8 +83,6 @@ def _plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = show
         warnings.simplefilter("always", BayesfishWarning)
-        for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
-            warnings.simplefilter("ignore", category)
         yield
 
 

@@ -8,8 +8,9 @@ from functools import cache
 from pathlib import Path
 from types import ModuleType
 
+from bayesfish._checks import gather
 from bayesfish.data import formats
-from bayesfish.data.parts import Parts, gather
+from bayesfish.data.parts import Parts
 from bayesfish.data.source import Source, is_guessed
 from bayesfish.errors import InputError
 

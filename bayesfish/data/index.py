@@ -152,7 +152,8 @@ class Index:
 
     @classmethod
     def _from_group(cls, group: xr.Dataset, meta: dict[str, Any]) -> Self:
-        return cls(**{name: group[name] for name in ARRAYS if name in group}, **meta)
+        arrays: dict[str, Any] = {name: group[name] for name in ARRAYS if name in group}
+        return cls(**arrays, **meta)
 
 
 def replaced(value: Any, changes: dict[str, Any]) -> Any:

@@ -60,7 +60,7 @@ def cells(mask: np.ndarray, years: np.ndarray, ages: Sequence[int] | np.ndarray 
     """Name the true cells of a (year) or (year, age) mask, as in "age 0 in 1947-1959"."""
     if mask.ndim == 1:
         return spans(years[mask])
-    whole = mask.all(axis=1)
+    whole = np.asarray(mask.all(axis=1))
     found = [f"all ages in {spans(years[whole])}"] if whole.any() else []
     ages_by_years: dict[str, list[int]] = {}
     for age, column in zip(ages, (mask & ~whole[:, None]).T, strict=True):

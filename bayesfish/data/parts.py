@@ -1,8 +1,8 @@
 """What one file contributes to a stock."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,9 +10,6 @@ import xarray as xr
 from bayesfish.data.index import Index
 from bayesfish.data.labels import LIMITS
 from bayesfish.errors import InputError
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 
 @dataclass
@@ -71,16 +68,3 @@ def labelled(
     array = np.full([len(labels) for labels in coords.values()], np.nan)
     array[tuple(positions)] = list(values.values())
     return xr.DataArray(array, coords=coords, dims=dims)
-
-
-def gather(read: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Read every item, and raise the faults of them all together."""
-    results, problems = [], []
-    for item in items:
-        try:
-            results.append(read(item))
-        except InputError as error:
-            problems += error.problems
-    if problems:
-        raise InputError(*dict.fromkeys(problems))
-    return results

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesfish._checks import gather, together
 from bayesfish.data.detect import read_folder, read_source
 from bayesfish.data.index import Index
 from bayesfish.data.merge import attach_errors, merge_indices, merge_quantities, select_indices
-from bayesfish.data.parts import Parts, Quantity, gather
+from bayesfish.data.parts import Parts, Quantity
 from bayesfish.data.quantities import QUANTITIES, quantity_named
 from bayesfish.data.screen import Zeros, doubts, treat_zeros
 from bayesfish.data.source import Role, Source
@@ -101,17 +102,14 @@ def read_stock(
 
     assembly = merge_quantities(layers)
     by_name = merge_indices(layers)
-    data, unserved, kept = gather(
-        lambda step: step(),
-        [
-            assembly.data,
-            lambda: attach_errors(by_name, every),
-            lambda: select_indices(by_name, [e for _, e in _listed(exclude)], index_settings or {}),
-        ],
+    data, unserved, kept = together(
+        assembly.data,
+        lambda: attach_errors(by_name, every),
+        lambda: select_indices(by_name, [e for _, e in _listed(exclude)], index_settings or {}),
     )
     facts: dict[str, Any] = {"name": _default_name(paths)}
-    for parts in every:
-        facts |= parts.facts
+    for part in every:
+        facts |= part.facts
     stated = {"name": name, "fbar": fbar, "plus_group": plus_group}
     facts |= {fact: value for fact, value in stated.items() if value is not None}
     notes = [note for parts in every for note in parts.notes] + assembly.notes
@@ -182,7 +180,8 @@ def _read(source: Source | Index, taken: set[Path]) -> list[Parts]:
 
 def _split_quantities(quantities: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Those given as tables, and those given as numbers, by their proper names."""
-    tables, constants = {}, {}
+    tables: dict[str, Any] = {}
+    constants: dict[str, Any] = {}
     for label, value in quantities.items():
         if (name := quantity_named(label)) not in QUANTITIES:
             raise InputError(f"`quantities`: '{label}' is unknown. {suggest(label, QUANTITIES)}")

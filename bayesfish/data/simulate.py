@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from bayesfish._spec import Spec
+from bayesfish._types import Array
 from bayesfish.data.index import Index
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
-from bayesfish.population.cohorts import Array, catch_numbers, spawning_biomass, survivors
+from bayesfish.population.cohorts import catch_numbers, spawning_biomass, survivors
 
 # Each survey's time of year, the share of the years that it covers, and the oldest ages it lacks.
 _SURVEYS = ((0.65, 0.9, 1), (0.1, 0.7, 2), (0.5, 0.55, 1), (0.85, 0.45, 3))

@@ -177,7 +177,7 @@ class Stock:
     def _to_groups(self) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
         groups = {"stock": self.data}
         plain = ("name", "plus_group", "fbar", "units", "notes", "settings")
-        meta = {name: getattr(self, name) for name in plain} | {"indices": []}
+        meta: dict[str, Any] = {name: getattr(self, name) for name in plain} | {"indices": []}
         # Groups go by number, since the name of an index may hold any character.
         for number, index in enumerate(self.indices):
             groups[f"index_{number}"], settings = index._to_group()

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.chains import Progress
 from bayesfish.assess.model import settle_seed
-from bayesfish.assess.problem import Array
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 
@@ -46,11 +46,6 @@ def require(fit: Fit, check: str, method: str | None = None) -> None:
 def require_observations(fit: Fit, check: str) -> None:
     if fit._problem.observations.empty:
         raise InputError(f"{check} needs observations, and this fit has none. Add an index.")
-
-
-def require_count(name: str, value: Any, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
 
 
 def require_table(table: Any, maker: str, *columns: str) -> None:

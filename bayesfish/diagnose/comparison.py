@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
 
+from bayesfish._types import Array
 from bayesfish.assess import compat
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.problem import Array
 from bayesfish.diagnose.common import require, require_observations
 from bayesfish.errors import InputError
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesfish._checks import require_count
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.nuts import by_chain
 from bayesfish.assess.model import settle_seed
-from bayesfish.diagnose.common import require_count
 from bayesfish.diagnose.comparison import CELL, compare, require_named_fits
 from bayesfish.errors import InputError, suggest
 

@@ -7,11 +7,12 @@ from types import MappingProxyType
 import numpy as np
 import pandas as pd
 
+from bayesfish._checks import require_count
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.chains import Progress
 from bayesfish.assess.model import settle_seed
 from bayesfish.diagnose import scorecard
-from bayesfish.diagnose.common import require_count, require_fit
+from bayesfish.diagnose.common import require_fit
 from bayesfish.diagnose.comparison import loo
 from bayesfish.diagnose.hindcasts import hindcast, mase
 from bayesfish.diagnose.patterns import process_deviations, residuals, runs_test

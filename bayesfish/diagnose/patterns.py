@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
+from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.problem import Array
 from bayesfish.diagnose.common import LEVEL, holm, require_fit
 from bayesfish.errors import InputError
 from bayesfish.population.production import step

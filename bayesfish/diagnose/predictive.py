@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.problem import Array, Prediction
+from bayesfish.assess.problem import Prediction
 from bayesfish.diagnose.common import LEVEL, holm, random, require, require_observations
 from bayesfish.errors import InputError
 

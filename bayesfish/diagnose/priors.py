@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesfish._types import Array
 from bayesfish.assess import compat
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.chains import Progress
 from bayesfish.assess.priors import Prior
-from bayesfish.assess.problem import Array
 from bayesfish.diagnose.common import elements, random, refits, require, stacked, status_names
 from bayesfish.errors import InputError
 

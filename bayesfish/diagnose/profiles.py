@@ -10,13 +10,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from bayesfish._checks import require_count
+from bayesfish._types import Array
 from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.newton import polish
-from bayesfish.assess.problem import Array, Problem
+from bayesfish.assess.problem import Problem
 from bayesfish.assess.production.holding import holder
 from bayesfish.assess.production.problem import ProductionProblem
-from bayesfish.diagnose.common import elements, require_count
+from bayesfish.diagnose.common import elements
 from bayesfish.diagnose.resampling import at_best, likelihood_fit
 from bayesfish.errors import InputError, suggest
 
@@ -53,7 +55,7 @@ def profile(
     require_count("points", points, 3)
     fit = likelihood_fit(fit, "A profile")
     problem, best = fit._problem, at_best(fit)
-    pick = _picker(best, names)
+    pick = picker(best, names)
     given: Any = [values] if len(names) == 1 else (None, None) if values is None else values
     if not hasattr(given, "__len__") or len(given) != len(names):
         raise InputError("Two quantities need two lists of values, one for each.")
@@ -86,7 +88,7 @@ def profile(
     return table
 
 
-def _picker(best: xr.Dataset, names: list[str]) -> Callable[[xr.Dataset], Array]:
+def picker(best: xr.Dataset, names: list[str]) -> Callable[[xr.Dataset], Array]:
     """A function that takes these quantities from draws, by (sample, name)."""
     cells = []
     for name in names:
@@ -178,7 +180,9 @@ def _constrained(
             ) -> tuple[float, Array]:
                 height, gradient = problem.objective(at)
                 off = miss + slopes @ (at - base)
-                return height - off @ stiffness @ off / 2, gradient - slopes.T @ stiffness @ off
+                return height - float(
+                    off @ stiffness @ off
+                ) / 2, gradient - slopes.T @ stiffness @ off
 
             pulled = spread @ slopes.T
             narrow = np.linalg.solve(slopes @ pulled + variance / 1e5, pulled.T)

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from bayesfish._checks import require_count
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.chains import Progress
 from bayesfish.diagnose.common import (
@@ -13,7 +14,6 @@ from bayesfish.diagnose.common import (
     random,
     refits,
     require,
-    require_count,
     require_observations,
     require_table,
     stacked,

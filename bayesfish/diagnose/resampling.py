@@ -10,14 +10,15 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from bayesfish._checks import require_count
+from bayesfish._types import Array
 from bayesfish.assess.fit import ESTIMATES, Fit
 from bayesfish.assess.inference.chains import Progress
 from bayesfish.assess.inference.nuts import by_chain
-from bayesfish.assess.problem import Array
 from bayesfish.assess.production.batch import refit_rows
 from bayesfish.assess.production.draws import labelled
 from bayesfish.assess.production.problem import ProductionProblem
-from bayesfish.diagnose.common import random, require, require_count
+from bayesfish.diagnose.common import random, require
 from bayesfish.errors import InputError, suggest
 
 _KINDS = ("residual", "parametric")

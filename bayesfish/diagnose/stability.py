@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from bayesfish._checks import require_count
+from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.chains import Progress
-from bayesfish.assess.problem import Array, Problem
+from bayesfish.assess.problem import Problem
 from bayesfish.diagnose.common import (
     count_unconverged,
     history,
@@ -16,7 +18,6 @@ from bayesfish.diagnose.common import (
     random,
     refits,
     require,
-    require_count,
     require_table,
     stacked,
     status_names,

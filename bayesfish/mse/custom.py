@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesfish._types import Array
 from bayesfish.errors import InputError
 from bayesfish.mse.observed import Observed
-from bayesfish.population.cohorts import Array
 from bayesfish.project.noise import Noise
 from bayesfish.project.tables import function_name
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesfish._types import Array
 from bayesfish.mse.observed import Observed
 from bayesfish.population import cohorts
-from bayesfish.population.cohorts import Array
 from bayesfish.population.recruitment import CURVES
 from bayesfish.project.conditioned import AgeStock
 from bayesfish.project.dynamics import AgePopulation, Population, ProductionPopulation

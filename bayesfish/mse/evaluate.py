@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesfish._checks import require_count
 from bayesfish.assess.model import settle_seed
 from bayesfish.errors import BayesfishWarning
 from bayesfish.mse.checkpoint import DIMS, Checkpoint
@@ -18,7 +19,6 @@ from bayesfish.mse.plan import Plan, make_plan
 from bayesfish.mse.procedure import Procedure
 from bayesfish.mse.result import MSEResult
 from bayesfish.mse.tally import Tally, settle_periods
-from bayesfish.project.condition import whole_count
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.reference import COMMON
 from bayesfish.project.tables import plain_table
@@ -90,7 +90,7 @@ def execute(
     began, total = time.perf_counter(), plan.first.iterations
     for name, count in {"keep": keep, "chunk_size": chunk_size, "workers": workers}.items():
         if count is not None:
-            whole_count(count, name)
+            require_count(name, count)
     years = plan.first.first_year + np.arange(plan.years)
     periods, keep = settle_periods(periods, years), min(keep or total, total)
     identity = plan.cases, plan.procedures, plan.years, plan.seed
@@ -135,7 +135,9 @@ def execute(
 
 def _inputs(plan: Plan) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     """The stocks' data, once for all the cases that share them, and the specification."""
-    groups, cases, first_with = {}, {}, {}
+    groups: dict[str, xr.Dataset] = {}
+    first_with: dict[tuple[int, ...], int] = {}
+    cases = {}
     for number, (name, om) in enumerate(plan.cases.items()):
         data, cases[name] = om._to_groups()
         owner = first_with.setdefault(tuple(id(m.stock) for m in om._models), number)

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from bayesfish._spec import Spec
-from bayesfish.population.cohorts import Array
+from bayesfish._types import Array
 from bayesfish.project.noise import Noise, Wander
 
 

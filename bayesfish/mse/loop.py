@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesfish._types import Array
 from bayesfish.errors import InputError, suggest
 from bayesfish.mse import custom
 from bayesfish.mse.estimate import Estimate
@@ -15,7 +16,6 @@ from bayesfish.mse.implementation import Implementation
 from bayesfish.mse.manager import Manager, over_draws
 from bayesfish.mse.observation import Observer
 from bayesfish.mse.procedure import Procedure
-from bayesfish.population.cohorts import Array
 from bayesfish.project.dynamics import AgePopulation, Population, Year
 from bayesfish.project.noise import Noise
 from bayesfish.project.rules import IndexRule
@@ -157,9 +157,7 @@ class Fishery:
 
     def _remember(self, size: Array, end: Population) -> None:
         recent = self._recent_f
-        self._truths.append(
-            Estimate(size, recent[-1], sum(recent) / len(recent), self._points, end)
-        )
+        self._truths.append(Estimate(size, recent[-1], np.mean(recent, axis=0), self._points, end))
 
 
 def _perceived(estimate: Estimate) -> dict[str, Array]:

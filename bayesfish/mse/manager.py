@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from bayesfish._types import Array
 from bayesfish.errors import InputError
 from bayesfish.mse import custom
 from bayesfish.mse.estimate import Estimate
 from bayesfish.mse.observed import Observed
 from bayesfish.mse.procedure import Procedure
 from bayesfish.mse.tac import ShortTermForecast, advice_year_biomass, mean_catch
-from bayesfish.population.cohorts import Array
 from bayesfish.project.noise import Noise
 from bayesfish.project.reference import COMMON
 from bayesfish.project.rules import Evidence, IndexRule, Rule

@@ -7,11 +7,11 @@ import numpy as np
 from pydantic import Field
 
 from bayesfish._spec import Spec
+from bayesfish._types import Array
 from bayesfish.data.index import Index
 from bayesfish.errors import InputError, suggest
 from bayesfish.mse import custom
 from bayesfish.mse.observed import Observed, assumed_biology
-from bayesfish.population.cohorts import Array
 from bayesfish.project.conditioned import Conditioned
 from bayesfish.project.dynamics import ProductionPopulation, Year
 from bayesfish.project.noise import Noise, Wander
@@ -144,7 +144,7 @@ class Observer:
     def _past_catch(self, past: Year, then: Mapping[str, Array]) -> tuple[Array, Array | None]:
         stock, given = self._model.stock, self._how.catch_sd
         fitted, real = past.at_age.catch_numbers if past.at_age else None, None
-        sd = np.zeros(self._model.rows)
+        sd: Array = np.zeros(self._model.rows)
         if fitted is not None:
             real = stock["catch_numbers"].values[None]
             sd = _mean_and_sd(np.log(np.where(real > 0, real, np.nan) / fitted), _CATCH_SD)[1]
@@ -220,7 +220,7 @@ def _abundance(index: Index, year: Year, biology: Mapping[str, Array], model: Co
     if index.kind == "recruits":
         return alive[..., 0]
     first, last = index.ages or (ages[0], ages[-1])
-    share = (ages >= first) & ((ages <= last) | index.plus_group)
+    share: np.ndarray = (ages >= first) & ((ages <= last) | index.plus_group)
     share = share * biology["maturity"] if index.kind == "ssb" else share
     return (alive * at_age.stock_weight * share).sum(axis=-1)
 

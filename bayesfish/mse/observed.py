@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
+from bayesfish._types import Array
 from bayesfish.data.index import Index
 from bayesfish.data.stock import Stock
-from bayesfish.population.cohorts import Array
 from bayesfish.project.conditioned import AgeStock, Conditioned
 
 _BIOLOGY = (

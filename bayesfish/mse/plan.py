@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from bayesfish._checks import require_count
 from bayesfish.errors import InputError, suggest
 from bayesfish.mse.loop import Fishery, Job
 from bayesfish.mse.procedure import Procedure, procedure
 from bayesfish.mse.tally import REFERENCE_SET
-from bayesfish.project.condition import as_operating_model, whole_count
+from bayesfish.project.condition import as_operating_model
 from bayesfish.project.forecast import check_size
 from bayesfish.project.noise import Noise
 from bayesfish.project.operating_model import OperatingModel
@@ -51,7 +52,7 @@ class Plan:
 def make_plan(models: Any, procedures: Any, years: Any, seed: int, weights: Any = None) -> Plan:
     cases = named_cases(models, seed)
     first = next(iter(cases.values()))
-    check_size(first.iterations, whole_count(years, "years"))
+    check_size(first.iterations, require_count("years", years))
     chosen, problems = {}, []
     for name, given in _named(procedures).items():
         try:

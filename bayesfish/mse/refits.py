@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field, field_validator
 
+from bayesfish._types import Array
 from bayesfish.assess import library
 from bayesfish.assess.inference.nuts import Sampling
 from bayesfish.assess.model import Model
@@ -15,7 +16,6 @@ from bayesfish.errors import InputError
 from bayesfish.mse import custom
 from bayesfish.mse.estimate import Estimate, from_ages, from_production
 from bayesfish.mse.observed import Observed
-from bayesfish.population.cohorts import Array
 from bayesfish.project.noise import Noise
 from bayesfish.project.tables import Choice, use_and_settings
 

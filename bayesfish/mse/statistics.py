@@ -45,7 +45,7 @@ def _below(run: Run) -> np.ndarray:
 
 STATISTICS = {
     "risk1": Statistic("Mean over years of P(B < Blim)", _below),
-    "risk2": Statistic("P(B < Blim in any year)", lambda run: _below(run).any(axis=-1), None),
+    "risk2": Statistic("P(B < Blim in any year)", lambda run: _below(run).max(axis=-1), None),
     "risk3": Statistic("Highest yearly P(B < Blim)", _below, "worst"),
     "b_bmsy": Statistic("Mean B/Bmsy", lambda run: run["b_bmsy"]),
     "f_fmsy": Statistic("Mean F/Fmsy", lambda run: run["f_fmsy"]),

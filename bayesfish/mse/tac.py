@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from bayesfish._spec import Spec
+from bayesfish._types import Array
 from bayesfish.mse.estimate import Estimate
-from bayesfish.population.cohorts import Array
 from bayesfish.project.dynamics import Population
 
 

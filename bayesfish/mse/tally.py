@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesfish._types import Array
 from bayesfish.errors import InputError
 from bayesfish.mse.statistics import STATISTICS, YEARLY, Run
-from bayesfish.population.cohorts import Array
 
 REFERENCE_SET = "reference set"
 PLACES = ("operating_model", "procedure", "stock")

@@ -150,7 +150,7 @@ def tune(
     def variant(value: float) -> dict[str, Procedure]:
         return {**stocks, stock: with_value(stocks[stock], goal.parameter, value)[0]}
 
-    check_tuning(stocks[stock], **settings)
+    check_range(stocks[stock], goal)
     shares = make_plan(cases, {"low": variant(goal.between[0])}, years, seed, weights).weights
     shares = {name: share for name, share in shares.items() if share}
     cases = {name: cases[name] for name in shares}
@@ -211,11 +211,10 @@ def tune(
     )
 
 
-def check_tuning(procedure: Procedure, **goal: Any) -> None:
-    """Refuse a goal, or a range that the procedure cannot take, without running anything."""
-    checked = Goal(**goal)
-    for value in checked.between:
-        with_value(procedure, checked.parameter, value)
+def check_range(procedure: Procedure, goal: Goal) -> None:
+    """Refuse a range that the procedure cannot take, without running anything."""
+    for value in goal.between:
+        with_value(procedure, goal.parameter, value)
 
 
 def with_value(procedure: Procedure, parameter: str, value: float) -> tuple[Procedure, Any]:

@@ -1,9 +1,8 @@
 """Survival, catch and spawning biomass at age. Arrays end in (year, age) or in (age)."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from bayesfish._types import Array
 
 
 def survivors(numbers: Array, z: Array, plus_group: bool) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfish._jit import kernel
-from bayesfish.population.cohorts import Array
+from bayesfish._types import Array
 from bayesfish.population.harvest import Biology, at, fate, plain, spawning_weight
 from bayesfish.population.recruitment import Curve
 from bayesfish.population.search import first_root, highest

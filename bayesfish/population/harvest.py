@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfish._jit import kernel
-from bayesfish.population.cohorts import Array, spawning_biomass
+from bayesfish._types import Array
+from bayesfish.population.cohorts import spawning_biomass
 
 BASES = ("f", "catch", "landings")
 
@@ -39,7 +40,7 @@ class Harvest(NamedTuple):
     """`survivors` are next year's numbers, with zero in the place of the recruits."""
 
     f: Array
-    capped: Array
+    capped: np.ndarray
     landings: Array
     discards: Array
     ssb: Array

@@ -1,18 +1,36 @@
-"""Stock-recruit curves, R = a g(S, b). A new curve is one more class here, listed in `CURVES`."""
+"""Stock-recruit curves, R = a g(S, b).
 
+Inside the catch-at-age model a curve is set instead by the unfished recruits R0 and the steepness
+h, which is R/R0 where s = SSB/unfished SSB is 0.2. A new curve is one more class here, listed in
+`CURVES`, and one more case of `relative_recruits`.
+"""
+
+import math
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from bayesfish.population.cohorts import Array
+from bayesfish._jit import kernel
+from bayesfish._types import Array
 from bayesfish.population.search import highest
+
+# Of the segmented curve's corner, which is rounded inside the model so that it has a gradient.
+SHARPNESS = 20.0
 
 
 class Curve(ABC):
     """Arguments broadcast. `spr` is SSB per recruit."""
 
     name: ClassVar[str]
+    # The default prior of h, or None for a curve that has no steepness.
+    steepness: ClassVar[dict[str, Any] | None] = {
+        "dist": "LogNormal",
+        "median": 1.0,
+        "sigma": 0.6,
+        "lower": 0.2,
+    }
+    most_steepness: ClassVar[float] = np.inf
 
     @abstractmethod
     def shape(self, ssb: Array, b: Array) -> Array:
@@ -25,6 +43,14 @@ class Curve(ABC):
     @abstractmethod
     def candidates(self, ssb: Array) -> Array:
         """Rising values of b to search, (value, row), for histories of SSB that are (row, year)."""
+
+    @abstractmethod
+    def log_relative(self, s: Any, h: Any, library: Any = np) -> Any:
+        """log(R/R0), with the functions of NumPy or of PyTensor."""
+
+    @abstractmethod
+    def from_steepness(self, unfished: Array, h: Array, spr: Array) -> tuple[Array, Array]:
+        """a and b, from R0, h and the unfished SSB per recruit."""
 
     def recruits(self, ssb: Array, a: Array, b: Array) -> Array:
         return a * self.shape(ssb, b)
@@ -49,6 +75,8 @@ class BevertonHolt(Curve):
     """R = a S/(b + S)."""
 
     name = "beverton-holt"
+    steepness = {"dist": "Beta", "alpha": 5.0, "beta": 2.0, "lower": 0.2}
+    most_steepness = 1.0
 
     def shape(self, ssb: Array, b: Array) -> Array:
         return ssb / np.maximum(b + ssb, np.finfo(float).tiny)
@@ -58,6 +86,12 @@ class BevertonHolt(Curve):
 
     def candidates(self, ssb: Array) -> Array:
         return np.outer([0, *np.geomspace(1e-3, 100, 16)], ssb.max(axis=1))
+
+    def log_relative(self, s: Any, h: Any, library: Any = np) -> Any:
+        return library.log(4 * h * s / (1 - h + (5 * h - 1) * s))
+
+    def from_steepness(self, unfished: Array, h: Array, spr: Array) -> tuple[Array, Array]:
+        return 4 * h * unfished / (5 * h - 1), unfished * spr * (1 - h) / (5 * h - 1)
 
 
 class Ricker(Curve):
@@ -74,6 +108,12 @@ class Ricker(Curve):
     def candidates(self, ssb: Array) -> Array:
         return np.outer(np.geomspace(0.01, 30, 12), 1 / ssb.max(axis=1))
 
+    def log_relative(self, s: Any, h: Any, library: Any = np) -> Any:
+        return library.log(s) + 1.25 * library.log(5 * h) * (1 - s)
+
+    def from_steepness(self, unfished: Array, h: Array, spr: Array) -> tuple[Array, Array]:
+        return (5 * h) ** 1.25 / spr, 1.25 * np.log(5 * h) / (unfished * spr)
+
 
 class Segmented(Curve):
     """R = a min(S, b), with the break inside the range of past SSB."""
@@ -89,11 +129,18 @@ class Segmented(Curve):
     def candidates(self, ssb: Array) -> Array:
         return np.sort(ssb, axis=1).T
 
+    def log_relative(self, s: Any, h: Any, library: Any = np) -> Any:
+        return -library.logaddexp(0, -SHARPNESS * library.log(5 * h * s)) / SHARPNESS
+
+    def from_steepness(self, unfished: Array, h: Array, spr: Array) -> tuple[Array, Array]:
+        return 5 * h / spr, unfished * spr / (5 * h)
+
 
 class Mean(Curve):
     """R = a, the geometric mean, whatever the SSB."""
 
     name = "mean"
+    steepness = None
 
     def shape(self, ssb: Array, b: Array) -> Array:
         return np.ones(np.broadcast_shapes(np.shape(ssb), np.shape(b)))
@@ -104,5 +151,27 @@ class Mean(Curve):
     def candidates(self, ssb: Array) -> Array:
         return np.zeros((1, len(ssb)))
 
+    def log_relative(self, s: Any, h: Any, library: Any = np) -> Any:
+        return library.zeros_like(s)
+
+    def from_steepness(self, unfished: Array, h: Array, spr: Array) -> tuple[Array, Array]:
+        return unfished, np.zeros_like(unfished)
+
 
 CURVES = {curve.name: curve for curve in (BevertonHolt(), Ricker(), Segmented(), Mean())}
+
+
+@kernel
+def relative_recruits(form: int, s: float, h: float) -> tuple[float, float, float]:
+    """`log_relative` of the curve at this place in `CURVES`, and its slopes in log s and in h."""
+    if form == 0:
+        below = 1 - h + (5 * h - 1) * s
+        return math.log(4 * h * s / below), (1 - h) / below, 1 / h - (5 * s - 1) / below
+    if form == 1:
+        rate = 1.25 * math.log(5 * h)
+        return math.log(s) + rate * (1 - s), 1 - rate * s, 1.25 * (1 - s) / h
+    if form == 2:
+        short = -SHARPNESS * math.log(5 * h * s)
+        slope = 1 / (1 + math.exp(-short))
+        return -(max(short, 0.0) + math.log1p(math.exp(-abs(short)))) / SHARPNESS, slope, slope / h
+    return 0.0, 0.0, 0.0

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayesfish.population.cohorts import Array
+from bayesfish._types import Array
 
 Rows = Callable[[Array], Array]
 _GOLDEN = (np.sqrt(5) - 1) / 2

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesfish._checks import require_count
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import settle_seed
 from bayesfish.errors import InputError
 from bayesfish.population.harvest import BASES
 from bayesfish.population.search import first_root
 from bayesfish.project import levels
-from bayesfish.project.condition import as_operating_model, whole_count
+from bayesfish.project.condition import as_operating_model
 from bayesfish.project.conditioned import Conditioned
 from bayesfish.project.forecast import STATUS_QUO, Goal, check_size, goal, project
 from bayesfish.project.operating_model import OperatingModel
@@ -48,7 +49,7 @@ def catch_options(
     seed = settle_seed(seed)
     om = as_operating_model(model, seed)
     part = om._model(stock)
-    first = _fixed(om, part, _one_goal("intermediate", intermediate or {"f": STATUS_QUO}))
+    first = _fixed(om, part, one_goal("intermediate", intermediate or {"f": STATUS_QUO}))
 
     def run(option: Goal) -> xr.Dataset:
         return project(om, {part.name: [first, option, ("f", STATUS_QUO)]}, seed).sel(
@@ -58,7 +59,7 @@ def catch_options(
     if options is None:
         goals = _usual_options(om, part, run)
     elif isinstance(options, Mapping) and options:
-        goals = {str(label): _one_goal(label, table) for label, table in options.items()}
+        goals = {str(label): one_goal(label, table) for label, table in options.items()}
     else:
         raise InputError('options: give a target by label, as in {"Fmsy": {"f": "fmsy"}}.')
     rows = []
@@ -103,7 +104,7 @@ def kobe_matrix(
     """
     seed = settle_seed(seed)
     om = as_operating_model(model, seed)
-    part, years = om._model(stock), whole_count(years, "years")
+    part, years = om._model(stock), require_count("years", years)
     check_size(om.iterations, years)
     if catches is None:
         at_msy = om.reference_points(stock).set_index("point").loc["msy"]
@@ -123,7 +124,7 @@ def kobe_matrix(
     return pd.concat(tables, ignore_index=True)
 
 
-def _one_goal(label: str, table: Any) -> Goal:
+def one_goal(label: str, table: Any) -> Goal:
     if not isinstance(table, Mapping) or len(table) != 1 or next(iter(table)) not in BASES:
         raise InputError(
             f'{label}: found {table!r:.60}. Give f, catch or landings, as in {{"f": "fmsy"}}.'

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesfish._types import Array
 from bayesfish.errors import InputError
-from bayesfish.population.cohorts import Array
 
 
 def quantiles(values: Array, interval: float, weights: Array | None = None) -> dict[str, Array]:

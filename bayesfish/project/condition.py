@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesfish._limits import MAX_ITERATION_YEARS, check_limit
+from bayesfish._checks import require_count
+from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import settle_seed
 from bayesfish.data.stock import Stock
 from bayesfish.errors import BayesfishWarning, InputError
-from bayesfish.population.cohorts import Array, spawning_biomass
+from bayesfish.population.cohorts import spawning_biomass
 from bayesfish.population.recruitment import CURVES
 from bayesfish.project.conditioned import AgeStock, Conditioned, ProductionStock, within
 from bayesfish.project.operating_model import OperatingModel
@@ -68,7 +69,7 @@ def condition(
             "from a model's `sample` or `optimize`."
         )
     name = fit.stock.name if name is None else str(name)
-    source = _draws(fit, options, whole_count(iterations, "iterations"), seed, name)
+    source = _draws(fit, options, require_count("iterations", iterations), seed, name)
     if "numbers" in source:
         model, note = _age_stock(fit, source, options, name)
     else:
@@ -88,13 +89,6 @@ def as_operating_model(given: Any, seed: int) -> OperatingModel:
             "the result of `condition`."
         )
     return given
-
-
-def whole_count(count: Any, what: str, least: int = 1) -> int:
-    if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < least:
-        raise InputError(f"{what} is {count!r}. Give a whole number of at least {least}.")
-    check_limit(int(count), MAX_ITERATION_YEARS, what, "Ask for fewer.")
-    return int(count)
 
 
 def assemble(

@@ -12,9 +12,9 @@ from typing import ClassVar, Self
 import numpy as np
 import xarray as xr
 
+from bayesfish._types import Array
 from bayesfish.data.stock import Stock
 from bayesfish.population import cohorts
-from bayesfish.population.cohorts import Array
 from bayesfish.population.equilibrium import Equilibrium
 from bayesfish.population.harvest import Biology
 from bayesfish.population.recruitment import CURVES

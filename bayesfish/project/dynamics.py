@@ -5,13 +5,13 @@ The operating model, forecasts and a procedure's view of the stock all move by t
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from bayesfish._types import Array
 from bayesfish.errors import InputError
 from bayesfish.population import production
-from bayesfish.population.cohorts import Array
 from bayesfish.population.harvest import Biology, harvest
 from bayesfish.population.recruitment import CURVES, Curve
 
@@ -33,7 +33,7 @@ class Year(NamedTuple):
     """
 
     f: Array
-    capped: Array
+    capped: np.ndarray
     landings: Array
     discards: Array
     size: Array
@@ -145,7 +145,8 @@ class ProductionPopulation:
 
     def changed(self, affects: str, change: Callable[[Array], Array]) -> Self:
         """With `change` applied to r or K, as (row, 1)."""
-        return replace(self, **{affects: change(getattr(self, affects)[:, None])[:, 0]})
+        changes: dict[str, Any] = {affects: change(getattr(self, affects)[:, None])[:, 0]}
+        return replace(self, **changes)
 
     def moved_to(self, other: "Population") -> Self:
         assert isinstance(other, ProductionPopulation)

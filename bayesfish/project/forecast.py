@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesfish._checks import require_count
 from bayesfish._limits import MAX_ITERATION_YEARS, MAX_YEARS, check_limit
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import settle_seed
 from bayesfish.errors import BayesfishWarning, InputError, suggest
 from bayesfish.project import levels
 from bayesfish.project.bands import bands
-from bayesfish.project.condition import as_operating_model, whole_count
+from bayesfish.project.condition import as_operating_model
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.world import Ledger, World, outcomes
 
@@ -150,12 +151,12 @@ def check_size(iterations: int, years: int) -> None:
 def _plans(om: OperatingModel, given: dict[str, Any], years: Any) -> dict[str, list[Goal]]:
     # Each entry is a stock, its goals by step, and the goal that holds in all later years.
     entries = [
-        (name, *_steps(basis, target, om.first_year))
+        (name, *goals_by_step(basis, target, om.first_year))
         for basis, targets in given.items()
         for name, target in _by_stock(om, basis, targets).items()
     ]
     covered = max((max(steps, default=-1) + 1 for _, steps, _ in entries), default=0)
-    count = (covered or 3) if years is None else whole_count(years, "years")
+    count = (covered or 3) if years is None else require_count("years", years)
     check_size(om.iterations, count)
     if covered > count:
         raise InputError(f"The targets cover {covered} years, and `years` is {count}. Raise it.")
@@ -187,7 +188,7 @@ def _by_stock(om: OperatingModel, basis: str, targets: Any) -> dict[str, Any]:
     return dict.fromkeys(om.names, targets)
 
 
-def _steps(basis: str, target: Any, first_year: int) -> tuple[dict[int, Goal], Goal | None]:
+def goals_by_step(basis: str, target: Any, first_year: int) -> tuple[dict[int, Goal], Goal | None]:
     if isinstance(target, xr.DataArray) and target.dims == ("year",):
         target = target.to_series()
     if isinstance(target, Mapping | pd.Series):

@@ -9,8 +9,8 @@ from typing import Annotated, Any, Protocol
 
 from pydantic import BeforeValidator
 
+from bayesfish._types import Array
 from bayesfish.errors import InputError, suggest
-from bayesfish.population.cohorts import Array
 
 POINTS = {
     "F": ("fmsy", "f0.1", "fmax", "fcrash", "f30%"),

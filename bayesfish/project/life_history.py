@@ -6,17 +6,19 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, model_validator
 
+from bayesfish._checks import require_count
 from bayesfish._limits import MAX_AGES, MAX_YEARS
 from bayesfish._spec import Spec
+from bayesfish._types import Array
 from bayesfish.assess.model import settle_seed
 from bayesfish.data.index import Index
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
-from bayesfish.population.cohorts import Array, catch_numbers
+from bayesfish.population.cohorts import catch_numbers
 from bayesfish.population.equilibrium import Equilibrium
 from bayesfish.population.harvest import Biology
 from bayesfish.population.recruitment import CURVES
-from bayesfish.project.condition import assemble, described, whole_count
+from bayesfish.project.condition import assemble, described
 from bayesfish.project.conditioned import MAX_FBAR, AgeStock
 from bayesfish.project.dynamics import AgePopulation
 from bayesfish.project.noise import Noise, Wander
@@ -82,7 +84,7 @@ def life_history(
     life = LifeHistory(**{key: value for key, value in values.items() if key not in shared})
     settings = Conditioning(**{key: value for key, value in values.items() if key in shared})
     seed = settle_seed(seed)
-    rows = min(whole_count(iterations, "iterations"), _MOST_HISTORIES)
+    rows = min(require_count("iterations", iterations), _MOST_HISTORIES)
     noise = Noise(seed, name, range(rows))
     ages = np.arange(1, life.max_age + 1)
     years = np.arange(1 - life.history_years, 1) + life.last_year
@@ -127,11 +129,16 @@ def _biology(life: LifeHistory, ages: np.ndarray, fbar: tuple[int, int], m: Arra
 
 
 def _history(
-    life: LifeHistory, settings: Conditioning, bio: Biology, h: Array, years: Array, noise: Noise
+    life: LifeHistory,
+    settings: Conditioning,
+    bio: Biology,
+    h: Array,
+    years: np.ndarray,
+    noise: Noise,
 ) -> dict[str, Array]:
     curve, max_f, r0 = CURVES["beverton-holt"], settings.max_f or MAX_FBAR, life.unfished_recruits
-    ssb0 = r0 * Equilibrium(bio, curve, h, h, True, max_f).per_recruit(0.0).ssb
-    a, b = 4 * h * r0 / (5 * h - 1), ssb0 * (1 - h) / (5 * h - 1)
+    spr = Equilibrium(bio, curve, h, h, True, max_f).per_recruit(0.0).ssb
+    ssb0, (a, b) = r0 * spr, curve.from_steepness(np.asarray(r0), h, spr)
     fmsy = Equilibrium(bio, curve, a, b, True, max_f).fmsy()
     m = bio.natural_mortality
     numbers = r0 * np.exp(m - np.cumsum(m, axis=1))

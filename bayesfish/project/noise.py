@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from bayesfish.population.cohorts import Array
+from bayesfish._types import Array
 
 
 @dataclass(frozen=True)

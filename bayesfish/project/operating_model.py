@@ -11,10 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesfish._storage import write_groups
-from bayesfish.assess.fit import _short as short
+from bayesfish._types import Array
+from bayesfish.assess.fit import short
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
-from bayesfish.population.cohorts import Array
 from bayesfish.population.recruitment import CURVES
 from bayesfish.project.bands import quantiles
 from bayesfish.project.conditioned import FAMILIES, AgeStock, Conditioned
@@ -165,7 +165,9 @@ class OperatingModel:
         key = (model.name, median, density)
         if key not in self._cache:
             if median:
-                points = ReferencePoints(model.median, density, lambda v: np.median(v)[None])
+                points = ReferencePoints(
+                    model.median, density, lambda v: np.median(v, keepdims=True)
+                )
             else:
                 varies = density is not None and density._counts()
                 rows = model.take(range(self.iterations)) if varies else model
@@ -217,7 +219,8 @@ class OperatingModel:
 
     def _to_groups(self) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
         """The data and the specification, without the draws."""
-        groups, stocks = {}, []
+        groups: dict[str, xr.Dataset] = {}
+        stocks = []
         for number, model in enumerate(self._models):
             data, meta = model.stock._to_groups()
             groups |= {f"data_{number}_{name}": group for name, group in data.items()}

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayesfish._types import Array
 from bayesfish.errors import InputError
 from bayesfish.population import production
-from bayesfish.population.cohorts import Array
 from bayesfish.population.equilibrium import Equilibrium
 from bayesfish.project import levels
 from bayesfish.project.conditioned import AgeStock, Conditioned, ProductionStock

@@ -8,9 +8,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from bayesfish._checks import require_count
+from bayesfish._types import Array
 from bayesfish.assess.model import settle_seed
 from bayesfish.errors import InputError
-from bayesfish.population.cohorts import Array
 from bayesfish.project.dynamics import AgePopulation, Population
 from bayesfish.project.tables import Choice, function_name
 
@@ -125,8 +126,7 @@ class DensityDependentM(Influence):
         seed: int | None = None,
     ) -> Array:
         """`n` noisy values of `predict`, along a new first axis: M exp(s z - s^2/2)."""
-        if not isinstance(n, int | np.integer) or n < 1:
-            raise InputError(f"n is {n!r}. Give a whole number of at least 1.")
+        require_count("n", n)
         m = self.predict(biomass=biomass, b0=b0)
         rng = np.random.default_rng(settle_seed(seed))
         return m * self._error(rng.standard_normal((n, *np.shape(m))))
@@ -259,7 +259,7 @@ class Relation(Influence):
         return self.target, self.affects, (self.source, self.by, self.lag)
 
     def _value(self, x: Array, last_fitted: Array) -> Any:
-        given = self if self.function is None else self.function
+        given: Any = self if self.function is None else self.function
         if self.power is not None:
             return np.maximum(x / (self.reference or last_fitted), 1e-9) ** self.power
         if hasattr(given, "n_features_in_"):

@@ -7,7 +7,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from bayesfish.population.cohorts import Array
+from bayesfish._types import Array
 from bayesfish.project import levels
 from bayesfish.project.levels import BiomassLevel, CatchLevel, FLevel, Level
 from bayesfish.project.tables import Choice

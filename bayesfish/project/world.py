@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfish.population.cohorts import Array
+from bayesfish._types import Array
 from bayesfish.project.conditioned import AgeStock, Conditioned
 from bayesfish.project.dynamics import Year, settle
 from bayesfish.project.levels import Points
@@ -41,7 +41,7 @@ class World:
         self._deviations = {name: m.deviations(self.noise(name)) for name, m in self.models.items()}
         self._effects = []
         depth: dict[tuple[str, str], int] = {}
-        same_year = {}
+        same_year: dict[tuple[str, str], None] = {}
         for relation in chunk.relations:
             target, _, reads = relation._wiring()
             self._effects.append((target or first, relation._effect(self, target or first)))
@@ -93,9 +93,13 @@ def _measured(year: Year, by: str) -> Array:
     return year.biomass if by == "biomass" else year.size
 
 
-def outcomes(model: Conditioned, year: Year, points: Points) -> dict[str, Array]:
+def outcomes(model: Conditioned, year: Year, points: Points) -> dict[str, np.ndarray]:
     """What forecasts and the feedback loop both report of a year."""
-    found = {model.size_name: year.size, model.f_name: year.f, "biomass": year.biomass}
+    found: dict[str, np.ndarray] = {
+        model.size_name: year.size,
+        model.f_name: year.f,
+        "biomass": year.biomass,
+    }
     if isinstance(model, AgeStock) and year.at_age:
         maturity = model.biology.maturity
         mean_m = (year.at_age.natural_mortality * (maturity / maturity.sum())).sum(axis=1)

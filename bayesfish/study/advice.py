@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+from bayesfish._checks import gather, together, within
 from bayesfish.assess.fit import Fit
-from bayesfish.data.parts import gather
-from bayesfish.project.advice import _one_goal, catch_options, kobe_matrix
+from bayesfish.project.advice import catch_options, kobe_matrix, one_goal
 from bayesfish.project.condition import condition
-from bayesfish.project.forecast import _steps, check_size, forecast, goal
-from bayesfish.study.request import Request, together, within
+from bayesfish.project.forecast import check_size, forecast, goal, goals_by_step
+from bayesfish.study.request import Request
 from bayesfish.study.settings import ForecastTable, Table, Targets
 from bayesfish.study.work import Work, stacked
 
@@ -17,7 +17,7 @@ def check_forecast(request: Request, table: ForecastTable, first_year: int) -> N
     def check_targets(item: tuple[str, Targets]) -> None:
         with within(f"scenario '{item[0]}'" if item[0] in table.scenarios else ""):
             for basis, target in _targets(item[1]).items():
-                _steps(basis, target, first_year)
+                goals_by_step(basis, target, first_year)
 
     options: dict[str, Any] = {}
     if table.catch_options:
@@ -28,9 +28,7 @@ def check_forecast(request: Request, table: ForecastTable, first_year: int) -> N
         together(
             lambda: check_size(table.iterations, table.years or 1),
             lambda: gather(check_targets, _scenarios(table).items()),
-            lambda: [
-                _one_goal(name, given) for name, given in options.items() if given is not None
-            ],
+            lambda: [one_goal(name, given) for name, given in options.items() if given is not None],
             lambda: [goal("catch", catch) for catch in (table.kobe and table.kobe.catches) or ()],
         )
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Self
 
 from bayesfish import diagnose
+from bayesfish._checks import gather, within
 from bayesfish.assess.fit import Fit
-from bayesfish.data.parts import gather
 from bayesfish.diagnose.examination import CHECKS
 from bayesfish.errors import InputError, suggest
 from bayesfish.study.assessment import Assessment, plan_assessment
-from bayesfish.study.request import Request, within
+from bayesfish.study.request import Request
 from bayesfish.study.settings import Alternative, DiagnosticsTable
 from bayesfish.study.work import Work
 
@@ -105,11 +105,11 @@ class Diagnostics:
 
 
 def _check_profiles(table: DiagnosticsTable, base: Assessment) -> None:
-    from bayesfish.diagnose.profiles import _picker
+    from bayesfish.diagnose.profiles import picker
 
     if base.method == "xsa":
         raise InputError("profiles: XSA has no likelihood. Leave them out.")
     problem = base.model._problem(base.stock)
     names = [n for given in table.profiles for n in ([given] if isinstance(given, str) else given)]
     with within("profiles"):
-        _picker(problem.derive(problem.start()[None]), names)
+        picker(problem.derive(problem.start()[None]), names)

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from bayesfish._checks import together
 from bayesfish._version import __version__
 from bayesfish.assess.fit import Fit
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 from bayesfish.study.assessment import Assessment, plan_assessment
 from bayesfish.study.folder import digest
-from bayesfish.study.request import Request, together
+from bayesfish.study.request import Request
 from bayesfish.study.settings import Study
 
 if TYPE_CHECKING:

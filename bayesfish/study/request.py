@@ -1,33 +1,18 @@
 """What the user asks for: a study, and the folder that its paths start from."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from bayesfish import datasets
-from bayesfish.data.parts import gather
+from bayesfish._checks import within
 from bayesfish.data.read import read_stock
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 from bayesfish.study.settings import DataTable, Study, Table, read_tables
 
 _FILE_KEYS = ("stock", "indices", "catch", "errors", "quantities")
-
-
-@contextmanager
-def within(place: str) -> Iterator[None]:
-    """Put the place in front of each problem that the block raises."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(*(f"{place}: {p}" if place else p for p in error.problems)) from None
-
-
-def together(*steps: Callable[[], Any]) -> list[Any]:
-    """Take every step, and raise the problems of them all at once."""
-    return gather(lambda step: step(), steps)
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,7 @@ def execute(
             folder.save("fit.nc", fit)
     elif plan.assessment is not None:
         fit = work.fit(plan.assessment)
-    facts = fit.summary() if fit else {"seed": study.seed, "estimates": {}}
+    facts: dict[str, Any] = fit.summary() if fit else {"seed": study.seed, "estimates": {}}
     spent = {} if plan.saved else facts.get("seconds", {})
     work.summary |= facts | {"seconds": {"compile": 0.0, "fit": 0.0, **spent, "mse": 0.0}}
 

@@ -8,17 +8,17 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from bayesfish._checks import gather, together, within
 from bayesfish.assess.fit import Fit
-from bayesfish.data.parts import gather
 from bayesfish.errors import InputError, suggest
 from bayesfish.mse.evaluate import check, evaluate
 from bayesfish.mse.plan import by_stock
 from bayesfish.mse.procedure import Procedure, procedure
 from bayesfish.mse.tally import settle_periods
-from bayesfish.mse.tuning import Goal, tune, with_value
+from bayesfish.mse.tuning import Goal, check_range, tune
 from bayesfish.project.forecast import check_size
 from bayesfish.study.assessment import Assessment, located_model
-from bayesfish.study.request import Request, together, within
+from bayesfish.study.request import Request
 from bayesfish.study.settings import MseTable, Table
 from bayesfish.study.work import Work, stacked
 from bayesfish.study.worlds import Worlds
@@ -75,8 +75,7 @@ class Strategy:
                     raise InputError(f"period: there is none named '{goal.period}'. {hint}")
                 if goal.stock is None and len(names) > 1:
                     raise InputError(f"Say which `stock` is tuned: {' or '.join(names)}.")
-                for value in goal.between:
-                    with_value(chosen[goal.stock or names[0]], goal.parameter, value)
+                check_range(chosen[goal.stock or names[0]], goal)
 
     def run(self, work: Work, fit: Fit | None) -> None:
         models = self.worlds.build(work, fit, [use for e in self.entries for use in e.uses])

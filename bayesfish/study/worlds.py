@@ -1,10 +1,10 @@
 """The operating models of a study: its cases, each with the same other stocks."""
 
 from dataclasses import dataclass
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
+from bayesfish._checks import gather, together
 from bayesfish.assess.fit import Fit
-from bayesfish.data.parts import gather
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
 from bayesfish.mse.procedure import conditioning_for
@@ -13,7 +13,7 @@ from bayesfish.project.life_history import life_history
 from bayesfish.project.operating_model import OperatingModel, combine
 from bayesfish.project.settings import Conditioning
 from bayesfish.study.assessment import Assessment, load_fit, plan_assessment
-from bayesfish.study.request import Request, merged, together
+from bayesfish.study.request import Request, merged
 from bayesfish.study.settings import Case, DataTable, FitTable, MseTable, Origin, Table
 from bayesfish.study.work import Work
 
@@ -170,7 +170,7 @@ def _stands_alone(origin: Origin) -> bool:
 
 def _for_stock(relations: object, name: str) -> list[Table]:
     """A case's relations act on the study's own stock, unless they name another."""
-    tables = relations if isinstance(relations, list | tuple) else [relations]
+    tables: Any = relations if isinstance(relations, list | tuple) else [relations]
     return [
         {"stock": name, **table}
         if isinstance(table, dict) and table.get("use") != "relation"

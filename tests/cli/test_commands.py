@@ -136,7 +136,8 @@ def test_diagnose_from_a_saved_fit(bayesfish, study, undrawn):
 
 
 def test_export_gives_the_stock_and_the_draws_back(bayesfish, files, undrawn):
-    assert bayesfish("fit", files.dab, "--model", "a4a", "--method", "ml").status == 0
+    Path("model.toml").write_text('family = "catch-at-age"\ncatch_sd = "~ 1"')
+    assert bayesfish("fit", files.dab, "--model", "model.toml", "--method", "ml").status == 0
     assert bayesfish("export", "results/fit.nc", "--draws", 7).status == 0
     xr.testing.assert_equal(bf.read_stock("export/lowestoft").data, bf.read_stock(files.dab).data)
     assert len(pd.read_csv("export/flr/harvest.csv")) == 7 * 20 * 5

@@ -84,7 +84,7 @@ def test_the_same_seed_gives_the_same_numbers_to_every_procedure(make_om):
 
 
 def test_the_hockey_stick_and_the_ices_rule_have_their_shapes(make_om, run):
-    om = make_om("production", 50, process_sd=0.3)
+    om = make_om("production", 500, process_sd=0.3)
     known = {"estimator": "perfect", "management_lag": 0}
     data = run(om, rule="hockey-stick", **known)
     assert (data["b_bmsy"] < 0.4).any() and (data["b_bmsy"] > 0.8).any()
@@ -114,7 +114,7 @@ def test_the_four_variants_keep_their_bounds_in_every_year(make_om, run, family)
 
 
 def test_bounds_lapse_below_the_trigger_and_floors_and_ceilings_hold(make_om, run):
-    om = make_om("production", 50, process_sd=0.3)
+    om = make_om("production", 500, process_sd=0.3)
     usual = {"estimator": "perfect", "rule": "hockey-stick", "management_lag": 0}
     data = run(om, **usual, tac_change=(0.95, 1.05), lapse_below="0.8 bmsy")
     jump = np.abs(data["tac"][:, 1:].values / data["tac"][:, :-1].values - 1) > 0.05 + 1e-9
@@ -155,8 +155,15 @@ def test_the_shortcut_and_the_implementation_have_their_stated_errors(make_om, r
         assert np.corrcoef(np.log(ratio[:, 3:5].T))[0, 1] == pytest.approx(0.6, abs=0.04)
 
 
+def test_with_good_data_xsa_finds_the_truth_where_old_fish_are_fished_alike(run):
+    om = bf.life_history(iterations=2, seed=1, max_age=12, f_fmsy=[1.0])
+    observation = {"index_sd": 0.01, "catch_sd": 0.005}
+    data = run(om, 5, estimator=bf.XSA(qage=6), rule="constant-f", observation=observation)
+    np.testing.assert_allclose(data["perceived_ssb"][:, :3], data["ssb"][:, :3], rtol=0.08)
+
+
 @pytest.mark.parametrize(
-    ("family", "estimator"), [("age", "xsa"), ("age", "catch-at-age"), ("production", "production")]
+    ("family", "estimator"), [("age", "catch-at-age"), ("production", "production")]
 )
 def test_with_good_data_the_estimators_find_the_truth(make_om, run, family, estimator):
     om = make_om(family, 2, **QUIET["production"] if family == "production" else {})

@@ -38,13 +38,17 @@ def test_a_procedure_sees_the_real_past_and_nothing_of_the_truth(make_om, fits, 
         np.testing.assert_array_equal(seen, index.values)
 
 
-def test_default_errors_carry_on_from_the_real_data(make_om, watch):
-    """The simulated surveys have an sd of 0.25, and the catch at age one of 0.15."""
-    om = make_om(iterations=300)
+def test_default_errors_carry_on_from_the_real_data(make_om, fits, watch):
+    om = make_om(iterations=300, draws="best")
+    spread = fits["age"].residuals().groupby(["source", "age"])["residual"].std()
     noisy, exact = watch(om)[1], watch(om, index_sd=0, catch_sd=0)[1]
-    for name, sd in {"index_at_age": 0.25, "catch_numbers": 0.15}.items():
-        errors = np.log(noisy[name] / exact[name]).sel(year=slice(2006, None))
-        assert errors.std() == pytest.approx(sd, rel=0.2) and abs(errors.mean()) < 0.01
+    errors = np.log(noisy / exact).sel(year=slice(2006, None))
+    for (source, age), sd in spread.items():
+        own = (
+            errors["catch_numbers"] if source == "catch" else errors["index_at_age"].loc[:, source]
+        )
+        assert own.sel(age=age).std() == pytest.approx(sd, rel=0.07)
+    assert abs(errors["index_at_age"].mean()) < 0.01 and abs(errors["catch_numbers"].mean()) < 0.01
 
 
 def test_drift_hyperstability_and_unreported_catch(make_om, watch):
@@ -83,8 +87,8 @@ def test_a_biomass_index_over_some_ages_and_any_first_age(first_age, watch, run)
     expected = (history["numbers"] * stock["stock_weight"]).sel(age=slice(*ages)).sum("age")
     known = watch(om, 3, index_sd=0, history="simulated")[1]
     q = known["index_total"].sel(index="some") / expected
-    np.testing.assert_allclose(q, q[:, :1].values + 0 * q.values)
-    np.testing.assert_allclose(q, 1e-3, rtol=0.3)
+    level = np.exp(np.log(index.values / expected).mean("year"))
+    np.testing.assert_allclose(q, level.broadcast_like(q))
     assert not run(om, 3, estimator=model, rule="ices")["failed"].any()
 
 

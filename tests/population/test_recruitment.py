@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from bayesfish.population.recruitment import CURVES
+from bayesfish.population.recruitment import CURVES, relative_recruits
 
 EQUATIONS = {
     "beverton-holt": (lambda s, a, b: a * s / (b + s), 900.0, 40.0),
@@ -43,3 +43,15 @@ def test_equilibrium_is_where_generations_end_up(name, spr):
         recruits = equation(recruits * spr, a, b)
     found = CURVES[name].equilibrium_recruits(*map(np.array, (spr, a, b)))
     assert found == pytest.approx(recruits, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", CURVES)
+def test_the_forms_by_steepness_are_the_same_curve(name):
+    curve, place, h, unfished, spr = CURVES[name], list(CURVES).index(name), 0.7, 500.0, 3.0
+    a, b = curve.from_steepness(*map(np.array, (unfished, h, spr)))
+    for s in (0.05, 0.6, 1.0, 1.3):
+        value, by_log_s, by_h = relative_recruits(place, s, h)
+        assert value == pytest.approx(curve.log_relative(s, h))
+        assert unfished * np.exp(value) == pytest.approx(curve.recruits(s * unfished * spr, a, b))
+        moved = curve.log_relative(s * np.exp(1e-7), h), curve.log_relative(s, h + 1e-7)
+        assert (np.array(moved) - value) / 1e-7 == pytest.approx([by_log_s, by_h], abs=1e-5)

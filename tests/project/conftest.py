@@ -5,7 +5,7 @@ import bayesfish as bf
 
 @pytest.fixture(scope="session")
 def age_fit():
-    """Recruits of age 0 that are caught and partly mature, discards, and fishing before spawning."""
+    """Caught and partly mature at age 0, with discards, and fishing before spawning."""
     stock = bf.simulate_stock(seed=2, years=25, ages=6, first_age=0, discards=0.5).stock
     early = {"f_before_spawning": 0.3, "m_before_spawning": 0.4}
     data = stock.data.assign(maturity=stock["maturity"].clip(0.05), **early)

@@ -1,42 +1,14 @@
-"""The stock-recruit curve inside the model, by unfished recruits R0 and steepness h.
-
-With s = SSB / (R0 x unfished SSB per recruit), median recruitment over R0 is
-
-    Beverton-Holt   4 h s / (1 - h + (5 h - 1) s)
-    Ricker          s (5 h)^(1.25 (1 - s))
-    segmented       min(1, 5 h s), with its corner rounded so that it has a gradient
-
-Each gives h at s = 0.2. SSB per recruit is for the mean biology over all years.
-"""
+"""The density of the recruits about a stock-recruit curve, for the mean biology of all years."""
 
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bayesfish._jit import kernel
+from bayesfish._types import Array
 from bayesfish.assess.catch_at_age.packed import Cohorts, Curve
 from bayesfish.assess.catch_at_age.predictors import ar1_density
-
-Array = NDArray[np.float64]
-
-SHARPNESS = 20.0
-
-
-@kernel
-def relative_recruits(form: int, s: float, h: float) -> tuple[float, float, float]:
-    """log(R/R0) for a form of `packed.CURVES`, and its slopes in log s and in h."""
-    if form == 0:
-        below = 1 - h + (5 * h - 1) * s
-        return math.log(4 * h * s / below), (1 - h) / below, 1 / h - (5 * s - 1) / below
-    if form == 1:
-        rate = 1.25 * math.log(5 * h)
-        return math.log(s) + rate * (1 - s), 1 - rate * s, 1.25 * (1 - s) / h
-    if form == 2:
-        short = -SHARPNESS * math.log(5 * h * s)
-        slope = 1 / (1 + math.exp(-short))
-        return -(max(short, 0.0) + math.log1p(math.exp(-abs(short)))) / SHARPNESS, slope, slope / h
-    return 0.0, 0.0, 0.0
+from bayesfish.population.recruitment import relative_recruits
 
 
 @kernel
@@ -110,30 +82,3 @@ def curve_density(
             d_level -= d_fish * numbers[c] * curve.m_share[c] * cohorts.m[c]
         d_scalars[cohorts.m_level] += d_level
     return total
-
-
-def curve_parameters(
-    form: str, unfished: Array, h: Array, per_recruit: Array
-) -> tuple[Array, Array]:
-    """a and b of a S/(b + S), a S exp(-b S), a min(S, b), or a."""
-    ssb = unfished * per_recruit
-    if form == "beverton-holt":
-        return 4 * h * unfished / (5 * h - 1), ssb * (1 - h) / (5 * h - 1)
-    if form == "ricker":
-        return (5 * h) ** 1.25 / per_recruit, 1.25 * np.log(5 * h) / ssb
-    if form == "segmented":
-        return 5 * h / per_recruit, ssb / (5 * h)
-    return unfished, np.zeros_like(unfished)
-
-
-@kernel
-def log_median_recruits(
-    form: int, ssb: Array, unfished: Array, h: Array, per_recruit: Array
-) -> Array:
-    """For SSB by (sample, year), and the rest by sample."""
-    result = np.empty(ssb.shape)
-    for i in range(ssb.shape[0]):
-        for y in range(ssb.shape[1]):
-            s = ssb[i, y] / (unfished[i] * per_recruit[i])
-            result[i, y] = math.log(unfished[i]) + relative_recruits(form, s, h[i])[0]
-    return result

@@ -39,12 +39,6 @@ _TYPICAL_SD = {"ps": 0.35, "surface": 0.35, "rw": 0.12, "ar1": 0.25, "iid": 0.25
 CORRELATION = Prior(dist="Normal", mu=0.3, sigma=0.35, lower=-0.9, upper=0.9)
 RECRUITMENT_SD = Prior(dist="LogNormal", median=0.55, sigma=0.4)
 M_LEVEL = Prior(dist="LogNormal", median=1.0, sigma=0.2)
-STEEPNESS = {
-    "beverton-holt": Prior(dist="Beta", alpha=5.0, beta=2.0, lower=0.2),
-    **dict.fromkeys(
-        ("ricker", "segmented"), Prior(dist="LogNormal", median=1.0, sigma=0.6, lower=0.2)
-    ),
-}
 
 
 def level_prior(model: "CatchAtAge", submodel: str, guess: float) -> Prior:

@@ -7,9 +7,9 @@ adds its gradient to the arrays whose names start with `d_`.
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bayesfish._jit import kernel
+from bayesfish._types import Array
 from bayesfish.assess.catch_at_age.curve import curve_density
 from bayesfish.assess.catch_at_age.packed import Cohorts, Likelihood, Packed
 from bayesfish.assess.catch_at_age.predictors import (
@@ -21,8 +21,6 @@ from bayesfish.assess.catch_at_age.predictors import (
 from bayesfish.assess.catch_at_age.vector_math import exp, log
 from bayesfish.assess.catch_at_age.warp import Warp, unwarp, warp_gradient
 from bayesfish.assess.inference.space import Factor, unwhiten, whiten_gradient
-
-Array = NDArray[np.float64]
 
 
 @kernel

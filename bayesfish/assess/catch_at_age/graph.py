@@ -6,10 +6,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesfish.assess.catch_at_age.curve import SHARPNESS
 from bayesfish.assess.catch_at_age.layout import Block, Layout
 from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
 from bayesfish.assess.graph import prior_variable
+from bayesfish.population.recruitment import CURVES
 
 _BY_CELL = ("year", "age")
 
@@ -106,12 +106,8 @@ def _numbers(log_recruits: Any, log_first_year: Any, z: Any, ages: int, plus_gro
 
 
 def _log_curve(problem: CatchAtAgeProblem, scalars: dict[str, Any], spawning: Any) -> Any:
-    curve, form, unfished = (
-        problem.data.curve,
-        problem.model.recruitment,
-        scalars["unfished_recruits"],
-    )
-    if form == "mean":
+    curve, unfished = problem.data.curve, scalars["unfished_recruits"]
+    if "steepness" not in scalars:
         return pt.log(unfished)
     biology = pm.Data("mean_biology", curve.biology)
     m = scalars.get("m_level", 1.0) * biology[0]
@@ -122,11 +118,7 @@ def _log_curve(problem: CatchAtAgeProblem, scalars: dict[str, Any], spawning: An
     fecundity = pm.Data("fecundity", curve.fecundity.reshape(len(problem.stock.years), -1))
     ssb = (spawning * fecundity).sum(axis=1)[pm.Data("parents", curve.parents)]
     s, h = ssb / (unfished * per_recruit), scalars["steepness"]
-    if form == "beverton-holt":
-        return pt.log(unfished * 4 * h * s / (1 - h + (5 * h - 1) * s))
-    if form == "ricker":
-        return pt.log(unfished * s) + 1.25 * (1 - s) * pt.log(5 * h)
-    return pt.log(unfished) - pt.softplus(-SHARPNESS * pt.log(5 * h * s)) / SHARPNESS
+    return pt.log(unfished) + CURVES[str(problem.model.recruitment)].log_relative(s, h, pt)
 
 
 def _observe(

@@ -1,12 +1,10 @@
 """A rough history from the catch alone, to start the search and to scale the priors."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesfish._types import Array
 from bayesfish.data.stock import Stock
 from bayesfish.population.cohorts import catch_numbers
-
-Array = NDArray[np.float64]
 
 
 def rough_history(stock: Stock) -> tuple[Array, Array]:

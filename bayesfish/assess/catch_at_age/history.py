@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from bayesfish._types import Array
 from bayesfish.assess.catch_at_age.curve import (
-    curve_parameters,
-    log_median_recruits,
     ssb_per_recruit,
 )
 from bayesfish.assess.catch_at_age.layout import Layout
@@ -16,8 +14,7 @@ from bayesfish.assess.catch_at_age.packed import Curve
 from bayesfish.assess.prior_kernels import to_bounded
 from bayesfish.data.stock import Stock
 from bayesfish.population import cohorts
-
-Array = NDArray[np.float64]
+from bayesfish.population.recruitment import CURVES
 
 
 class History:
@@ -66,8 +63,12 @@ class History:
         ssb = self.ssb(curve.fecundity.reshape(self.f.shape[1:]))
         unfished = self.scalars["unfished_recruits"]
         steepness = self.scalars.get("steepness", np.ones_like(unfished))
-        arrays = (ssb[:, curve.parents], unfished, steepness, self.per_recruit(curve))
-        return log_median_recruits(curve.form, *map(np.ascontiguousarray, arrays))
+        with np.errstate(all="ignore"):  # draws from a vague prior can die out
+            s = ssb[:, curve.parents] / (unfished * self.per_recruit(curve))[:, None]
+            relative = CURVES[str(self.layout.model.recruitment)].log_relative(
+                s, steepness[:, None]
+            )
+        return np.log(unfished)[:, None] + relative
 
     def dataset(self, curve: Curve) -> xr.Dataset:
         layout, stock, years = self.layout, self.stock, len(self.stock.years)
@@ -88,12 +89,9 @@ class History:
         if curve.form >= 0:
             deviations = np.log(self.recruits) - self.log_curve(curve)
             by_year["recruitment_deviation"] = deviations[:, :years]
-            unfished = single["unfished_recruits"]
-            single["recruitment_a"], single["recruitment_b"] = curve_parameters(
-                str(layout.model.recruitment),
-                unfished,
-                single.get("steepness", unfished),
-                self.per_recruit(curve),
+            unfished, form = single["unfished_recruits"], CURVES[str(layout.model.recruitment)]
+            single["recruitment_a"], single["recruitment_b"] = form.from_steepness(
+                unfished, single.get("steepness", unfished), self.per_recruit(curve)
             )
             single.setdefault("recruitment_rho", np.zeros_like(unfished))
         vectors: dict[str, list[Array]] = {}

@@ -1,8 +1,8 @@
 """Refuse a model in which some parameter could take any value and fit just as well."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesfish._types import Array
 from bayesfish.assess.catch_at_age.history import History
 from bayesfish.assess.catch_at_age.layout import Block, Layout, Scalar
 from bayesfish.data.stock import Stock
@@ -11,7 +11,7 @@ from bayesfish.errors import InputError
 _FLAT = 1e-7
 
 
-def check_identified(layout: Layout, stock: Stock, start: NDArray[np.float64]) -> None:
+def check_identified(layout: Layout, stock: Stock, start: Array) -> None:
     """The predictions must have full rank in the parameters that no penalty holds.
 
     Rank is the same almost everywhere, so it is taken at an irregular point near the start.

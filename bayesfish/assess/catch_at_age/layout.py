@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesfish._limits import MAX_PARAMETERS, check_limit
+from bayesfish._types import Array
 from bayesfish.assess.catch_at_age import defaults
 from bayesfish.assess.catch_at_age.names import distinct, for_any_index, for_index, slug, slugs
 from bayesfish.assess.catch_at_age.observations import Observations
@@ -23,11 +24,11 @@ from bayesfish.assess.problem import CATCH
 from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
+from bayesfish.population.recruitment import CURVES
 
 if TYPE_CHECKING:
     from bayesfish.assess.catch_at_age.model import CatchAtAge
 
-Array = NDArray[np.float64]
 Whole = NDArray[np.int64]
 
 
@@ -122,12 +123,16 @@ class Layout:
 
     @property
     def priors(self) -> dict[str, Prior]:
-        return {p.name: p.prior for p in (*self.scalars.values(), *self.blocks) if p.prior}
+        return {part.name: part.prior for part in self._free if part.prior}
+
+    @property
+    def _free(self) -> list[Scalar | Block]:
+        return [*(scalar for scalar in self.scalars.values() if scalar.prior), *self.blocks]
 
     def mask(self, wanted: Callable[[Scalar | Block], bool]) -> NDArray[np.bool_]:
         """The elements of theta that belong to the wanted parameters."""
         mask = np.zeros(self.size, dtype=bool)
-        for part in (*(s for s in self.scalars.values() if s.prior), *self.blocks):
+        for part in self._free:
             mask[part.at] = wanted(part)
         return mask
 
@@ -209,9 +214,10 @@ class Layout:
         )
         level = partial(defaults.level_prior, self.model, "r", np.exp(guess.mean()))
         self._scalar("unfished_recruits", level)
-        if (curve := str(self.model.recruitment)) != "mean":
-            most = 1 if curve == "beverton-holt" else np.inf
-            self._scalar("steepness", lambda: defaults.STEEPNESS[curve], within=(0.2, most))
+        curve = CURVES[str(self.model.recruitment)]
+        if curve.steepness:
+            usual = partial(Prior, **curve.steepness)
+            self._scalar("steepness", usual, within=(0.2, curve.most_steepness))
         self._scalar("recruitment_sd", lambda: defaults.RECRUITMENT_SD, is_variance=True)
         if self.model.autocorrelation:
             self._scalar(

@@ -10,7 +10,8 @@ from bayesfish.assess.formula.parse import parse
 from bayesfish.assess.model import Model, require_stock
 from bayesfish.assess.priors import Prior
 from bayesfish.data.stock import Stock
-from bayesfish.errors import InputError
+from bayesfish.errors import InputError, suggest
+from bayesfish.population.recruitment import CURVES
 
 if TYPE_CHECKING:
     from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
@@ -32,7 +33,8 @@ class CatchAtAge(Model):
         index_sd: The sd of the log indices: one formula, or a table by index name.
         defaults: The rule for what is left out: "a4a" gives FLa4a's unpenalised splines under
             vague priors, and "penalised" gives the model `catch-at-age`.
-        recruitment: A stock-recruit curve about which the recruits vary, or "none".
+        recruitment: The curve about which the recruits vary: "beverton-holt", "ricker",
+            "segmented", "mean" or "none".
         autocorrelation: Whether the deviations from that curve are AR(1).
         estimate_m: Whether M is an estimated level, `m_level`, times the stock's M. Giving
             `m_level` a prior or a fixed value also turns this on.
@@ -55,7 +57,7 @@ class CatchAtAge(Model):
     catch_sd: str | None = None
     index_sd: str | dict[str, str] | None = None
     defaults: Literal["a4a", "penalised"] = "a4a"
-    recruitment: Literal["beverton-holt", "ricker", "segmented", "mean", "none"] | None = None
+    recruitment: str | None = None
     autocorrelation: bool | None = None
     estimate_m: bool = False
     errors: Literal["normal", "student-t"] = "normal"
@@ -76,6 +78,13 @@ class CatchAtAge(Model):
             except InputError as error:
                 raise InputError(f'"{formula:.200}": {error}') from None
         return given
+
+    @field_validator("recruitment")
+    @classmethod
+    def _known_curve(cls, name: str | None) -> str | None:
+        if name not in (None, *(known := [*CURVES, "none"])):
+            raise InputError(f"There is no curve named '{name}'. {suggest(name, known)}")
+        return name
 
     @field_validator("covariates", mode="before")
     @classmethod

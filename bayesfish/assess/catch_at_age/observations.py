@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from bayesfish._types import Array
 from bayesfish.assess.problem import CATCH, TOTAL_CATCH
 from bayesfish.data.index import Index
 from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 
-Array = NDArray[np.float64]
 Whole = NDArray[np.int64]
 
 
@@ -98,8 +98,8 @@ def _catches(stock: Stock, total_sd: float) -> tuple[list[Observations], list[st
     ageless = ~(counts > 0).any(axis=1)
     totals = stock["catch"].values
     (y,) = np.nonzero(ageless & (totals > 0) & stock["catch_weight"].values.any(axis=1))
-    se = _at(stock.data.get("catch_se"), (y,), 0.0)
-    errors = np.where(se > 0, se, total_sd), np.ones(len(y))
+    stated = _at(stock.data.get("catch_se"), (y,), 0.0)
+    errors = np.where(stated > 0, stated, total_sd), np.ones(len(y))
     whole = _block(
         TOTAL_CATCH, stock, y, np.nan, totals[y], *errors, stock["catch_weight"].values[y]
     )

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesfish._types import Array
 from bayesfish.assess.catch_at_age.layout import Layout
 from bayesfish.assess.prior_kernels import ROW_LENGTH
 from bayesfish.assess.priors import Prior
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
+from bayesfish.population.recruitment import CURVES
 
-Array = NDArray[np.float64]
 Whole = NDArray[np.int64]
 Cells = NDArray[np.uint32]
 
-CURVES = ("beverton-holt", "ricker", "segmented", "mean")
 # The scalars start with these two constants, which stand in for what a model does not have.
 _ZERO, _ONE = 0, 1
 
@@ -132,7 +132,7 @@ def _terms(layout: Layout, places: dict[str, int], vague_priors: bool) -> Terms:
         blocks.append((block.at.start, size, *where))
         sd, rho = places.get(block.sd or "", -1), places.get(block.rho or "", _ZERO)
         random.append((sd, rho, block.period if block.rho else size))
-        bases.append(distinct.T.ravel())
+        bases.append(_flat(distinct.T))
         rows.append(row)
     return Terms(
         cells=len(layout.guess),
@@ -173,7 +173,7 @@ def _likelihood(layout: Layout, m: Array) -> Likelihood:
         error_class=_flat(error_class, np.uint32),
         sd_cell=_flat(classes.real, np.int64),
         se=_flat(classes.imag),
-        class_weight=np.bincount(error_class, seen.weight),
+        class_weight=_flat(np.bincount(error_class, seen.weight)),
         row=_flat(seen.row, np.uint32),
         cell=_flat(seen.cell, np.uint32),
         f_cell=_flat(seen.f_cell, np.uint32),
@@ -193,13 +193,13 @@ def _curve(layout: Layout, stock: Stock, places: dict[str, int], recruit_years: 
         stock[name].values
         for name in ("natural_mortality", "f_before_spawning", "m_before_spawning")
     )
-    if form in CURVES[:3] and not (fecundity.any(axis=1).all() and m[:, -1].any()):
+    if "steepness" in layout.scalars and not (fecundity.any(axis=1).all() and m[:, -1].any()):
         raise InputError(
             f'The curve "{form}" needs mature fish in every year, and an M above zero at the '
             'oldest age. Correct the data, or set recruitment = "mean".'
         )
     return Curve(
-        form=CURVES.index(form) if form in CURVES else -1,
+        form=list(CURVES).index(form) if form in CURVES else -1,
         unfished=places.get("unfished_recruits", _ONE),
         steepness=places.get("steepness", _ONE),
         sd=places.get("recruitment_sd", _ONE),

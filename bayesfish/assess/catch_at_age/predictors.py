@@ -3,13 +3,11 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bayesfish._jit import kernel, vector_kernel
+from bayesfish._types import Array
 from bayesfish.assess.catch_at_age.packed import Terms
 from bayesfish.assess.prior_kernels import constrain, prior_density
-
-Array = NDArray[np.float64]
 
 
 @kernel

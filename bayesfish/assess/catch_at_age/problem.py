@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
+from bayesfish._types import Array
 from bayesfish.assess.catch_at_age import defaults, search
 from bayesfish.assess.catch_at_age.guess import rough_history
 from bayesfish.assess.catch_at_age.history import History, log_predicted
@@ -27,7 +27,6 @@ from bayesfish.errors import InputError
 if TYPE_CHECKING:
     from bayesfish.assess.catch_at_age.model import CatchAtAge
 
-Array = NDArray[np.float64]
 
 # No real catch or survey has a log sd below this.
 _EXACT = 0.005
@@ -110,7 +109,8 @@ class CatchAtAgeProblem(Problem):
                 left[scalar.cells] -= np.log(value)
         for cells in {(b.cells.start, b.cells.stop): b.cells for b in layout.blocks}.values():
             own = [block for block in layout.blocks if block.cells == cells]
-            columns, centre = np.hstack([b.columns for b in own]), np.zeros(1)
+            columns = np.hstack([b.columns for b in own])
+            centre: Array = np.zeros(1)
             if own[0].prior is None and own[0].sd is None:
                 centre = left[cells]  # the recruits under a curve are their own coefficients
             normal = columns.T @ columns + ridge * np.eye(columns.shape[1])

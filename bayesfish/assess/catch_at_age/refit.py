@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesfish._types import Array
 from bayesfish.assess.catch_at_age.history import History
 from bayesfish.assess.catch_at_age.model import CatchAtAge
 from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
@@ -12,8 +12,6 @@ from bayesfish.assess.catch_at_age.search import is_random
 from bayesfish.assess.inference import newton
 from bayesfish.assess.inference.laplace import holding
 from bayesfish.data.stock import Stock
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

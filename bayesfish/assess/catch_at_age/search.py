@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesfish._jit import bound
+from bayesfish._types import Array
 from bayesfish.assess.catch_at_age.density import log_density
 from bayesfish.assess.catch_at_age.history import History
 from bayesfish.assess.catch_at_age.layout import Block, Layout
@@ -21,8 +22,6 @@ from bayesfish.assess.prior_kernels import to_bounded
 
 if TYPE_CHECKING:
     from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,11 +7,9 @@ gradient. These agree with it to a few units in the last place.
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bayesfish._jit import kernel
-
-Array = NDArray[np.float64]
+from bayesfish._types import Array
 
 # log 2 in two parts, the first so short that its multiples are exact.
 _LOG2_HEAD = 0.693359375

@@ -23,9 +23,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesfish._jit import kernel
+from bayesfish._types import Array
 from bayesfish.assess.catch_at_age.predictors import multiply, multiply_transposed
-
-Array = NDArray[np.float64]
 
 
 class Warp(NamedTuple):
@@ -56,8 +55,15 @@ def make_warp(origin: Array, covariance: Array, blocks: list[tuple[slice, int, A
         parts.append(
             (rotation.ravel(), regression.ravel(), rotation @ origin[at], shares.clip(0, 1))
         )
-    joined = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    return Warp(np.array(table, dtype=np.int64).reshape(-1, 4), origin, *joined)
+    rotations, regressions, means, shares = map(np.concatenate, zip(*parts, strict=True))
+    return Warp(
+        np.array(table, dtype=np.int64).reshape(-1, 4),
+        origin,
+        rotations,
+        regressions,
+        means,
+        shares,
+    )
 
 
 NO_WARP = make_warp(np.empty(0), np.empty((0, 0)), [])

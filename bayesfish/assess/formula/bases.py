@@ -1,11 +1,10 @@
 """Spline bases. Each spans the same functions as its namesake in R's mgcv."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.interpolate import BSpline, CubicSpline
 from scipy.linalg import null_space
 
-Array = NDArray[np.float64]
+from bayesfish._types import Array
 
 
 def thin_plate(x: Array, k: int) -> Array:

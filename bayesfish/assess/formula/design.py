@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import lru_cache, reduce
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesfish._types import Array
 from bayesfish.assess.formula.bases import row_kronecker
 from bayesfish.assess.formula.parse import Node, parse
 from bayesfish.assess.formula.smooths import (
@@ -19,7 +19,6 @@ from bayesfish.assess.formula.smooths import (
 from bayesfish.assess.formula.values import PENALISED, SMOOTHS, Cells, Factor, by_cell
 from bayesfish.errors import InputError
 
-Array = NDArray[np.float64]
 # A term is a product of variables. The empty product is the intercept.
 Product = tuple[Node, ...]
 

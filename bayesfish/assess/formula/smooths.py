@@ -8,12 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesfish._limits import MAX_PARAMETERS, check_limit
+from bayesfish._types import Array
 from bayesfish.assess.formula.bases import BASES, penalised_modes, row_kronecker, thin_plate
 from bayesfish.assess.formula.parse import Node
 from bayesfish.assess.formula.values import Cells, Factor, by_cell, evaluate
 from bayesfish.errors import InputError, suggest
-
-Array = NDArray[np.float64]
 
 _KEYWORDS = {
     **dict.fromkeys(("s", "te", "ti"), ("k", "bs", "by", "fx")),

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesfish._types import Array
 from bayesfish.assess.inference.newton import Density
 
-Array = NDArray[np.float64]
 Progress = Callable[[str, int, int], None]
 
 _STATISTICS = {

@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 
+from bayesfish._types import Array
 from bayesfish.assess.inference.newton import Density, climb, polish
-
-Array = NDArray[np.float64]
 
 
 def holding(function: Density, theta: Array, free: NDArray[np.bool_]) -> Density:

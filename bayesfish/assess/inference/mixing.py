@@ -11,11 +11,10 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 from scipy import fft
 from scipy.special import ndtri
 
-Array = NDArray[np.float64]
+from bayesfish._types import Array
 
 RHAT_LIMIT = 1.01
 ESS_LIMIT = 400

@@ -4,12 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
+from bayesfish._types import Array
 from bayesfish.errors import InputError
 
-Array = NDArray[np.float64]
 Density = Callable[[Array], tuple[float, Array]]
 
 # A search has arrived when a full Newton step would gain less than this much log-likelihood.

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesfish._jit import vector_kernel
+from bayesfish._types import Array
 from bayesfish.assess.inference.newton import Density
 
-Array = NDArray[np.float64]
 Factor = NDArray[np.float32]
 
 

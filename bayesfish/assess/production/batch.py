@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayesfish.assess.problem import Array
+from bayesfish._types import Array
 from bayesfish.assess.production.draws import quantities, step_values
 from bayesfish.assess.production.model import SurplusProduction
 from bayesfish.assess.production.problem import ProductionProblem
@@ -57,7 +57,7 @@ def refit_rows(
     search.check()
     catch = np.broadcast_to(data.catch[:, 0] if catch is None else catch, (rows, len(data.catch)))
     start = np.broadcast_to(np.nan if start is None else start, (rows, len(problem.free)))
-    warm = np.isfinite(start).all(axis=1)
+    warm = np.asarray(np.isfinite(start).all(axis=1))
     usable = np.isfinite(catch).all(axis=1) & catch.any(axis=1) & np.isfinite(observed).any(axis=1)
     states = np.full((rows, offsets(data)[3]), np.nan)
     values = np.full((rows, EXCESS + 1, len(data.catch)), np.nan)
@@ -69,7 +69,7 @@ def refit_rows(
 
     def refit_block(first: int) -> None:
         own = data._replace(catch=data.catch.copy(), points=data.points.copy())
-        for row in first + np.flatnonzero(usable[first : first + _BLOCK]):
+        for row in first + np.flatnonzero(np.asarray(usable)[first : first + _BLOCK]):
             own.catch[:, 0], own.points[:, 0] = catch[row], observed[row]
             peak = search.from_start(own, start[row]) if warm[row] else None
             if peak is None or not search.succeeded(peak):

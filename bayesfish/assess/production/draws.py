@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from bayesfish.assess.problem import Array, Prediction
+from bayesfish._types import Array
+from bayesfish.assess.priors import Prior
+from bayesfish.assess.problem import Prediction
 from bayesfish.assess.production.density import paths
 from bayesfish.assess.production.likelihood import EXCESS_SD, LIMIT_PRECISION
+from bayesfish.assess.production.parameters import SIZES
 from bayesfish.assess.production.trajectory import (
     END,
     EXCESS,
@@ -189,9 +192,22 @@ def vague(problem: "ProductionProblem", draws: xr.Dataset, under_priors: bool) -
                 f"{found} is nearly as wide as that of its prior, {prior}. Status may rest on "
                 "that prior, so justify it and try others."
             )
+        elif under_priors and name in SIZES and _is_open_above(prior, draws[name].values):
+            alerts.append(
+                f"{found} ends where its prior does, as the data do not rule out a larger stock. "
+                f"Justify that prior, {prior}, and try others."
+            )
         elif high / low > 10:
             alerts.append(f"{found} spans more than tenfold. Give it a prior that you can justify.")
     return alerts
+
+
+def _is_open_above(prior: Prior, values: Array) -> bool:
+    """Under a level likelihood, a tenth of the prior's mass above the median is above the 95%."""
+    if not prior._is_proper:
+        return False
+    above_median, above_limit = prior._scipy().sf(np.quantile(values, [0.5, 0.95]))
+    return bool(above_limit < 0.2 * above_median)
 
 
 def review(problem: "ProductionProblem", draws: xr.Dataset) -> tuple[str, ...]:

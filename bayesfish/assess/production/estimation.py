@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from bayesfish._types import Array
 from bayesfish.assess.inference.newton import Optimum, hessian, judge
-from bayesfish.assess.problem import Array
 from bayesfish.assess.production.density import log_posterior, paths
 from bayesfish.assess.production.likelihood import LOWER, UPPER
 from bayesfish.assess.production.marginal import log_marginal
@@ -174,13 +174,13 @@ class Search:
         ]
         point = self.point(peak)
         theta, jacobian = problem.to_theta(point)
-        factor = jacobian @ self._factor(point, inside, verdict.covariance())
+        factor = np.dot(jacobian, self._factor(point, inside, verdict.covariance()))
         spread = factor @ factor.T
         spread += np.diag(1e-12 * np.diag(spread) + 1e-24)
         converged = verdict.converged and not away.any()
         return _Optimum(theta, peak.value, curvature, converged, (*verdict.notes, *notes), spread)
 
-    def _curvature(self, peak: Peak, inside: Array) -> Array:
+    def _curvature(self, peak: Peak, inside: np.ndarray) -> Array:
         """Minus the Hessian of the likelihood, in the parameters that no bound holds."""
         problem, data = self.problem, self.problem.data
         latent = len(problem.labels) > peak.w.size
@@ -202,7 +202,7 @@ class Search:
         matrix = np.nan_to_num(np.reshape(rows, (inside.size, inside.size)))
         return (matrix + matrix.T) / 2
 
-    def _factor(self, point: Array, inside: Array, covariance: Array) -> Array:
+    def _factor(self, point: Array, inside: np.ndarray, covariance: Array) -> Array:
         """A square root of the covariance of the whole point, with the latent values given w."""
         count = len(self.problem.free)
         factor = np.zeros((point.size, point.size))

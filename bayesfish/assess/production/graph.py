@@ -20,9 +20,30 @@ from bayesfish.assess.production.trajectory import (
     Data,
     offsets,
 )
-from bayesfish.population.production import DISCRETE, LEAST_SHARE, NODES, WEIGHTS
+from bayesfish.population.production import DISCRETE, LEAST_SHARE, NODES, WEIGHTS, solve_f
 
-_NEWTON_STEPS = 8
+
+class _Root(pytensor.graph.Op):
+    """The F that takes the catch, and the slope of F - catch/mean biomass there, as constants."""
+
+    __props__ = ("mode", "max_f")
+
+    def __init__(self, mode: int, max_f: float) -> None:
+        self.mode, self.max_f = mode, max_f
+
+    def make_node(self, *given: Any) -> Any:
+        inputs = [pt.as_tensor(value) for value in given]
+        return pytensor.graph.Apply(self, inputs, [inputs[0].type(), inputs[0].type()])
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[False, False]] * 4
+
+    def perform(self, node: Any, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        def solve(x: float, r: float, p: float, catch: float) -> tuple[float, float]:
+            f, _, log_mean = solve_f(x, r, p, catch, self.mode, self.max_f)
+            return f, max(1 + f * log_mean[4], 1e-3)
+
+        outputs[0][0], outputs[1][0] = np.vectorize(solve, otypes=[float, float])(*inputs)
 
 
 def build(problem: ProductionProblem) -> Any:
@@ -130,13 +151,9 @@ def _step(data: Data, x: Any, r: Any, p: Any, catch: Any) -> tuple[Any, Any, Any
     def mean(f: Any) -> Any:
         return (WEIGHTS * pt.exp(log_depletion(NODES, x[..., None], f[..., None]))).sum(axis=-1)
 
-    # Only the last of Newton's steps is differentiated, which gives the implicit derivative.
-    f = pt.minimum(catch / pt.exp(x), data.max_f)
-    for _ in range(_NEWTON_STEPS):
-        f = pytensor.gradient.disconnected_grad(f)
-        slope = 1 - catch * (1 / mean(f + 1e-5) - 1 / mean(f - 1e-5)) / 2e-5
-        slope = pytensor.gradient.disconnected_grad(pt.maximum(slope, 1e-3))
-        f = pt.minimum(f + (catch / mean(f) - f) / slope, data.max_f)
+    # One step of Newton's method from the root gives F its implicit derivative.
+    root, slope = _Root(data.mode, data.max_f)(x, r, p, catch)
+    f = pt.minimum(root + (catch / mean(root) - root) / slope, data.max_f)
     excess = pt.log(pt.maximum(catch / data.max_f / mean(f), 1))
     return log_depletion(1.0, x, f), pt.log(mean(f)), excess
 

@@ -5,9 +5,9 @@ from typing import Any, cast
 
 import numpy as np
 
+from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.priors import Prior
-from bayesfish.assess.problem import Array
 from bayesfish.assess.production.draws import labelled, quantities, step_values
 from bayesfish.assess.production.model import (
     CATCHABILITY,

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, cast
 
 from pydantic import Field, model_validator
 
+from bayesfish._types import Array
 from bayesfish.assess.model import Model, require_stock
 from bayesfish.assess.priors import Prior
 from bayesfish.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from bayesfish.assess.fit import Fit
-    from bayesfish.assess.problem import Array
     from bayesfish.assess.production.problem import ProductionProblem
     from bayesfish.data.stock import Stock
 

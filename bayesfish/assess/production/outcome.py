@@ -43,7 +43,7 @@ def finish(model: SurplusProduction, run: Callable[[Any], Fit], stock: Stock) ->
             "and its intervals leave that error out. Sample the posterior to keep it in."
         )
     posterior = fit.posterior
-    alive = (posterior["biomass_next"] > 0) & np.isfinite(posterior["f_fmsy"]).all("year")
+    alive = (posterior["biomass_next"] > 0) & (abs(posterior["f_fmsy"]) < np.inf).all("year")
     if 0 < (count := int(alive.sum())) < alive.size:
         alerts.append(
             f"{alive.size - count} of {alive.size} draws from the covariance matrix collapsed and "

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesfish._types import Array
 from bayesfish.assess.inference.newton import Optimum
 from bayesfish.assess.inference.space import Space
-from bayesfish.assess.problem import Array, Prediction, Problem
+from bayesfish.assess.problem import Prediction, Problem
 from bayesfish.assess.production import chart
 from bayesfish.assess.production import draws as derived
 from bayesfish.assess.production.aspic import with_aspic_settings

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from bayesfish._types import Array
 from bayesfish.assess.inference.newton import Density, Optimum, climb
-from bayesfish.assess.problem import Array
 from bayesfish.assess.production.bends import (
     ALONG,
     BENDS,
@@ -99,7 +99,7 @@ def _lay_out(problem: "ProductionProblem", bends: Bends, guess: Guess) -> None:
 
     def feature(b: int, number: int, slopes: Array) -> None:
         if (spread := np.sqrt(slopes @ covariance @ slopes)) > 0:
-            place(b, FEATURES + number, slopes / max(6 * spread, 2))
+            place(b, FEATURES + number, slopes / max(6 * float(spread), 2))
 
     if process.any() and of_sigma.any():
         both = (process != 0) | of_sigma
@@ -214,7 +214,7 @@ def _crest(
             return None
         u += direction * np.clip(slope / curvature, -3 * usual, 3 * usual)
         if slope**2 < 0.5 * curvature:
-            return value + slope**2 / curvature / 2, curvature**-0.5
+            return float(value + slope**2 / curvature / 2), float(curvature**-0.5)
     return None
 
 

@@ -54,8 +54,8 @@ def _direction(
         factor, log_determinant = cholesky(part, count, 1e-6)
         if not math.isnan(log_determinant):
             break
-        for j in at:
-            matrix[j, j] += damping * (abs(matrix[j, j]) + 1)
+        for k in at:
+            matrix[k, k] += damping * (abs(matrix[k, k]) + 1)
         damping *= 3
     some, promise = solve(factor, count, gradient, at)
     step = np.zeros(w.size)

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayesfish._jit import bound, kernel
+from bayesfish._types import Array
 from bayesfish.assess.inference.newton import Density, maximize
-from bayesfish.assess.inference.space import Array, Factor, Space, unwhiten, whiten_gradient
+from bayesfish.assess.inference.space import Factor, Space, unwhiten, whiten_gradient
 from bayesfish.assess.production.bends import BENDS, FEATURES, TERMS, Bends, bend, unbend_gradient
 from bayesfish.assess.production.chart import eased_posterior
 from bayesfish.assess.production.likelihood import Layout

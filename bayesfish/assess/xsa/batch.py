@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesfish._types import Array
 from bayesfish.assess.xsa.iterate import run
 from bayesfish.assess.xsa.step import Controls, Data
-from bayesfish.population.cohorts import Array
 
 if TYPE_CHECKING:
     from bayesfish.assess.xsa.model import XSA

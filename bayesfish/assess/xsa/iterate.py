@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesfish._jit import kernel
+from bayesfish._types import Array
 from bayesfish.assess.xsa.step import (
     Controls,
     Data,
@@ -15,7 +16,6 @@ from bayesfish.assess.xsa.step import (
     new_state,
     update,
 )
-from bayesfish.population.cohorts import Array
 
 # For so many iterations of a cold start every age has a constant q, as in FLXSA.
 SETTLING = 5

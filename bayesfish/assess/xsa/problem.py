@@ -7,13 +7,14 @@ import pandas as pd
 import xarray as xr
 from scipy.special import exprel
 
+from bayesfish._types import Array
 from bayesfish.assess.problem import Prediction, Problem
 from bayesfish.assess.xsa.batch import Solution, Survey, solve, time_weights
 from bayesfish.data.index import Index
 from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
-from bayesfish.population.cohorts import Array, spawning_biomass
+from bayesfish.population.cohorts import spawning_biomass
 
 if TYPE_CHECKING:
     from bayesfish.assess.xsa.model import XSA

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfish._jit import kernel
-from bayesfish.population.cohorts import Array
+from bayesfish._types import Array
 
 REGRESSION_POINTS = 5
 

@@ -14,11 +14,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesfish._checks import gather
 from bayesfish._limits import MAX_FILE_BYTES, check_limit
 from bayesfish.data.cells import MISSING_CODES, fault
 from bayesfish.data.formats import table
 from bayesfish.data.labels import cells, whole_labels
-from bayesfish.data.parts import Parts, Quantity, gather
+from bayesfish.data.parts import Parts, Quantity
 from bayesfish.data.quantities import UNUSED, plain_unit, quantity_named
 from bayesfish.data.source import Source
 from bayesfish.data.tables.long import errors_from_variance

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesfish._checks import gather
 from bayesfish._limits import MAX_AGES, MAX_YEARS
 from bayesfish.data.cells import Numbers, is_missing, is_number
 from bayesfish.data.lines import Line, content_lines
-from bayesfish.data.parts import Parts, Quantity, gather
+from bayesfish.data.parts import Parts, Quantity
 from bayesfish.data.quantities import TOTALS, UNUSED, quantity_named, quantity_within, unit_in
 from bayesfish.data.source import Source
 from bayesfish.errors import InputError

@@ -4,8 +4,9 @@ import dataclasses
 
 import pandas as pd
 
+from bayesfish._checks import gather
 from bayesfish.data.cells import is_missing, is_number
-from bayesfish.data.parts import Parts, gather
+from bayesfish.data.parts import Parts
 from bayesfish.data.source import Source
 from bayesfish.data.tables.by_year import read_by_year
 from bayesfish.data.tables.grid import (

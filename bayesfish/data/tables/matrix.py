@@ -1,5 +1,6 @@
 """One quantity as a matrix, with years down and ages across."""
 
+from bayesfish.data.cells import is_number
 from bayesfish.data.parts import Quantity, labelled
 from bayesfish.data.quantities import TOTALS, UNUSED, quantity_named, quantity_within, unit_in
 from bayesfish.data.tables.grid import YEAR_KEYS
@@ -35,7 +36,9 @@ def read_matrix(table: Table) -> None:
     dims = ("year", "age")
     if not any(year_of(row.cells[0]) for row in table.rows) and table.keys[0] not in YEAR_KEYS:
         if table.keys[0] not in AGE_KEYS:
-            raise unlabelled(table.label, len(table.rows), len(across))
+            # A number in the corner shows that the first row and column are data too.
+            edge = is_number(table.header[0])
+            raise unlabelled(table.label, len(table.rows) + edge, len(across) + edge)
         dims = ("age", "year")
     if len(set(across.values())) < len(across):
         raise InputError(f"{table.label}: two columns have the same {dims[1]}. Keep one of them.")
@@ -44,7 +47,7 @@ def read_matrix(table: Table) -> None:
         table.parts.notes.append(f"{table.label} holds results of another model, and is not used.")
         return
     rows = table.by_label(table.rows, {dims[0]: 0})
-    cells = {
+    cells: dict[tuple[int, ...], float] = {
         (at[0], label or 0): table.numbers.amount(
             row.cells[column], f"{row.place}, {dims[1]} {label}", what
         )

@@ -1,6 +1,7 @@
 """Forecasts and the tables of advice."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -93,7 +94,11 @@ def kobe_matrix(table: pd.DataFrame, *, stock: Stock | None = None) -> Figure:
         grid = table.pivot_table(column, "catch", "year")
         ax.pcolormesh(grid, cmap=colours, vmin=0, vmax=1, edgecolors="white", linewidth=0.5)
         for (row, place), share in np.ndenumerate(grid):
-            look = {"color": "white" if share > 0.7 else "black", "ha": "center", "va": "center"}
+            look: dict[str, Any] = {
+                "color": "white" if share > 0.7 else "black",
+                "ha": "center",
+                "va": "center",
+            }
             ax.text(place + 0.5, row + 0.53, percent(share).rstrip("%"), size=8, **look)
         label(ax, f"{title}, in per cent", "Year", with_unit("catch", stock))
         ax.set_xticks(np.arange(grid.shape[1]) + 0.5, map(str, grid.columns))

@@ -31,7 +31,7 @@ def selectivity(fit: Fit, *, truth: Any = None) -> Figure:
         canvas.ribbon(left, rows, stock.years[y], x="age", shade=0.15, **canvas.line_style(number))
     if "f" in true and (last := stock.years[-1]) in true["year"]:
         pattern = (true["f"] / true["fbar"]).sel(year=last)
-        left.plot(pattern["age"], pattern, **TRUTH | {"label": f"Truth, {last}"})
+        left.plot(pattern["age"], pattern, **TRUTH)[0].set_label(f"Truth, {last}")
     canvas.from_zero(left)
     label(left, "Selectivity", "Age", "F at age / Fbar")
 

@@ -1,5 +1,7 @@
 """The data, before any model."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.collections import LineCollection
@@ -23,7 +25,7 @@ def catch(stock: Stock) -> Figure:
     total, landed = stock["catch"].values, _landed_share(stock)
     if (landed < 0.999).any():
         ax.bar(stock.years, total * landed, color=BLUE, label="Landings")
-        rest = {"color": canvas.ORANGE, "label": "Discards"}
+        rest: dict[str, Any] = {"color": canvas.ORANGE, "label": "Discards"}
         ax.bar(stock.years, total * (1 - landed), bottom=total * landed, **rest)
         if np.isnan(landed).any():
             unknown = np.isnan(landed)

@@ -43,7 +43,7 @@ def series(fits: Fits, quantities: Sequence[str] | None = None, *, truth: Any = 
         else:
             for number, (title, fit) in enumerate(named.items()):
                 if name in fit.posterior:
-                    style = canvas.line_style(number) | {"shade": 0.3 / len(named)}
+                    style: dict[str, Any] = canvas.line_style(number) | {"shade": 0.3 / len(named)}
                     title += "" if fit.converged else " (not converged)"
                     canvas.ribbon(ax, band_of(fit, name), title, **style)
         if name == "catch":

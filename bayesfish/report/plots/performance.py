@@ -5,6 +5,7 @@ the weighted reference set, and the first stock.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -65,7 +66,12 @@ def kobe_by_year(
         below = np.zeros(len(rows))
         for quadrant, words in _QUADRANTS.items():
             above = below + 100 * rows[quadrant].to_numpy()
-            look = {"fill": True, "color": KOBE[quadrant], "alpha": 0.7, "linewidth": 0}
+            look: dict[str, Any] = {
+                "fill": True,
+                "color": KOBE[quadrant],
+                "alpha": 0.7,
+                "linewidth": 0,
+            }
             ax.stairs(above, edges, baseline=below, label=words, **look)
             below = above
         ax.set(xlim=edges[[0, -1]], ylim=(0, 100))
@@ -147,7 +153,12 @@ def tuning(tuned: Tuning) -> Figure:
             if len(rows):
                 canvas.dots(ax, rows["value"], rows[column], name, markersize=6, **style)
         canvas.guide(ax, x=tuned.value, name="Chosen" if tuned.met else "Nearest", color=INK)
-    look = {"fmt": "D", "color": ORANGE, "label": "New random numbers, two errors", "zorder": 5}
+    look: dict[str, Any] = {
+        "fmt": "D",
+        "color": ORANGE,
+        "label": "New random numbers, two errors",
+        "zorder": 5,
+    }
     axes[0].errorbar(tuned.value, tuned.check, 2 * tuned.check_se, **look)
     point = split(tuned.setting)[1]
     along = f"{tuned.parameter}, as a multiple of {point}" if point else tuned.parameter

@@ -149,7 +149,10 @@ def _rules(ax: Axes, rules: Any, model: OperatingModel, stock: str | None, end: 
     for number, (name, given) in enumerate(named.items()):
         if (rule := rule_for_f(given)) is None:
             raise InputError(f"{name}: only a rule that sets F from biomass can be drawn here.")
-        look = {"color": _RULE_COLOURS[number % 3], "linestyle": ("-", "--", ":")[number // 3 % 3]}
+        look: dict[str, Any] = {
+            "color": _RULE_COLOURS[number % 3],
+            "linestyle": ("-", "--", ":")[number // 3 % 3],
+        }
         advised = rule._advise(evidence) / points["fmsy"]
         ax.plot(ratios, advised, linewidth=2, label=canvas.entry(name), **look)
 

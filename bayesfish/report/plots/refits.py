@@ -1,5 +1,7 @@
 """What happens when a model is fitted again: to fewer data, from elsewhere, or to its own."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import seaborn as sns
@@ -98,7 +100,9 @@ def leave_out_indices(table: pd.DataFrame, *, stock: Stock | None = None) -> Fig
                 canvas.ribbon(ax, rows, "All indices, 90% interval", color=INK, shade=0.12)
                 continue
             words = f"Without {name}" + (" (not converged)" if not rows["converged"].all() else "")
-            style = canvas.line_style(names.index(name)) | {"label": canvas.entry(words)}
+            style: dict[str, Any] = canvas.line_style(names.index(name)) | {
+                "label": canvas.entry(words)
+            }
             ax.plot(rows["year"], rows["estimate"], linewidth=1.1, **style)
         frame(ax, str(quantity), stock)
     return canvas.with_legend(figure)
@@ -193,7 +197,7 @@ def _curves(table: pd.DataFrame, name: str) -> Figure:
     total = table[table["component"] == "total"]
     parts = table[table["component"] != "total"].groupby("component", sort=False)
     for count, (part, rows) in enumerate(parts):
-        style = canvas.line_style(count) | {"label": canvas.entry(title_of(part))}
+        style: dict[str, Any] = canvas.line_style(count) | {"label": canvas.entry(title_of(part))}
         ax.plot(rows[name], rows["delta"], linewidth=1.2, zorder=3, **style)
     ax.plot(total[name], total["delta"], color=INK, linewidth=2.6, label="Total")
     if len(failed := total[~total["converged"].astype(bool)]):

@@ -1,6 +1,7 @@
 """How well a fit follows its observations."""
 
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -111,7 +112,7 @@ def residual_bubbles(fit: Fit | pd.DataFrame) -> Figure:
         area = canvas.bubbles(ax, *place, np.abs(z) / largest, np.where(z > 0, BLUE, ORANGE))
         label(ax, title_of(name), "Year", "Age")
         # Each panel has its own cell size, so each has its own key.
-        key = {"transform": ax.transAxes, "clip_on": False}
+        key: dict[str, Any] = {"transform": ax.transAxes, "clip_on": False}
         top = 1 + 0.12 / (height - 0.76)
         ax.scatter(
             [0.92, 0.99], [top] * 2, area * np.array([1, 3]) / largest, GREY, linewidth=0, **key

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,10 @@ def trace(fit: Fit, parameters: Sequence[str] | None = None) -> Figure:
     for ax, (name, chains) in zip(axes, found.items(), strict=True):
         steps = spread(np.arange(chains.shape[1]), 1000)
         for number, chain in enumerate(chains):
-            style = _chain_style(number, len(chains)) | {"linewidth": 0.4, "alpha": 0.7}
+            style: dict[str, Any] = _chain_style(number, len(chains)) | {
+                "linewidth": 0.4,
+                "alpha": 0.7,
+            }
             ax.plot(steps, chain[steps], **style)
         if len(diverged):
             foot = {
@@ -143,7 +147,12 @@ def prior_posterior(table: pd.DataFrame, quantities: Sequence[str] | None = None
                 limits = forth(np.clip(np.quantile(sets[source], [0.003, 0.997]), *window))
                 edges = back(np.histogram_bin_edges(limits, _PRIOR_BINS))
                 counts = np.histogram(sets[source], edges)[0]
-                look = {"fill": True, "color": colour, "alpha": 0.6, "label": source.title()}
+                look: dict[str, Any] = {
+                    "fill": True,
+                    "color": colour,
+                    "alpha": 0.6,
+                    "label": source.title(),
+                }
                 ax.stairs(counts / max(counts.max(), 1), edges, linewidth=0.8, **look)
         if by_log:
             canvas.logarithmic(ax, "x")
@@ -209,5 +218,5 @@ def _diverging(fit: Fit) -> np.ndarray:
     return fit.sample_stats["diverging"].transpose("chain", "draw").values.astype(bool)
 
 
-def _chain_style(number: int, chains: int) -> dict[str, object]:
+def _chain_style(number: int, chains: int) -> dict[str, Any]:
     return canvas.line_style(number) | {"label": f"Chain {number + 1}" if chains <= 8 else None}

@@ -1,0 +1,8 @@
+"""Names for types that every package uses."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.floating[Any]]
