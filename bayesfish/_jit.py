@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -26,29 +27,37 @@ def vector_kernel(function: Function) -> Function:
     return _compile(function, fastmath={"reassoc", "contract"})
 
 
-def bound(function: Callable[..., Any], first: Any, *rest: Any) -> Callable[[Any], Any]:
-    """A kernel as a function of its first argument, which must be of the same type as `first`.
+def fused_kernel(function: Function) -> Function:
+    """A `kernel` that may multiply and add in one instruction, but reorders nothing."""
+    return _compile(function, fastmath={"contract"})
 
-    This calls the machine code directly, as looking up the types of many arrays on every call
-    would take as long as some kernels do.
-    """
-    entry = cast(Any, function).compile(tuple(map(numba.typeof, (first, *rest))))
-    return lambda value: entry(value, *rest)
+
+@cache
+def c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile now as a C function of these types, and keep the result on disk."""
+    return numba.cfunc(signature, cache=True, error_model="numpy")(_renamed(function))
 
 
 def _compile(function: Function, fastmath: bool | set[str]) -> Function:
+    compiler = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=fastmath)
+    return cast(Function, compiler(_renamed(function)))
+
+
+def _renamed(function: Function) -> Function:
     # Numba renews a cached function only when its own file changes, and would go on running
     # old copies of kernels from other files. The cache is filed under the qualified name, so
     # that name carries a digest of those files.
     imported = sorted(
         _file_digest(value.py_func.__code__.co_filename) + value.py_func.__qualname__
-        for value in function.__globals__.values()
+        for value in list(function.__globals__.values())
         if is_jitted(value) and value.py_func.__module__ != function.__module__
     )
-    if imported:
-        function.__qualname__ += "_" + hashlib.sha256("".join(imported).encode()).hexdigest()[:8]
-    compiler = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=fastmath)
-    return cast(Function, compiler(function))
+    if not imported:
+        return function
+    copy = FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
+    digest = hashlib.sha256("".join(imported).encode()).hexdigest()[:8]
+    copy.__qualname__, copy.__doc__ = f"{function.__qualname__}_{digest}", function.__doc__
+    return cast(Function, copy)
 
 
 @cache

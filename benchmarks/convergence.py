@@ -18,8 +18,7 @@ def real() -> Iterator[tuple[str, bf.Stock, int]]:
     stocks = {
         name: bf.datasets.load(name) for name in ("plaice", "plaice-2008", "hake", "cod", "herring")
     }
-    folder = bf.datasets.files("plaice")[0].parent
-    every = bf.read_stock(folder / "ple4.RData", indices=folder / "ple4.indices.RData")
+    every = bf.datasets.load("plaice-surveys")
     # The fourth survey overlaps the second.
     stocks["plaice, five surveys"] = every.without(every.indices[3].name)
     for (name, stock), seed in itertools.product(stocks.items(), (1, 2, 3)):

@@ -1,30 +1,19 @@
 """Does the default production model converge with no divergences, on real and simulated stocks?
 
-python benchmarks/production_convergence.py ../shared/data [--seeds 5] [--simulated 20]
+    python benchmarks/production_convergence.py [--seeds 5] [--simulated 20]
+
+The real stocks come through `bf.datasets`.
 """
 
 import argparse
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import bayesfish as bf
 
-
-def real_stocks(folder: Path) -> dict[str, bf.Stock]:
-    swordfish = folder / "swordfish"
-    return {
-        "albacore": bf.read_stock(folder / "albacore/albacore.csv"),
-        "bigeye": bf.read_stock(folder / "bigeye/aspic.inp"),
-        "north-swordfish": bf.read_stock(folder / "north-swordfish/swon.inp"),
-        "swordfish": bf.read_stock(
-            catch=swordfish / "CatchSWO_SA.csv",
-            indices=swordfish / "cpueSWO_SA.csv",
-            errors=swordfish / "seSWO_SA.csv",
-        ),
-    }
+REAL = ("albacore", "bigeye", "north-swordfish", "swordfish")
 
 
 def simulated_stock(seed: int) -> bf.Stock:
@@ -43,11 +32,10 @@ def simulated_stock(seed: int) -> bf.Stock:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, nargs="?", help="the folder of the real stocks")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--simulated", type=int, default=0)
     options = parser.parse_args()
-    stocks = real_stocks(options.data) if options.data else {}
+    stocks = {name: bf.datasets.load(name) for name in REAL if options.seeds}
     runs = [(name, stock, s + 1) for name, stock in stocks.items() for s in range(options.seeds)]
     runs += [("simulated", simulated_stock(s), s) for s in range(options.simulated)]
     rows = []

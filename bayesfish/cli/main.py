@@ -1,5 +1,7 @@
 """The commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -224,6 +226,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """The program `bayesfish`."""
     if arguments is None:
         arguments = sys.argv[1:]
+        # Importing the libraries makes no garbage, and looking for it would add half a second.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
         if not {"run", "mse"} & set(arguments[:1]):
             # Wherever Dask is installed, xarray spends half a second importing it for nothing.
             sys.modules.setdefault("dask", None)  # type: ignore[arg-type]

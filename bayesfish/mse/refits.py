@@ -112,8 +112,13 @@ class _CatchAtAge(Assessor):
         numbers, f = np.full((2, *data.catch_numbers.shape), np.nan)
         level, self.memory = np.ones(len(f)), self.memory or {}
 
+        # The first assessment often has only the real data, which are the same in every row.
+        arrays = data.catch, data.catch_numbers, *data.indices.values()
+        alike = not self.memory and all(a.tobytes() == a[0].tobytes() * len(a) for a in arrays)
+
         def one(row: int) -> None:
-            found = refit(self.estimator, data.stock(row), self.memory.pop(row, None))
+            found = self.memory.get(0) if alike else None
+            found = found or refit(self.estimator, data.stock(row), self.memory.pop(row, None))
             if not found.converged:
                 raise ArithmeticError("the optimiser did not converge")
             numbers[row], f[row], level[row] = found.numbers, found.f, found.m_level

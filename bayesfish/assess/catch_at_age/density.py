@@ -5,13 +5,15 @@ adds its gradient to the arrays whose names start with `d_`.
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from numba import carray
 
 from bayesfish._jit import kernel
 from bayesfish._types import Array
 from bayesfish.assess.catch_at_age.curve import curve_density
-from bayesfish.assess.catch_at_age.packed import Cohorts, Likelihood, Packed
+from bayesfish.assess.catch_at_age.packed import Cohorts, Likelihood
 from bayesfish.assess.catch_at_age.predictors import (
     coefficient_priors,
     linear_predictors,
@@ -19,15 +21,14 @@ from bayesfish.assess.catch_at_age.predictors import (
     scalar_values,
 )
 from bayesfish.assess.catch_at_age.vector_math import exp, log
-from bayesfish.assess.catch_at_age.warp import Warp, unwarp, warp_gradient
-from bayesfish.assess.inference.space import Factor, unwhiten, whiten_gradient
+from bayesfish.assess.catch_at_age.warp import unwarp, warp_gradient
+from bayesfish.assess.inference.native import answer, held
+from bayesfish.assess.inference.space import unwhiten, whiten_gradient
 
 
-@kernel
-def log_density(
-    z: Array, center: Array, factor: Factor, warp: Warp, data: Packed
-) -> tuple[float, Array]:
-    """At theta = unwarp(center + L z). With an empty factor and warp, z is theta itself."""
+def log_density(size: int, point: Any, by_point: Any, result: Any, memory: Any) -> int:
+    """For `Native`, at theta = unwarp(center + L z). With an empty factor and warp, z is theta."""
+    z, (center, factor, warp, data) = carray(point, size), held(memory)
     theta = unwhiten(z, center, factor) if factor.size else z.copy()
     total, trail = unwarp(theta, warp)
     d_theta = np.zeros(theta.size)
@@ -56,8 +57,7 @@ def log_density(
     pull_back_predictors(d_eta, d_scalars, scalars, slopes, data.terms, d_theta)
     warp_gradient(d_theta, trail, warp)
     gradient = whiten_gradient(d_theta, factor) if factor.size else d_theta
-    total += value
-    return (total if math.isfinite(total) else -np.inf), gradient
+    return answer(total + value, gradient, result, by_point)
 
 
 @kernel

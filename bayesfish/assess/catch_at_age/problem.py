@@ -71,18 +71,18 @@ class CatchAtAgeProblem(Problem):
 
     @cached_property
     def _posterior(self) -> Density:
-        return search.unwhitened(self.data)
+        return search.unwhitened(self.layout.size, self.data)
 
     @cached_property
     def _objective(self) -> Density:
-        return search.unwhitened(self._likelihood_data)
+        return search.unwhitened(self.layout.size, self._likelihood_data)
 
     def log_density(self, theta: Array) -> tuple[float, Array]:
-        return self._posterior(np.ascontiguousarray(theta, dtype=float))
+        return self._posterior(theta)
 
     def objective(self, theta: Array) -> tuple[float, Array]:
         """With the priors that the likelihood cannot do without: see `kept_log_prior`."""
-        return self._objective(np.ascontiguousarray(theta, dtype=float))
+        return self._objective(theta)
 
     def kept_log_prior(self, theta: Array) -> float:
         """ML keeps the priors on M, the curve, and the sds and correlations of random effects."""

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesfish._jit import bound
 from bayesfish._types import Array
 from bayesfish.assess.catch_at_age.density import log_density
 from bayesfish.assess.catch_at_age.history import History
@@ -16,6 +15,7 @@ from bayesfish.assess.catch_at_age.packed import Packed
 from bayesfish.assess.catch_at_age.warp import NO_WARP, Warp, make_warp, unwarp
 from bayesfish.assess.inference import newton
 from bayesfish.assess.inference.laplace import Marginal, holding
+from bayesfish.assess.inference.native import Native
 from bayesfish.assess.inference.newton import Density, Optimum
 from bayesfish.assess.inference.space import Factor, Space
 from bayesfish.assess.prior_kernels import to_bounded
@@ -36,12 +36,12 @@ class WarpedSpace(Space):
         return theta
 
     def whitened(self, factor: Factor) -> Density:
-        return bound(log_density, np.empty(0), self.center, factor, self.warp, self.data)
+        return Native(log_density, self.center.size, self.center, factor, self.warp, self.data)
 
 
-def unwhitened(data: Packed, warp: Warp = NO_WARP) -> Density:
+def unwhitened(size: int, data: Packed, warp: Warp = NO_WARP) -> Density:
     nothing, no_factor = np.empty(0), np.empty((0, 0), dtype=np.float32)
-    return bound(log_density, nothing, nothing, no_factor, warp, data)
+    return Native(log_density, size, nothing, no_factor, warp, data)
 
 
 def is_random(part: object) -> bool:
@@ -63,11 +63,11 @@ def sampling_space(problem: "CatchAtAgeProblem") -> Space:
     layout = problem.layout
     outer = layout.mask(lambda part: part.is_variance)
     theta, sheared = _sheared(problem, fit_means(problem.log_density, problem.start(), layout))
-    function = unwhitened(problem.data, sheared)
+    function = unwhitened(layout.size, problem.data, sheared)
     marginal = Marginal(function, theta, ~outer)
     first_guess = _covariance_alone(function, theta, outer)
     if outer.any() and np.isfinite(marginal(theta[outer])[0]):
-        newton.polish(marginal, theta[outer], first_guess, 40, 0.02)
+        newton.polish(marginal, theta[outer], first_guess, 40, 0.1)
     if marginal.best is None:
         top = Optimum(theta, 0.0, newton.hessian(function, theta), False)
         return WarpedSpace(function, theta, top.covariance(0.5), 2, warp=sheared, data=problem.data)
@@ -82,11 +82,11 @@ def sampling_space(problem: "CatchAtAgeProblem") -> Space:
     follows = ~np.isin(np.flatnonzero(outer), [sd for _, sd, _ in blocks])
     covariance = marginal.joint_covariance(spread, follows)
     return WarpedSpace(
-        unwhitened(problem.data, warp),
+        unwhitened(layout.size, problem.data, warp),
         theta,
         covariance,
         int(curved),
-        0.9 if curved else 0.8,
+        0.9 if curved else 0.75,
         warp=warp,
         data=problem.data,
     )

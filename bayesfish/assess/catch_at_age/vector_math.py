@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from bayesfish._jit import kernel
+from bayesfish._jit import fused_kernel
 from bayesfish._types import Array
 
 # log 2 in two parts, the first so short that its multiples are exact.
@@ -21,7 +21,7 @@ _ATANH_SERIES = tuple(1 / n for n in range(21, 0, -2))
 _ROOT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
 
 
-@kernel
+@fused_kernel
 def exp(x: Array) -> Array:
     """exp(x) = 2^k exp(r), with |r| <= log(2)/2. Beyond 700 in size, it is 0 or inf."""
     result = np.empty(x.size)
@@ -36,7 +36,7 @@ def exp(x: Array) -> Array:
     return result
 
 
-@kernel
+@fused_kernel
 def log(x: Array) -> Array:
     """log(x) = k log 2 + 2 atanh((m - 1)/(m + 1)), with m near 1. NaN outside 1e-300 to 1e300."""
     result = np.empty(x.size)

@@ -1,10 +1,9 @@
 """One run of nutpie's NUTS on a log density that is given as a function."""
 
 import os
-import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from itertools import count
 from typing import Any
 
@@ -12,8 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesfish._types import Array
+from bayesfish.assess.inference.native import Native, recorder
 from bayesfish.assess.inference.newton import Density
 
+Start = Callable[[int], Array]
+Count = Callable[[], int]
 Progress = Callable[[str, int, int], None]
 
 _STATISTICS = {
@@ -25,8 +27,6 @@ _STATISTICS = {
     "step_size": "step_size",
     "mean_tree_accept": "acceptance_rate",
 }
-# Below this cost of a gradient, threads lose more by passing the GIL than they gain.
-_SECONDS_WORTH_A_THREAD = 20e-6
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,7 @@ def import_nutpie() -> Any:
         # ArviZ 0.x announces its successor on import; bayesfish works with both.
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         import nutpie
+        import nutpie.compile_pymc
         import nutpie.compiled_pyfunc
     return nutpie
 
@@ -66,13 +67,6 @@ def run_chains(
     starts: Array | None = None,
 ) -> Chains:
     """Sample a density that is near a standard normal, from `starts` or from around zero."""
-    nutpie = import_nutpie()
-    counter, done = count(1), 0
-
-    def record(z: Array) -> dict[str, Array]:
-        nonlocal done
-        done = next(counter)
-        return {"z": z}
 
     def first_point(seed: int) -> Array:
         own = np.random.default_rng(seed)
@@ -83,21 +77,17 @@ def run_chains(
             point *= 0.7
         return point
 
-    model = nutpie.compiled_pyfunc.from_pyfunc(
-        size,
-        lambda: density,
-        lambda *seeds: record,
-        [np.dtype("float64")],
-        [(size,)],
-        ["z"],
-        make_initial_point_fn=first_point,
-    )
-    sampler = nutpie.sample(
+    if isinstance(density, Native):
+        model, done = _native_model(density, first_point)
+    else:
+        # Threads that need Python lose more by passing the GIL than they gain.
+        (model, done), cores = _python_model(density, size, first_point), 1
+    sampler = import_nutpie().sample(
         model,
         draws=draws,
         tune=tune,
         chains=chains,
-        cores=cores or _threads(density, size, chains),
+        cores=cores or min(chains, os.cpu_count() or 1),
         seed=int(rng.integers(2**62)),
         target_accept=target_accept,
         progress_bar=False,
@@ -110,7 +100,7 @@ def run_chains(
             try:
                 trace = sampler.wait(timeout=0.2)
             except TimeoutError:
-                report(done, chains * (tune + draws))
+                report(done(), chains * (tune + draws))
     except KeyboardInterrupt:
         sampler.cancel()
         raise
@@ -119,11 +109,40 @@ def run_chains(
     return Chains(trace["posterior"]["z"].values, statistics)
 
 
-def _threads(density: Density, size: int, chains: int) -> int:
-    """Each chain has its own random numbers, so this choice never changes the draws."""
-    costs = []
-    for _ in range(20):
-        began = time.perf_counter()
-        density(np.zeros(size))
-        costs.append(time.perf_counter() - began)
-    return min(chains, os.cpu_count() or 1) if min(costs) > _SECONDS_WORTH_A_THREAD else 1
+def _python_model(density: Density, size: int, first_point: Start) -> tuple[Any, Count]:
+    counter, done = count(1), 0
+
+    def record(z: Array) -> dict[str, Array]:
+        nonlocal done
+        done = next(counter)
+        return {"z": z}
+
+    model = import_nutpie().compiled_pyfunc.from_pyfunc(
+        size,
+        lambda: density,
+        lambda *seeds: record,
+        [np.dtype("float64")],
+        [(size,)],
+        ["z"],
+        make_initial_point_fn=first_point,
+    )
+    return model, lambda: done
+
+
+def _native_model(density: Native, first_point: Start) -> tuple[Any, Count]:
+    """What nutpie makes of a PyMC model, with our C function in the place of the graph's."""
+    kind, size = import_nutpie().compile_pymc.CompiledPyMCModel, density.size
+    parts = {
+        "compiled_logp_func": density.compiled,
+        "compiled_expand_func": recorder(),
+        "initial_point_func": first_point,
+        "user_data": density.memory,
+        "n_expanded": size,
+        "shape_info": (["z"], [slice(size)], [(size,)]),
+        "dims": {},
+        "_n_dim": size,
+        "_shapes": {"z": (size,)},
+        "_coords": {},
+    }
+    unused = {field.name: None for field in fields(kind)}
+    return kind(**unused | parts), lambda: density.draws

@@ -1,5 +1,7 @@
 """Sample until the posterior can be trusted, or until the budget of draws is spent."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +11,7 @@ from pydantic import Field
 from scipy.linalg import solve_triangular
 
 from bayesfish._spec import Spec
+from bayesfish._types import Array
 from bayesfish.assess.inference.chains import Chains, Progress, run_chains
 from bayesfish.assess.inference.mixing import ESS_LIMIT, RHAT_LIMIT, mixing_table
 from bayesfish.assess.inference.space import Space
@@ -17,7 +20,7 @@ if TYPE_CHECKING:
     from bayesfish.assess.problem import Problem
 
 _TARGETS = (0.9, 0.95, 0.99, 0.999)
-_PILOT_DRAWS = 200
+_PILOT_DRAWS, _BLOCK = 200, 250
 # Each cell of these is tied to the free parameters and the series, which are all checked.
 _UNCHECKED = ("numbers", "f")
 
@@ -116,8 +119,8 @@ def _summarise(
     # Chains that needed many draws are slow, so thinning them saves memory and loses little.
     thin = -(-length // max(2 * options.draws, 2000))
     z = chains.points[:, ::thin]
-    theta = space.to_theta(space.center + z.reshape(-1, size) @ space.factor().T.astype(float))
-    posterior = by_chain(problem.derive(theta), count)
+    points = space.center + z.reshape(-1, size) @ space.factor().T.astype(float)
+    posterior = by_chain(_derive(problem, space, points, options.cores), count)
     table = mixing_table(posterior.drop_vars(_UNCHECKED, errors="ignore"))
     statistics = {
         "rhat_max": float(table["rhat"].fillna(np.inf).max()),
@@ -151,6 +154,19 @@ def _summarise(
         coords={"chain": posterior["chain"], "draw": posterior["draw"]},
     )
     return Sample(posterior, sample_stats, statistics, tuple(notes), tuple(failures))
+
+
+def _derive(problem: "Problem", space: Space, points: Array, cores: int | None) -> xr.Dataset:
+    """In blocks, which share the cores and keep the working arrays small."""
+    blocks = np.split(points, range(_BLOCK, len(points), _BLOCK))
+    first = problem.derive(space.to_theta(blocks[0]))
+    with ThreadPoolExecutor(cores or min(4, os.cpu_count() or 1)) as pool:
+        parts = [first, *pool.map(lambda block: problem.derive(space.to_theta(block)), blocks[1:])]
+    variables = {
+        name: (value.dims, np.concatenate([p.variables[name].values for p in parts]), value.attrs)
+        for name, value in first.items()
+    }
+    return xr.Dataset(variables, coords=first.coords, attrs=first.attrs)
 
 
 def by_chain(draws: xr.Dataset, chains: int = 1) -> xr.Dataset:

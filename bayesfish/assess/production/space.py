@@ -1,12 +1,13 @@
 """Where NUTS moves: theta with its ridges straightened, and whitened, in one kernel."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numba import carray
 
-from bayesfish._jit import bound, kernel
 from bayesfish._types import Array
+from bayesfish.assess.inference.native import Native, answer, held
 from bayesfish.assess.inference.newton import Density, maximize
 from bayesfish.assess.inference.space import Factor, Space, unwhiten, whiten_gradient
 from bayesfish.assess.production.bends import BENDS, FEATURES, TERMS, Bends, bend, unbend_gradient
@@ -19,21 +20,15 @@ if TYPE_CHECKING:
     from bayesfish.assess.production.problem import ProductionProblem
 
 
-@kernel
-def _bent_posterior(
-    z: Array, center: Array, factor: Factor, bends: Bends, layout: Layout, data: Data
-) -> tuple[float, Array]:
-    """`center` and `factor` whiten the first values of z, and the others are standard already."""
-    y, head = z.copy(), unwhiten(z[: center.size], center, factor)
-    for j in range(center.size):
-        y[j] = head[j]
+def _bent_posterior(size: int, point: Any, by_point: Any, result: Any, memory: Any) -> int:
+    """For `Native`. With an empty factor, the point is not whitened."""
+    z, (center, factor, bends, layout, data) = carray(point, size), held(memory)
+    y = unwhiten(z, center, factor) if factor.size else z.copy()
     log_jacobian, slopes = bend(bends, y)
     value, gradient = eased_posterior(data, layout, y)
     unbend_gradient(bends, slopes, gradient)
-    head = whiten_gradient(gradient[: center.size], factor)
-    for j in range(center.size):
-        gradient[j] = head[j]
-    return value + log_jacobian, gradient
+    gradient = whiten_gradient(gradient, factor) if factor.size else gradient
+    return answer(value + log_jacobian, gradient, result, by_point)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,9 +44,8 @@ class _BentSpace(Space):
         return theta
 
     def whitened(self, factor: Factor) -> Density:
-        return bound(
-            _bent_posterior, np.empty(0), self.center, factor, self.bends, self.layout, self.data
-        )
+        model = self.bends, self.layout, self.data
+        return Native(_bent_posterior, self.center.size, self.center, factor, *model)
 
 
 def production_space(problem: "ProductionProblem", rng: np.random.Generator) -> Space:
@@ -66,9 +60,7 @@ def production_space(problem: "ProductionProblem", rng: np.random.Generator) -> 
     bends = Bends(lines, np.zeros((BENDS, 2, TERMS, TERMS)), np.zeros((BENDS, 2)))
     nothing = np.empty(0), np.empty((0, 0), dtype=np.float32)
     latent = np.zeros(size - count)
-
-    def density(point: Array) -> tuple[float, Array]:
-        return _bent_posterior(point, *nothing, bends, layout, data)
+    density = Native(_bent_posterior, size, *nothing, bends, layout, data)
 
     def marginal(u: Array) -> tuple[float, Array]:
         """With the guided states at zero, the density is near that of the parameters alone."""

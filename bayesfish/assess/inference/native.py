@@ -1,0 +1,122 @@
+"""Log densities as C functions, which nutpie's threads call without Python and without the GIL.
+
+A density is a function of five pointers, in the form that nutpie asks for. Its last one leads to
+the model's arrays, packed once, so that a call neither looks at their types nor counts references.
+"""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from bayesfish._jit import c_function, kernel
+from bayesfish._types import Array
+
+_VALUES = types.CPointer(types.float64)
+_CALL = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
+# The memory starts with a count of the draws, on a cache line of its own.
+_HEADER_BYTES, _ROOM_BYTES = 128, 8192
+
+
+class Native:
+    """A density with its arrays. Python calls it with a point, for the value and the gradient.
+
+    `function(size, point, gradient, value, memory)` gets its arrays from `held(memory)`, and ends
+    with `return answer(...)`.
+    """
+
+    def __init__(self, function: Callable[..., int], size: int, *arrays: Any) -> None:
+        kind = types.CPointer(numba.typeof(arrays))
+        signature = types.int64(types.uint64, _VALUES, _VALUES, _VALUES, kind)
+        self._function, self.compiled, self.size = function, c_function(function, signature), size
+        # The memory holds bare addresses, so this object must keep their arrays alive.
+        self._arrays, self.memory = arrays, np.zeros(_ROOM_BYTES // 8, dtype=np.int64)
+        self._call, self._address = _CALL(self.compiled.address), self.memory.ctypes.data
+        _pack(arrays, self._address)
+
+    def __call__(self, point: Array) -> tuple[float, Array]:
+        size = self.size
+        values = np.empty(2 * size + 1)
+        values[:size] = point
+        at = ctypes.addressof(ctypes.c_char.from_buffer(values))
+        self._call(size, at, at + 8 * size, at + 16 * size, self._address)
+        return values.item(2 * size), values[size:-1]
+
+    def __reduce__(self) -> Any:
+        """A copy packs its own addresses."""
+        return Native, (self._function, self.size, *self._arrays)
+
+    @property
+    def draws(self) -> int:
+        """About how many `recorder` has seen. Threads can miss each other's counts."""
+        return int(self.memory[0])
+
+
+@intrinsic
+def held(_: Any, memory: Any) -> Any:
+    """The arrays that `Native` was given, as a tuple."""
+
+    def load(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        place = cgutils.pointer_add(builder, given[0], _HEADER_BYTES)
+        return context.unpack_value(builder, signature.return_type, place)
+
+    return memory.dtype(memory), load
+
+
+@kernel
+def answer(total: float, slopes: Array, value: Any, gradient: Any) -> int:
+    """Write the result. To nutpie, 4 and 3 are a value and a gradient that are not finite."""
+    value[0], finite = total if np.isfinite(total) else -np.inf, True
+    for i in range(slopes.size):
+        gradient[i] = slopes[i]
+        finite &= np.isfinite(slopes[i])
+    return 4 if not np.isfinite(total) else 0 if finite else 3
+
+
+@cache
+def recorder() -> Any:
+    """The C function with which nutpie stores a draw as it is."""
+    counts = types.CPointer(types.int64)
+    return c_function(_record, types.int64(types.uint64, types.uint64, _VALUES, _VALUES, counts))
+
+
+def _record(size: int, _: int, point: Any, stored: Any, memory: Any) -> int:
+    for i in range(size):
+        stored[i] = point[i]
+    memory[0] += 1
+    return 0
+
+
+@kernel
+def _pack(arrays: Any, address: int) -> None:
+    _store(arrays, address + _HEADER_BYTES)
+
+
+@intrinsic
+def _store(_: Any, arrays: Any, address: Any) -> Any:
+    def store(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        form = context.get_data_type(arrays)
+        assert context.get_abi_sizeof(form) <= _ROOM_BYTES - _HEADER_BYTES
+        place = builder.inttoptr(given[1], form.as_pointer())
+        context.pack_value(builder, arrays, _unowned(context, builder, arrays, given[0]), place)
+        return context.get_dummy_value()
+
+    return types.none(arrays, address), store
+
+
+def _unowned(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """The value with no owner for any of its arrays, which turns reference counting off."""
+    if isinstance(kind, types.BaseTuple):
+        parts = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+        return context.make_tuple(builder, kind, [_unowned(context, builder, *p) for p in parts])
+    if isinstance(kind, types.Array):
+        array = context.make_array(kind)(context, builder, value)
+        array.meminfo, array.parent = array.meminfo.type(None), array.parent.type(None)
+        return array._getvalue()
+    return value
