@@ -33,12 +33,12 @@ from bayesfish.assess.production.trajectory import (
     offsets,
     pull,
 )
+from bayesfish.population.production import DISCRETE
 
 # Columns of the data's information on each state, and of each sweep's record.
 PRECISION, WEIGHTED, COUPLING, X, STEP, FOLLOWED = range(6)
-# The first sweep linearises about a level path, and each other about the path before it.
+# The first sweep linearises about `Data.usual`, and each other about the path before it.
 SWEEPS = 2
-FIRST_GUESS = math.log(0.7)
 
 
 @kernel
@@ -81,8 +81,10 @@ def _inform(
 
 
 @kernel
-def _rough_slope(steps: np.ndarray, year: int, x: float, r: float, p: float, catch: float) -> float:
-    """The slope of the step near equilibrium. The exact one would need second derivatives."""
+def _rough_slope(
+    steps: np.ndarray, year: int, x: float, r: float, p: float, catch: float, fall: float
+) -> float:
+    """The step's slope where B/(next B) is `fall`. The exact one would need second derivatives."""
     depletion = math.exp(x)
     rate, crowding = catch / depletion, r * (depletion if p == 1 else math.exp(p * x))
     # At rates and crowding that no stock bears, a steeper slope only makes the map rough.
@@ -91,7 +93,8 @@ def _rough_slope(steps: np.ndarray, year: int, x: float, r: float, p: float, cat
     by_log_crowding = crowding
     if crowding > 1:
         crowding, by_log_crowding = 2 - 1 / crowding, 1 / crowding
-    steps[year, SLOPE, 0] = 1 + rate * damping - crowding
+    steps[year, SLOPE, 0] = 1 + (rate * damping - crowding) * fall
+    by_log_rate, by_log_crowding = by_log_rate * fall, by_log_crowding * fall
     steps[year, SLOPE, 1] = -by_log_rate - p * by_log_crowding
     steps[year, SLOPE, 2] = -by_log_crowding
     steps[year, SLOPE, 3] = -by_log_crowding * x
@@ -114,10 +117,12 @@ def guide_states(
     w = math.exp(-2 * state[LOG_PROCESS_SD])
     steps, sweeps = np.zeros((SWEEPS + 1, years, 4, 5)), np.zeros((SWEEPS + 1, years + 1, 6))
     told = _inform(data, state, sweeps[0], state, False)
-    before = steps[0]
+    before, falls = steps[0], np.ones(years)
     for year in range(years):
-        sweeps[0, year, X] = FIRST_GUESS
-        advance(before, year, FIRST_GUESS, r, p, catch[year], data.mode, data.max_f)
+        if data.mode == DISCRETE:
+            falls[year] = math.exp(min(data.usual[year] - data.usual[year + 1], 1.0))
+        sweeps[0, year, X] = data.usual[year]
+        advance(before, year, data.usual[year], r, p, catch[year], data.mode, data.max_f)
 
     log_jacobian, product = 0.0, 1.0
     for sweep in range(1, SWEEPS + 1):
@@ -126,7 +131,7 @@ def guide_states(
         known[years, WEIGHTED] = told[years, WEIGHTED]
         for year in range(years - 1, -1, -1):
             x = sweeps[sweep - 1, year, X]
-            a = _rough_slope(before, year, x, r, p, catch[year])
+            a = _rough_slope(before, year, x, r, p, catch[year], falls[year])
             offset = before[year, END, 0] - a * x
             link = a * w - told[year, COUPLING]
             gain = link / (w + known[year + 1, PRECISION])

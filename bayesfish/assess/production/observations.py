@@ -88,6 +88,7 @@ def kernel_data(
         cells=np.array(cells, dtype=np.int64).reshape(-1, 2),
         points=np.concatenate([np.empty((0, 4)), *(one.points for one in series)]),
         depletion=depletion,
+        usual=np.full(stock.years.size + 1, np.log(0.7)),
         indices=len(series),
         mode=DISCRETE if model.dynamics == "discrete" else LOGISTIC if logistic else CONTINUOUS,
         errors=_ERRORS[model.errors],

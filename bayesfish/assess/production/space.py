@@ -8,13 +8,14 @@ from numba import carray
 
 from bayesfish._types import Array
 from bayesfish.assess.inference.native import Native, answer, held
-from bayesfish.assess.inference.newton import Density, maximize
+from bayesfish.assess.inference.newton import Density, climb, maximize
 from bayesfish.assess.inference.space import Factor, Space, unwhiten, whiten_gradient
 from bayesfish.assess.production.bends import BENDS, FEATURES, TERMS, Bends, bend, unbend_gradient
 from bayesfish.assess.production.chart import eased_posterior
+from bayesfish.assess.production.density import paths
 from bayesfish.assess.production.likelihood import Layout
 from bayesfish.assess.production.ridges import LEAST_CURVATURE, straighten
-from bayesfish.assess.production.trajectory import Data
+from bayesfish.assess.production.trajectory import STATES, Data
 
 if TYPE_CHECKING:
     from bayesfish.assess.production.problem import ProductionProblem
@@ -67,6 +68,7 @@ def production_space(problem: "ProductionProblem", rng: np.random.Generator) -> 
         value, gradient = density(np.concatenate((u, latent)))
         return value, gradient[:count]
 
+    _centre_the_guide(problem, marginal, latent)
     guess = straighten(problem, marginal, bends, rng)
     covariance = np.eye(size)
     covariance[:count, :count] = guess.covariance
@@ -74,3 +76,12 @@ def production_space(problem: "ProductionProblem", rng: np.random.Generator) -> 
     return _BentSpace(
         density, center, covariance, target_accept=0.95, data=data, layout=layout, bends=bends
     )
+
+
+def _centre_the_guide(problem: "ProductionProblem", marginal: Density, latent: Array) -> None:
+    """Start the guide from the path at the mode. This changes what theta means, but no density."""
+    data, mode = problem.data, problem.start()[: len(problem.free)]
+    for _ in range(2):
+        mode = climb(marginal, mode, steps=60, tolerance=1e-2)[0]
+        state = paths(data, problem.layout, problem.to_points(np.r_[mode, latent][None]))[0][0]
+        data.usual[:] = state[STATES : STATES + data.usual.size].clip(-8, 1)

@@ -34,6 +34,7 @@ class Data(NamedTuple):
     cells: np.ndarray  # (observation, 2): the position of its year and of its index
     points: np.ndarray  # (observation, 4): log value or NaN, time, known variance, weight
     depletion: np.ndarray  # (prior, ...): position of the year, log median, log sd, prior's row
+    usual: np.ndarray  # a typical x for each year and the one after, from which the guide starts
     indices: int
     mode: int
     errors: int
