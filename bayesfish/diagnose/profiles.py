@@ -209,7 +209,7 @@ def _by_component(problem: Problem, outcomes: list[Outcome]) -> pd.DataFrame:
             row[:] = [each[sources == name].sum() for name in names]
     wide = pd.DataFrame(parts, columns=names)
     rest = total - parts.sum(axis=1)
-    if np.nanmax(np.abs(rest)) > 0.01:
+    if (np.abs(rest[[bool(outcome[1]) for outcome in outcomes]]) > 0.01).any():
         wide[_OTHER] = rest
     wide["total"] = total
     table = wide.melt(var_name="component", value_name="nll", ignore_index=False)

@@ -120,7 +120,7 @@ class _CatchAtAge(Assessor):
             found = self.memory.get(0) if alike else None
             found = found or refit(self.estimator, data.stock(row), self.memory.pop(row, None))
             if not found.converged:
-                raise ArithmeticError("the optimiser did not converge")
+                raise ArithmeticError("the optimiser found no maximum")
             numbers[row], f[row], level[row] = found.numbers, found.f, found.m_level
             self.memory[row] = found
 
@@ -152,7 +152,7 @@ class _Production(Assessor):
         biomass = np.where(found.converged[:, None], found.biomass, np.nan)
         values = {name: getattr(found, name) for name in ("r", "K", "p", "harvest_rate")}
         values |= {"biomass": biomass[:, :-1], "biomass_next": biomass[:, -1]}
-        reasons = () if found.converged.all() else ("the optimiser did not converge",)
+        reasons = () if found.converged.all() else ("the optimiser found no maximum",)
         return replace(from_production(data, values, self.model.dynamics), reasons=reasons)
 
 

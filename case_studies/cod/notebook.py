@@ -47,7 +47,8 @@ bf.plot.at_age(stock)
 bf.plot.consistency(stock)
 
 # %% [markdown]
-# READ
+# A survey that follows cohorts has a high correlation from one age to the next. Cod's first-quarter
+# survey does, at 0.7 or more.
 #
 # ## The fit
 #
@@ -65,7 +66,8 @@ bf.plot.series(fit)
 bf.plot.selectivity(fit)
 
 # %% [markdown]
-# READ
+# Check first that the fit converged. Cod's F rose to above 1 around 2000 and has fallen since. SSB
+# was lowest in about 2006, and has more than doubled, though recruitment has been poor since 1998.
 #
 # ## Trying to break it
 #
@@ -79,7 +81,7 @@ examination = (
         checks=["convergence", "residuals", "priors", "retrospective", "hindcast", "leave_out"],
     )
     if quick
-    else bf.diagnose.examine(fit, replicates=2, peels=5)
+    else bf.diagnose.examine(fit, peels=5)
 )
 examination
 
@@ -105,10 +107,34 @@ bf.plot.leave_out_indices(examination.tables["leave_out_indices"], stock=stock)
 bf.plot.prior_sensitivity(examination.tables["prior_sensitivity"])
 
 # %% [markdown]
+# A line that fails needs a change to the model, and one that warns needs a sentence in the report.
+# For cod, Mohn's rho is inside its limits but near them: SSB has been revised down, and F up, as
+# years were added. The hindcasts beat last year's value, and the last SSB leans on the first-
+# quarter survey. So the advice below is more likely too bold than too cautious.
+#
 # ## Reference points
+#
+# Look at the curve before you trust what follows from it.
 
 # %%
-operating_model = bf.condition(fit, iterations=100 if quick else 2000, seed=1)
+bf.plot.stock_recruit(bf.condition(fit, seed=1))
+
+# %% [markdown]
+# Recruits rise almost in proportion to SSB over all that has been seen, so this curve puts SSBmsy
+# far above any past SSB, and bayesfish warns of it. We take instead a segmented curve through the
+# recruits since 1988, which does not count on the large year classes of the 1970s. Blim is a round
+# 100,000 t, near that curve's break. These are choices for this example, and a working group must
+# make its own.
+
+# %%
+operating_model = bf.condition(
+    fit,
+    recruitment="segmented",
+    recruitment_years=(1988, 2014),
+    blim=100_000,
+    iterations=100 if quick else 2000,
+    seed=1,
+)
 operating_model.reference_points()
 
 # %%
@@ -124,6 +150,11 @@ options.round(2)
 
 # %%
 bf.plot.catch_options(options, stock=stock)
+
+# %% [markdown]
+# Fishing at Fmsy in 2016 gives about the catch of 2014, and lets SSB grow by a third. The status
+# quo F gives half as much catch again, and half the growth. Neither is likely to take SSB below
+# Blim by 2017.
 
 # %%
 bf.report(fit, examination, operating_model, options).save("report.html")

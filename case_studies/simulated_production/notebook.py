@@ -43,7 +43,9 @@ bf.plot.series(fit, truth=simulation)
 bf.plot.production_curve(fit, truth=simulation)
 
 # %% [markdown]
-# READ
+# Status and MSY are close to the truth. The size of the stock is less sure: r is a fifth too high
+# and K a sixth too low, though both true values are inside their intervals. A smaller, more
+# productive stock gives nearly the same CPUE.
 #
 # ## Residuals
 
@@ -54,7 +56,8 @@ bf.plot.residuals(fit)
 bf.plot.residual_checks(fit)
 
 # %% [markdown]
-# READ
+# The residuals show no trend, no runs and no heavy tails, and their spread is near the 0.2 that we
+# put in. This is what a right model looks like.
 #
 # ## Profiles
 #
@@ -65,11 +68,12 @@ profile = bf.diagnose.profile(fit, "r")
 bf.plot.profile(profile)
 
 # %%
-surface = bf.diagnose.profile(fit, ("r", "K"), points=7 if quick else 41)
+surface = bf.diagnose.profile(fit, ("r", "msy"), points=7 if quick else 41)
 bf.plot.profile(surface)
 
 # %% [markdown]
-# READ
+# The data allow r from about 0.47 to 0.83. Together with MSY it lies on a thin, curved ridge. Below
+# the ridge the stock could not have given its catch, so the searches there find no maximum.
 #
 # ## Five kinds of uncertainty
 
@@ -89,7 +93,9 @@ bf.plot.uncertainty(fits, ["r", "K", "msy", "b_bmsy"], truth=simulation)
 bf.plot.influence(jackknife)
 
 # %% [markdown]
-# READ
+# The four methods that rest on the likelihood agree. NUTS puts r lower, since its prior doubts high
+# rates. The jackknife shows where the information is: in the years of the recovery. A stock that
+# has only declined tells little about r.
 #
 # ## Status and the rule
 #
@@ -118,7 +124,8 @@ known = {name: bf.procedure("biodyn", estimator="perfect", **form) for name, for
 bf.plot.trajectories(bf.evaluate(calm, known, years=20, seed=1), single=0)
 
 # %% [markdown]
-# READ
+# Each form rebuilds the stock. The bounds put off the cut in catch that it needs, so the stock
+# falls further first, and recovers later.
 #
 # ## The management strategy evaluation
 #
@@ -138,7 +145,10 @@ bf.plot.trade_offs(result)
 result.counts()
 
 # %% [markdown]
-# READ
+# Only the plain yearly rule keeps risk 3 under 5%. Deciding every three years, or bounding the TAC,
+# halves the variation in catch at about four times the risk. Bounding F is the worst, as it cannot
+# correct an estimate that was too hopeful. A few per cent of the refits find no maximum, and the
+# manager then keeps the last TAC.
 
 # %%
 bf.report(fit, others, jackknife, profile, surface, truth=simulation).save("report.html")
