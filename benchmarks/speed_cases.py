@@ -142,10 +142,9 @@ def large_fit(seed: int) -> float:
 
 
 def jags(seed: int) -> float:
-    from production_jags import run_jags
+    from production_jags import ess_per_second
 
-    elapsed, ess = run_jags(swordfish()[1], seed=seed)
-    return ess / elapsed
+    return ess_per_second(swordfish()[1], seed)
 
 
 CASES = {

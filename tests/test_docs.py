@@ -1,29 +1,57 @@
-"""Every Python block of the README and the manual runs, in order within its page."""
+"""Every block of code in the README and the manual runs, in order within its page."""
 
 import re
+import shlex
 import warnings
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import bayesfish as bf
+from bayesfish.cli.main import main
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def command(*arguments):
+    with pytest.raises(SystemExit) as stop:
+        main(arguments)
+    assert stop.value.code == 0
+
+
+@pytest.fixture
+def my_files(tmp_path, monkeypatch):
+    """The reader's own data, under the names that the pages give them."""
+    monkeypatch.chdir(tmp_path)
+    stock = bf.simulate_production(seed=1, first_year=1970).stock
+    table = {"year": stock.years, "catch": stock["catch"], "cpue": stock.indices[0].values}
+    pd.DataFrame(table).to_excel("mystock.xlsx", index=False)
+    bf.write_lowestoft(bf.simulate_stock(seed=1, years=20, ages=5).stock, "mystock")
 
 
 @pytest.mark.examples
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_the_python_of_a_page_runs_with_no_warning_from_a_library(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {"__name__": "__main__"}
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+def test_a_page_runs_with_no_warning_from_a_library(page, my_files):
+    names, in_ci = {"__name__": "__main__"}, (ROOT / ".ci/run").read_text().splitlines()
     with warnings.catch_warnings(record=True) as caught:
-        for block in blocks(page, "python"):
-            exec(compile(block, page.name, "exec"), names)
+        for language, block in blocks(page):
+            if language == "python":
+                exec(compile(block, page.name, "exec"), names)
+            elif language == "toml":
+                Path("page.toml").write_text(block)
+                command("run", "page.toml", "--out", "page")
+            else:
+                for program, *words in (shlex.split(s, comments=True) for s in block.splitlines()):
+                    if program == "bayesfish":
+                        command(*words)
+                    else:
+                        assert shlex.join([program, *words]) in in_ci
     assert [str(w.message) for w in caught if not issubclass(w.category, bf.BayesfishWarning)] == []
 
 

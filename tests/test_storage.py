@@ -1,9 +1,13 @@
+from pathlib import Path
+
 import h5py
+import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import bayesfish as bf
-from bayesfish._storage import atomic_path, read_groups, write_groups
+from bayesfish._storage import FORMAT_VERSION, atomic_path, read_groups, write_groups
 
 
 @pytest.fixture
@@ -47,3 +51,33 @@ def test_a_file_that_is_cut_incomplete_or_absent_gives_our_error(saved):
         bf.load(saved)
     with pytest.raises(bf.InputError, match="no such file"):
         bf.load(saved.with_name("b.nc"))
+
+
+SAVED = Path(__file__).parent / "saved"
+
+
+def test_there_are_files_of_every_format_version():
+    assert {path.name for path in SAVED.glob("*/")} == {
+        f"format-{version}" for version in range(1, FORMAT_VERSION + 1)
+    }
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*/fit-*.nc")), ids=lambda path: path.stem)
+def test_a_released_fit_opens_whole_and_can_be_worked_with(path):
+    fit = bf.load(path)
+    expected = pd.read_csv(path.with_suffix(".csv"))
+    np.testing.assert_allclose(fit.estimates().iloc[:, 1:], expected.iloc[:, 1:])
+    assert fit.residuals()["residual"].abs().mean() < 0.3
+    assert fit.model.resolve(fit.stock).family == fit.resolved_model.family
+    assert (bf.forecast(fit, seed=1).data["catch"] > 0).all()
+
+
+@pytest.mark.parametrize("folder", sorted(SAVED.glob("*/")), ids=lambda folder: folder.name)
+def test_a_released_mse_and_its_operating_model_open_whole(folder):
+    result, om = bf.load(folder / "mse.nc"), bf.load(folder / "operating-model.nc")
+    expected = pd.read_csv(folder / "mse.csv")
+    found = result.performance().query("period == 'all'")
+    np.testing.assert_allclose(found["value"], expected["value"])
+    again = bf.evaluate(om, result.specification["procedures"], years=3, seed=result.seed)
+    np.testing.assert_allclose(again.data["ssb"], result.data["ssb"])
+    assert len(result.trajectories(history=True)) > len(result.trajectories())

@@ -24,13 +24,17 @@ def operating_model_of(source: Fit | OperatingModel) -> OperatingModel:
 
 @dataclass(frozen=True)
 class Status:
-    """`b` and `f` are B/Bmsy and F/Fmsy by (draw, year), and `path` holds their estimates."""
+    """`b` and `f` are B/Bmsy and F/Fmsy by (draw, year), and `path` holds their estimates.
+
+    `fixed_points` is whether every draw is judged by the median stock's reference points.
+    """
 
     years: np.ndarray
     b: np.ndarray
     f: np.ndarray
     path: tuple[np.ndarray, np.ndarray]
     biomass: str
+    fixed_points: bool = False
 
     @classmethod
     def of(cls, source: Fit | OperatingModel, stock: str | None = None) -> Self:
@@ -39,12 +43,13 @@ class Status:
             b, f = draws_of(source, "b_bmsy"), draws_of(source, "f_fmsy")
             path = source._band("b_bmsy", 0.9)[0], source._band("f_fmsy", 0.9)[0]
             return cls(source.stock.years, b, f, path, "B")
-        history = operating_model_of(source).history(stock)
+        model = operating_model_of(source)
+        history, fixed = model.history(stock), model._model(stock).settings.reference == "median"
         b, f = (
             history[name].transpose("iteration", "year").values for name in ("b_bmsy", "f_fmsy")
         )
         path = np.median(b, axis=0), np.median(f, axis=0)
-        return cls(history["year"].values, b, f, path, "SSB" if "ssb" in history else "B")
+        return cls(history["year"].values, b, f, path, "SSB" if "ssb" in history else "B", fixed)
 
     @property
     def ratio(self) -> str:

@@ -28,6 +28,9 @@ use = "catch-at-age"
 checks = ["convergence", "residuals", "predictive", "retrospective"]
 peels = 3
 
+[operating_model]
+blim = 35_000
+
 [forecast]
 years = 5
 f = "fmsy"
@@ -39,8 +42,8 @@ years = 15
 
 [[mse.procedures]]
 name = "ICES rule on XSA"
-estimator = "xsa"
-rule = "ices"
+estimator = {{ use = "xsa", qage = 5, shrink_ages = 2 }} # older fish are all caught alike
+rule = {{ use = "ices", ftarget = "0.8 fmsy" }}
 
 [[mse.procedures]]
 name = "Survey trend"

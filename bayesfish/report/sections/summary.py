@@ -74,6 +74,8 @@ def _status(fit: Fit, status: Status | InputError, trusted: bool) -> Banner:
         detail += f"above Fmsy {percent(hard)}."
     if status.biomass == "SSB":
         detail += " Both rest on the stock-recruit curve, which is shown under Estimates."
+    if status.fixed_points and sure:
+        detail += " The reference points are the median stock's, and are taken as certain here."
     if not fit.converged:
         return Banner("Status", "Unknown until the fit converges", f"{headline}, as it stands.", "")
     tone = "pass" if shares["green"] >= 2 / 3 else "fail" if shares["red"] >= 2 / 3 else "warn"
