@@ -229,7 +229,4 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # Importing the libraries makes no garbage, and looking for it would add half a second.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
-        if not {"run", "mse"} & set(arguments[:1]):
-            # Wherever Dask is installed, xarray spends half a second importing it for nothing.
-            sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
     app(join_fbar(arguments), prog_name="bayesfish")
