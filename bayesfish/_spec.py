@@ -17,7 +17,18 @@ class Spec(BaseModel):
         try:
             super().__init__(**settings)
         except ValidationError as error:
-            raise InputError(*_explain(error, settings)) from None
+            problems = _explain(error, settings) + self._behind_unknown_keys(settings)
+            raise InputError(*dict.fromkeys(problems)) from None
+
+    def _behind_unknown_keys(self, settings: Mapping[str, Any]) -> list[str]:
+        """An unknown key stops the checking, so the known ones are checked again without it."""
+        known = {key: value for key, value in settings.items() if key in type(self).model_fields}
+        try:
+            if len(known) < len(settings):
+                BaseModel.__init__(self, **known)
+        except ValidationError as error:
+            return _explain(error, known, given_only=True)
+        return []
 
     @model_validator(mode="before")
     @classmethod
@@ -26,8 +37,12 @@ class Spec(BaseModel):
             known = [field.alias or name for name, field in cls.model_fields.items()]
             unknown = [key for key in settings if key not in known]
             if unknown:
-                raise InputError(*(f"Unknown key '{k}'. {suggest(k, known)}" for k in unknown))
+                raise InputError(*(f"Unknown key '{k}'. {cls._hint(k, known)}" for k in unknown))
         return settings
+
+    @classmethod
+    def _hint(cls, key: str, known: list[str]) -> str:
+        return suggest(key, known)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some settings changed."""
@@ -46,11 +61,14 @@ class Spec(BaseModel):
         return repr(self)
 
 
-def _explain(error: ValidationError, settings: Mapping[str, Any]) -> list[str]:
+def _explain(
+    error: ValidationError, settings: Mapping[str, Any], given_only: bool = False
+) -> list[str]:
     """One message for each place at fault; a union of types reports a place once a member."""
     faults: dict[str, list[Any]] = {}
     for fault in error.errors():
-        faults.setdefault(_place(fault, settings), []).append(fault)
+        if not given_only or (fault["loc"] and fault["type"] != "missing"):
+            faults.setdefault(_place(fault, settings), []).append(fault)
     messages: list[str] = []
     for place, found in faults.items():
         if any(other.startswith((f"{place}.", f"{place}[")) for other in faults):

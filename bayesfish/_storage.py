@@ -57,7 +57,8 @@ def write_groups(
     )
     tree = xr.DataTree.from_dict({"/": root, **{n: g.drop_encoding() for n, g in groups.items()}})
     # HDF5 can crash the process when a disk fills under it, so it only ever writes to memory.
-    content = tree.to_netcdf(engine="h5netcdf")
+    # The view that it returns is copied, as some Python 3.12s crash on collecting one late.
+    content = bytes(tree.to_netcdf(engine="h5netcdf"))
     with atomic_path(path) as scratch:
         scratch.write_bytes(content)
     return Path(path)

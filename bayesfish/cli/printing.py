@@ -100,7 +100,11 @@ def describe_result(result: "StudyResult") -> str:
     if "forecast" in found:
         blocks.append(_table("Forecast (medians)", found["forecast"]))
     if "catch_options" in found:
-        blocks.append(_table("Catch options", found["catch_options"]))
+        options = found["catch_options"]
+        blocks.append(_table(f"Catch options. {options.attrs['assumptions']}", options))
+    if "kobe_matrix" in found:
+        green = found["kobe_matrix"].pivot(index="catch", columns="year", values="p_green")
+        blocks.append(_table("Kobe II matrix: P(B >= Bmsy and F <= Fmsy)", green.reset_index()))
     blocks += [f"Tuning of {name}: {t.message}" for name, t in found.get("tunings", {}).items()]
     if "performance" in found:
         table = found["performance"]

@@ -33,8 +33,9 @@ def merge_quantities(layers: Sequence[list[Parts]]) -> Assembly:
             name = max(twice, key=lambda name: (len(twice[name]), name == "catch_numbers"))
             raise InputError(
                 f"{' and '.join(twice[name])} each give {name}, so there is more than one copy "
-                "of the stock. Which is meant? Name its files, and not the folder. The files with "
-                f"data are: {', '.join(dict.fromkeys(parts.label for parts in layer))}."
+                "of the stock. Which is meant? In the place of the folder, name one of those and "
+                f"the file of its indices, as in `bayesfish check {twice[name][0]} INDEX_FILE`. "
+                f"The files with data are: {', '.join(dict.fromkeys(p.label for p in layer))}."
             )
     return assembly
 

@@ -75,7 +75,11 @@ def read_bytes(path: Path) -> bytes:
         if not path.is_file():
             near = sorted(p.name for p in path.parent.iterdir()) if path.parent.is_dir() else []
             hint = suggest(path.name, near)
-            cure = hint if hint.startswith("Did") else "Check the path."
+            cure = (
+                hint
+                if hint.startswith("Did")
+                else "Check the path. In a study, it starts from the study's folder."
+            )
             raise InputError(f"{path}: there is no such file. {cure}")
         cure = "Give a file that holds only the stock's data."
         check_limit(path.stat().st_size, MAX_FILE_BYTES, f"bytes in {path.name}", cure)

@@ -18,7 +18,7 @@ from bayesfish.mse.observation import Observation
 from bayesfish.mse.refits import BayesianRefit, assessor_for
 from bayesfish.mse.tac import ShortTermForecast
 from bayesfish.project import levels
-from bayesfish.project.reference import COMMON
+from bayesfish.project.reference import COMMON, require_no_ages
 from bayesfish.project.rules import IndexRule, Rule
 from bayesfish.project.tables import choose, function_name, kinds, use_and_settings
 
@@ -164,6 +164,8 @@ class Procedure(Spec):
                 "The estimator needs catch at age, and this stock has "
                 'only a total catch. Use a production model, such as "biodyn", or "shortcut".'
             )
+        if not stock.has_ages:
+            require_no_ages(self._points)
         if isinstance(self.estimator, XSA) and seen.history == "observed":
             self.estimator._check(stock)
 

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesfish._checks import require_count
-from bayesfish.assess.fit import Fit
+from bayesfish.assess.fit import Fit, short
 from bayesfish.assess.model import settle_seed
 from bayesfish.errors import InputError
 from bayesfish.population.harvest import BASES
@@ -41,7 +41,7 @@ def catch_options(
     Args:
         model: An operating model, or a fit, which is conditioned with the defaults.
         options: By label, a target such as `{"f": "0.8 fmsy"}` or `{"catch": 9e4}`. By default,
-            those of an ICES advice sheet.
+            those of an ICES advice sheet, less any Blim or Bpa that no F can reach.
         intermediate: The target of the intermediate year. By default, the status quo F.
         seed: For recruitment or process error. All options meet the same.
         stock: Its name, where there are several. The others stay at their status quo F.
@@ -70,7 +70,7 @@ def catch_options(
         rows.append(
             {"basis": label, "year": om.first_year + 1}
             | {name: median[name][1] for name in ("catch", "landings", "discards")}
-            | {"f": median[part.f_name][1], "biomass": size[2]}
+            | {"f": median[part.f_name][1], "biomass_year": om.first_year + 2, "biomass": size[2]}
             | {"biomass_change": size[2] / size[1] - 1}
             | {"catch_change": median["catch"][1] / last - 1 if last else np.nan}
             | {"p_below_blim": data["below_blim"].values[:, 2].mean()}
@@ -79,8 +79,9 @@ def catch_options(
     table = pd.DataFrame(rows)
     table.attrs["assumptions"] = (
         f"In {om.first_year}, F is {median[part.f_name][0]:.3g} and the catch is "
-        f"{median['catch'][0]:.6g}. Biomass is {'SSB' if part.stock.has_ages else 'the total'} in "
-        f"{om.first_year + 2}. Values are medians of {om.iterations:,} iterations."
+        f"{short(median['catch'][0])}. Biomass is {'SSB' if part.stock.has_ages else 'the total'} "
+        f"in {om.first_year + 2}, and Blim is about {short(om._point(part, 'blim', True)[0])}. "
+        f"Values are medians of {om.iterations:,} iterations."
     )
     return table
 

@@ -253,6 +253,7 @@ def _review(om: OperatingModel, model: Conditioned) -> Iterator[str]:
     if far > 0.05 and model.observed:
         yield (
             f"In {far:.0%} of the draws, the SSB at MSY of '{model.name}' is over ten times any "
-            "in its history, so the reference points are an extrapolation. Try recruitment = "
-            '"segmented", and give `blim` as a value.'
+            "in its history, so the reference points are an extrapolation. Under "
+            '[operating_model], or in `condition`, try recruitment = "segmented", and give `blim` '
+            "as a value."
         )

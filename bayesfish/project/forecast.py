@@ -209,7 +209,8 @@ def _missed(data: xr.Dataset) -> list[str]:
     shares = data["capped"].mean("iteration").to_pandas()
     return [
         f"The cap on F kept '{name}' from its target in up to {share.max():.0%} of the "
-        f"iterations (in {share.idxmax()}). The table shows what was taken."
+        f"iterations (in {share.idxmax()}). The table shows what was taken. Is the target in "
+        "the units of the catch data?"
         for name, share in shares.iterrows()
         if share.max() > 0.05
     ]

@@ -25,6 +25,15 @@ def production_points(r: Array, K: Array, p: Array, settings: Conditioning) -> d
     return levels.with_limits(msy_based, *settings.limits)
 
 
+def require_no_ages(points: Iterable[str]) -> None:
+    """Refuse the points that a production stock lacks."""
+    for name in sorted(set(points) - set(COMMON)):
+        raise InputError(
+            f"'{name}' needs ages, and this is a production stock. Use a share of \"fmsy\", or a "
+            "number."
+        )
+
+
 class ReferencePoints:
     """By row. With `density`, the equilibria include that relation.
 
@@ -44,10 +53,7 @@ class ReferencePoints:
         if name in COMMON:
             return self._common[name]
         if not isinstance(self.model, AgeStock):
-            raise InputError(
-                f"'{name}' needs ages, and '{self.model.name}' is a production stock. Use a "
-                'share of "fmsy", or a number.'
-            )
+            require_no_ages([name])
         if name not in self._others:
             share, found = levels.spr_share(name), self.equilibrium
             self._others[name] = found.fspr(share) if share else _F_POINTS[name](found)

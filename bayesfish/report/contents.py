@@ -109,6 +109,13 @@ class Contents:
         except InputError as refusal:
             return refusal
 
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """About the reference points on which the status of a stock with ages rests."""
+        if self.fit is None or not self.fit.converged or "ssb" not in self.fit.posterior:
+            return ()
+        return getattr(self.operating_model, "warnings", ())
+
     @cached_property
     def status(self) -> Status | InputError:
         assert self.fit is not None

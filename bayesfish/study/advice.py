@@ -7,17 +7,25 @@ from bayesfish._checks import gather, together, within
 from bayesfish.assess.fit import Fit
 from bayesfish.project.advice import catch_options, kobe_matrix, one_goal
 from bayesfish.project.condition import condition
-from bayesfish.project.forecast import check_size, forecast, goal, goals_by_step
+from bayesfish.project.forecast import STATUS_QUO, check_size, forecast, goal, goals_by_step
+from bayesfish.project.levels import named
+from bayesfish.project.reference import require_no_ages
+from bayesfish.study.assessment import Assessment
 from bayesfish.study.request import Request
 from bayesfish.study.settings import ForecastTable, Table, Targets
 from bayesfish.study.work import Work, stacked
 
 
-def check_forecast(request: Request, table: ForecastTable, first_year: int) -> None:
+def check_forecast(request: Request, table: ForecastTable, base: Assessment) -> None:
+    first_year = int(base.stock.years[-1]) + 1
+
     def check_targets(item: tuple[str, Targets]) -> None:
         with within(f"scenario '{item[0]}'" if item[0] in table.scenarios else ""):
             for basis, target in _targets(item[1]).items():
-                goals_by_step(basis, target, first_year)
+                steps, lasting = goals_by_step(basis, target, first_year)
+                if base.model.family == "production":
+                    goals = filter(None, (*steps.values(), lasting))
+                    require_no_ages(named(level for _, level in goals) - {STATUS_QUO})
 
     options: dict[str, Any] = {}
     if table.catch_options:

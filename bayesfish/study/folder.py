@@ -49,9 +49,11 @@ class Folder:
         self.resumed = same and not record.get("finished") and not force
         only_a_fit = extends and not record.get("beyond_fit") and "mse.nc" not in earlier
         if earlier and not (force or self.resumed or only_a_fit or (same and repeatable)):
+            more = f" and {len(earlier) - 4} more" if len(earlier) > 4 else ""
             raise InputError(
-                f"{path} holds the results of another run ({', '.join(earlier[:3])}). Choose "
-                "another folder with --out, or add --force to replace them."
+                f"{path} holds the results of another run ({', '.join(earlier[:4])}{more}). Choose "
+                "another folder with --out, or add --force to replace them all. A study can start "
+                "from the fit there, with `bayesfish run STUDY --fit FOLDER --out NEW`."
             )
         self._saved = set(record.get("saved", [])) if self.resumed else set()
         self._earlier, self.extends = earlier, extends

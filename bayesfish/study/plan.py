@@ -1,5 +1,6 @@
 """A study with everything read and checked, so that the work will not stop for a slip."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -8,7 +9,7 @@ from bayesfish._checks import together
 from bayesfish._version import __version__
 from bayesfish.assess.fit import Fit
 from bayesfish.data.stock import Stock
-from bayesfish.errors import InputError
+from bayesfish.errors import BayesfishWarning, InputError
 from bayesfish.study.assessment import Assessment, plan_assessment
 from bayesfish.study.folder import digest
 from bayesfish.study.request import Request
@@ -59,6 +60,8 @@ def make_plan(request: Request, saved: Fit | None = None, stock: Stock | None = 
     """
     study = request.study
     base = Assessment.of(saved) if saved else None
+    if saved is not None:
+        _require_same(request, saved)
     if base is None and (stock or study.data or not study.mse):
         try:
             stock = stock or request.read()
@@ -82,7 +85,7 @@ def make_plan(request: Request, saved: Fit | None = None, stock: Stock | None = 
         if study.forecast and base:
             from bayesfish.study.advice import check_forecast
 
-            check_forecast(request, study.forecast, int(base.stock.years[-1]) + 1)
+            check_forecast(request, study.forecast, base)
 
     def strategy() -> "Strategy | None":
         if study.mse is None:
@@ -93,6 +96,40 @@ def make_plan(request: Request, saved: Fit | None = None, stock: Stock | None = 
 
     examining, _, testing = together(diagnostics, forecast, strategy)
     return Plan(study, base, saved, examining, testing)
+
+
+def _require_same(request: Request, saved: Fit) -> None:
+    """A saved fit takes the place of the study's [data] and [model], so it must be theirs."""
+    study, differing = request.study, []
+    if study.data:
+        try:
+            stock = request.read()
+        except InputError as error:
+            text = f"The saved fit is used, but could not be compared with [data]. {error}"
+            warnings.warn(text, BayesfishWarning, stacklevel=2)
+        else:
+            differing += ["[data]"] * (_numbers(stock) != _numbers(saved.stock))
+    if study.model and not differing:
+        model = plan_assessment(request, saved.stock, study.model, study.fit).model
+        differing += ["[model]"] * (model._table() != saved.model._table())
+    if differing:
+        raise InputError(
+            f"{request.label}: its {differing[0]} is not that of the saved fit of "
+            f"'{saved.stock.name}'. To use the saved fit, take [data] and [model] out of the "
+            "study. To fit anew, use `bayesfish run` without --fit."
+        )
+
+
+def _numbers(stock: Stock) -> str:
+    groups, meta = stock._to_groups()
+    arrays = [
+        group[name].values
+        for group in groups.values()
+        for name in sorted(map(str, group.variables))
+    ]
+    return digest(
+        [meta["fbar"], meta["plus_group"], meta["indices"], *(a.tolist() for a in arrays)]
+    )
 
 
 def _procedure_problems(request: Request) -> list[str]:

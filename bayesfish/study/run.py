@@ -83,10 +83,12 @@ def execute(
     spent = {} if plan.saved else facts.get("seconds", {})
     work.summary |= facts | {"seconds": {"compile": 0.0, "fit": 0.0, **spent, "mse": 0.0}}
 
+    work.summary["warnings"] = list(fit.warnings) if fit else []
+
     def summarize(complete: bool) -> None:
         work.summary["seconds"]["total"] = time.perf_counter() - began
         work.summary |= {"converged": not work.unconverged, "unconverged": work.unconverged}
-        work.summary |= {"warnings": list(fit.warnings) if fit else [], "complete": complete}
+        work.summary["complete"] = complete
         folder.save("summary.json", work.summary | {"format_version": FORMAT_VERSION})
 
     if fit is not None:
@@ -130,5 +132,10 @@ def _report(work: Work, fit: Fit | None, title: str | None, truth: Any) -> None:
         shown = [work.found["tunings"]]
     else:
         shown.append(work.found.get("operating_model"))
-    work.folder.save("report.html", report(subject, *shown, title=title, truth=truth))
+    page = report(subject, *shown, title=title, truth=truth)
+    work.folder.save("report.html", page)
+    for doubt in page._contents.doubts:
+        work.summary["warnings"].append(doubt)
+        if "operating_model" not in work.found:  # which has given its own warnings
+            work.warn(doubt)
     work.progress("Writing the report", 1, 1)

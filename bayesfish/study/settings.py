@@ -32,7 +32,20 @@ Method = Annotated[str, BeforeValidator(_known_method)]
 Switch = BeforeValidator(_on_or_off)
 
 
-class DataTable(Spec):
+class _Section(Spec):
+    @classmethod
+    def _hint(cls, key: str, known: list[str]) -> str:
+        """A key ends up in the table above its own where that table's heading is left out."""
+        tables: dict[str, type[Spec]] = {"data": DataTable, "fit": FitTable, "mse": MseTable}
+        tables.update(diagnostics=DiagnosticsTable, forecast=ForecastTable)
+        if own := [f"[{name}]" for name, table in tables.items() if key in table.model_fields]:
+            return (
+                f"It belongs under {' or '.join(own)}. Is that heading there, with no # before it?"
+            )
+        return suggest(key, known)
+
+
+class DataTable(_Section):
     """[data]: the keywords of `read_stock`, or a public stock by name."""
 
     dataset: str | None = None
@@ -60,7 +73,7 @@ class DataTable(Spec):
         return self
 
 
-class FitTable(Spec):
+class FitTable(_Section):
     """[fit]: the method, and other methods to set beside it."""
 
     method: Method | None = None
@@ -83,7 +96,7 @@ class Alternative(Spec):
     model: Table
 
 
-class DiagnosticsTable(Spec):
+class DiagnosticsTable(_Section):
     """[diagnostics]: the keywords of `examine`, likelihood profiles and other models."""
 
     checks: Texts | None = None
@@ -96,7 +109,7 @@ class DiagnosticsTable(Spec):
     ensemble: Literal["equal", "stacking"] | dict[str, Annotated[float, Field(ge=0)]] | None = None
 
 
-class Targets(Spec):
+class Targets(_Section):
     catch: Any = None
     landings: Any = None
     f: Any = None
@@ -159,7 +172,7 @@ class Case(Origin):
     weight: Annotated[float, Field(ge=0)] = 1.0
 
 
-class MseTable(Spec):
+class MseTable(_Section):
     """[mse]: the closed loop."""
 
     iterations: Count = 1000
@@ -175,7 +188,7 @@ class MseTable(Spec):
     scheduler: str | None = None
 
 
-class Study(Spec):
+class Study(_Section):
     """A whole study file."""
 
     title: str | None = None

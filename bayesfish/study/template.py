@@ -30,7 +30,8 @@ method = "nuts"
 # [diagnostics]
 # peels = 5
 
-# The limits, for the forecast and the MSE: a biomass, or a share of a reference point.
+# The limits, for the forecast and the MSE: a biomass, or a share of "bmsy" or of the
+# unfished biomass, "b0".
 # [operating_model]
 # blim = "0.2 b0"
 
@@ -56,7 +57,7 @@ _AGE_HINTS = """\
 _PRODUCTION_HINTS = """\
 # Other models: "jabba", "biodyn", and "aspic", which honours an ASPIC file's settings.
 # priors = { r = { dist = "LogNormal", median = 0.4, sigma = 0.4 } }
-# fixed = { b0 = 1.0 }          # biomass in the first year, as a share of K
+# fixed = { b0 = 1.0 }          # in a model, b0 is the first year's biomass over K
 """
 
 

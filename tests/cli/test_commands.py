@@ -176,3 +176,27 @@ def test_demo_shows_the_truth_and_leaves_a_study_that_runs(bayesfish):
     assert "Warning" not in done.err
     assert "truth" in Path("demo/report.html").read_text().split("Summary", 1)[1].lower()
     assert bayesfish("check", "demo/demo.toml").status == 0
+
+
+def test_a_saved_fit_is_refused_for_a_study_of_other_data_or_another_model(
+    bayesfish, study, files, undrawn
+):
+    path = study("[forecast]")
+    assert bayesfish("fit", path).status == 0
+    text = path.read_text()
+    changes = {"[data]": (files.tuna.name, files.dab.name), "[model]": ("biodyn", "jabba")}
+    for table, change in changes.items():
+        path.write_text(text.replace(*change))
+        done = bayesfish("run", path, "--fit", "results", "--out", "other")
+        assert done.status == 2 and f"its {table} is not that of the saved fit" in done.err
+    path.write_text("[forecast]\ncatch_options = true\nkobe = true\niterations = 20")
+    done = bayesfish("run", path, "--fit", "results", "--out", "other")
+    assert done.status == 0 and "Blim is about" in done.out and "Kobe II" in done.out
+
+
+@pytest.mark.slow
+def test_reference_points_far_beyond_the_data_put_the_status_in_doubt(bayesfish, shared):
+    done = bayesfish("fit", shared("data/cod"), "--fbar", "2-4")
+    assert done.status == 0 and "extrapolation" in done.err
+    assert "extrapolation" in Path("results/summary.json").read_text()
+    assert "In doubt, as the reference" in Path("results/report.html").read_text("utf-8")

@@ -18,6 +18,9 @@ TUNE = "tune = {{ between = [0, 1], at_most = 0.1, {} }}\n"
     ("text", "message"),
     [
         ("[forcast]", "Did you mean 'forecast'"),
+        ("[forcast]\n[mse]\niteratons = 3", "Did you mean 'iterations'"),
+        ("kobe = true", "It belongs under [forecast]"),
+        ('[forecast]\nf = "f0.1"', "needs ages"),
         ('also = ["jacknife"]', "Did you mean 'jackknife'"),
         ("[model.priors]\nrr = [0.1, 1]", "Did you mean 'r'"),
         ('[diagnostics]\nchecks = ["retrospectiv"]', "Did you mean 'retrospective'"),

@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
 
 
+_FLA4A = {"fmodel": "`f`", "qmodel": "`q`", "n1model": "`n1`"}
+_FLA4A |= {"srmodel": "`r` or `recruitment`", "vmodel": "`catch_sd` and `index_sd`"}
+
+
 class CatchAtAge(Model):
     """Cohorts that decay at Z = F + M, seen through the catch and the indices.
 
@@ -104,6 +108,10 @@ class CatchAtAge(Model):
                 raise InputError(f"The covariate '{name}' repeats a year. Give one value a year.")
             tables[name] = series.dropna().to_dict() if hasattr(series, "dropna") else series
         return tables
+
+    @classmethod
+    def _hint(cls, key: str, known: list[str]) -> str:
+        return f"FLa4a's {key} is {_FLA4A[key]} here." if key in _FLA4A else suggest(key, known)
 
     def build(self, stock: Stock) -> Any:
         """The `pymc.Model` of this stock, to inspect or extend."""

@@ -44,7 +44,7 @@ class Native:
         size = self.size
         values = np.empty(2 * size + 1)
         values[:size] = point
-        at = ctypes.addressof(ctypes.c_char.from_buffer(values))
+        at = ctypes.addressof(ctypes.c_char.from_buffer(values.data))
         self._call(size, at, at + 8 * size, at + 16 * size, self._address)
         return values.item(2 * size), values[size:-1]
 

@@ -16,6 +16,7 @@ def blocks(contents: Contents) -> Iterator[Block]:
     yield from _forecasts(contents)
     for table in contents.all("Catch options").values():
         yield _options(table, contents.stock)
+        yield from (Text(doubt, "warn") for doubt in contents.doubts)
         yield Picture(
             advice.catch_options(table, stock=contents.stock),
             "Catch options",

@@ -111,8 +111,8 @@ def _kobe(contents: Contents) -> Iterator[Block]:
     yield Picture(
         reference.kobe(source, rule=rules or None, truth=contents.truth),
         "Kobe plot",
-        "The stock is above its MSY level on the right, and is fished harder than Fmsy at the "
-        "top. The line is its path, from the square to the diamond."
+        "The right side means a stock above its MSY level, and the top means fishing harder than "
+        "Fmsy. The line is the stock's path, from the square to the diamond."
         + (
             " The cloud and the densities in the margins are the last year's draws, and the "
             "legend has their share in each quadrant."

@@ -39,6 +39,7 @@ def conclusions(contents: Contents) -> Iterator[Block]:
         detail += " in the reference set" if len(result.operating_models) > 1 else ""
         detail += ", for the worst stock" if len(result.stocks) > 1 else ""
         detail += f": {'; '.join(f'{key} {percent(risk, 1)}' for key, risk in worst.items())}."
+        detail += _before_any_advice(result)
         if trials := [case for case, weight in result.weights.items() if weight == 0]:
             highest = risks.loc[risks["operating_model"].isin(trials), "value"].max()
             detail += f" In the robustness cases it reaches {percent(highest, 1)}."
@@ -46,6 +47,18 @@ def conclusions(contents: Contents) -> Iterator[Block]:
             detail += f" {counted(failed, 'assessment')} in the loop failed."
         tone = "fail" if not safe else "pass" if safe == len(worst) and not failed else "warn"
         yield Banner(name, headline, detail, tone)
+
+
+def _before_any_advice(result: MSEResult) -> str:
+    """A stock's size in a year depends on the TACs of earlier years alone."""
+    decided = result.data["assessed"].any([d for d in result.data.dims if d != "year"]).values
+    early = result.years[: decided.argmax() + 1]
+    yearly = result.performance().query("statistic == 'p_below_blim'")
+    yearly = pd.concat(only(yearly, stock=stock) for stock in result.stocks)
+    risks = yearly[yearly["period"].isin(early.astype(str))].groupby("procedure")["value"].max()
+    if risks.min() <= _RISK_LIMIT:
+        return ""
+    return f" It reaches {percent(risks.min(), 1)} by {early[-1]}, before any advice can act."
 
 
 def blocks(contents: Contents) -> Iterator[Block]:

@@ -25,10 +25,15 @@ def blocks(contents: Contents) -> Iterator[Block]:
         yield from mse.conclusions(contents)
         return
     scorecard = _checks(fit, contents.first("Examination"))
-    doubts = fit.warnings
-    if fit.converged and "ssb" in fit.posterior:
-        doubts += getattr(contents.operating_model, "warnings", ())
-    yield _status(fit, contents.status, trusted=not (scorecard["verdict"] == "fail").any())
+    doubts = fit.warnings + contents.doubts
+    doubts += tuple(text for one in contents.all("Forecast").values() for text in one.warnings)
+    status = _status(fit, contents.status, trusted=not (scorecard["verdict"] == "fail").any())
+    if contents.doubts:
+        detail = f"See the warning below. Taken as they are, they say: {status.headline}."
+        status = Banner(
+            "Status", "In doubt, as the reference points are weakly founded", detail, "warn"
+        )
+    yield status
     yield _trust(fit, scorecard, len(doubts))
     yield from mse.conclusions(contents)
     if doubts:
@@ -70,8 +75,10 @@ def _status(fit: Fit, status: Status | InputError, trusted: bool) -> Banner:
     headline += f"{_side(hard, 'above', 'below', sure)} Fmsy"
     detail = "This fit has no uncertainty, so it cannot say how sure that is."
     if sure:
-        detail = f"The chance that {stock} was below {bmsy} is {percent(low)}, and that F was "
-        detail += f"above Fmsy {percent(hard)}."
+        # No number of draws shows that something is certain.
+        chances = [percent(min(max(share, 0.001), 0.999)) for share in (low, hard)]
+        detail = f"The chance that {stock} was below {bmsy} is {chances[0]}, and that F was "
+        detail += f"above Fmsy {chances[1]}."
     if status.biomass == "SSB":
         detail += " Both rest on the stock-recruit curve, which is shown under Estimates."
     if status.fixed_points and sure:
