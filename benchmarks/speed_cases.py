@@ -43,8 +43,8 @@ def sampling_rate(model, stock, seed: int) -> float:
     return fit.statistics["ess_min"] / elapsed
 
 
-def pymc_rate(model, stock, seed: int) -> float:
-    """PyMC's own NUTS on the plain graph, from the mode, with its compiling left out."""
+def pymc_rate(model, stock, seed: int, from_mode: bool) -> float:
+    """PyMC's own NUTS on the plain graph, with its compiling and any search left out."""
     import arviz
     import pymc
 
@@ -59,7 +59,9 @@ def pymc_rate(model, stock, seed: int) -> float:
             nuts_sampler="pymc",
             progressbar=False,
             compute_convergence_checks=False,
-            initvals=pymc.find_MAP(progressbar=False, include_transformed=False),
+            initvals=pymc.find_MAP(progressbar=False, include_transformed=False)
+            if from_mode
+            else None,
         )
     names = [v.name for v in (*graph.free_RVs, *graph.deterministics) if v.ndim < 2]
     sizes = arviz.ess(trace, var_names=names, method="bulk")
@@ -149,9 +151,9 @@ def jags(seed: int) -> float:
 
 CASES = {
     "plaice": lambda seed: sampling_rate(*plaice(), seed),
-    "plaice_pymc": lambda seed: pymc_rate(*plaice(), seed),
+    "plaice_pymc": lambda seed: pymc_rate(*plaice(), seed, from_mode=True),
     "swordfish": lambda seed: sampling_rate(*swordfish(), seed),
-    "swordfish_pymc": lambda seed: pymc_rate(*swordfish(), seed),
+    "swordfish_pymc": lambda seed: pymc_rate(*swordfish(), seed, from_mode=False),
 } | {
     case.__name__: case
     for case in (

@@ -60,7 +60,10 @@ def build(problem: ProductionProblem) -> Any:
     with pm.Model(coords={name: labels for name, labels in coords.items() if len(labels)}) as model:
         logs, log_m, log_share = _parameters(problem, guess)
         r, K, b0, process_sd = (pt.exp(logs[row]) for row in range(STATES) if row != SHAPE)
-        p, log_q = pt.expm1(log_m), logs[STATES : STATES + data.indices]
+        p = pt.expm1(log_m)
+        log_q, log_sigma = (
+            pt.as_tensor(logs[at:][: data.indices]) for at in (STATES, STATES + data.indices)
+        )
         catch = pm.Data("reported_catch", data.catch[:, 0], dims="year")
         if (uncertain := problem.layout.uncertain).size:
             error = pm.Normal("catch_error", dims="uncertain_year")
@@ -84,15 +87,18 @@ def build(problem: ProductionProblem) -> Any:
         if data.process_error:
             expected = pt.concatenate([pt.log(b0)[None], end])
             pm.Potential("process", pm.logp(pm.Normal.dist(expected, process_sd), x))
-        outside = x[:-1] - pt.clip(x[:-1], data.lowest, data.highest)
-        pm.Potential("limits", -((excess / EXCESS_SD) ** 2 + LIMIT_PRECISION * outside**2) / 2)
+        pm.Potential("excess_catch", -((excess / EXCESS_SD) ** 2) / 2)
+        if problem.model.depletion_limits:
+            outside = x[:-1] - pt.clip(x[:-1], data.lowest, data.highest)
+            pm.Potential("limits", -LIMIT_PRECISION * outside**2 / 2)
         for year, prior in problem.model.depletion.items():
             at = x[year - years[0]]
             pm.Potential(f"depletion[{year}]", _log_density(prior, pt.exp(at)) + at)
 
-        sigma = pt.exp(logs[STATES + data.indices :])
+        sigma = pt.exp(log_sigma)
         if data.indices:
             _observe(data, x, fished + (x[1:] - end) / 2, log_q + pt.log(K), sigma)
+        if data.indices and data.b0_penalty:
             pm.Potential(
                 "b0_penalty", -data.b0_penalty * (pt.log(b0).clip(0, np.inf) / sigma[0]) ** 2 / 2
             )
@@ -121,11 +127,15 @@ def _parameters(problem: ProductionProblem, guess: np.ndarray) -> tuple[Any, Any
         if prior._support()[0] * (1 + 1e-9) < value < prior._support()[1] * (1 - 1e-9):
             pm.modelcontext(None).set_initval(variable, value)
         logs.append(pt.log(variable + parameter.offset))
-    partial = pt.as_tensor(layout.base)
-    if logs:
-        partial += pt.dot(layout.matrix[:, :-1], pt.stack(logs))
-    log_share = -1 / _exprel(partial[SHAPE])
-    return partial + layout.matrix[:, -1] * log_share, partial[SHAPE], log_share
+
+    def row(at: int, values: list[Any]) -> Any:
+        # Terms that are zero are left out, as PyTensor can rewrite them without end.
+        terms = (by * value for by, value in zip(layout.matrix[at], values, strict=False) if by)
+        return sum(terms, pt.constant(layout.base[at], dtype="float64"))
+
+    log_m = row(SHAPE, logs)
+    log_share = -1 / _exprel(log_m)
+    return [row(at, [*logs, log_share]) for at in range(len(layout.base))], log_m, log_share
 
 
 def _exprel(z: Any) -> Any:

@@ -100,6 +100,7 @@ def test_theta_has_the_jacobian_of_its_map(two_indices, name):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_kernel_is_the_pymc_graph(two_indices, name):
     import pytensor
+    from pymc.pytensorf import rewrite_pregrad
 
     stock, model = two_indices.until(22), bf.SurplusProduction(**MODELS[name])
     problem, graph = model._problem(stock), model.build(stock)
@@ -113,7 +114,7 @@ def test_the_kernel_is_the_pymc_graph(two_indices, name):
         if part.size:
             names, values = [*names, variable], [*values, part]
     inputs = [graph.rvs_to_values[graph[variable]] for variable in names]
-    logp = graph.logp()
+    logp = rewrite_pregrad(graph.logp())  # as PyMC does before it samples
     status = graph.replace_rvs_by_values([graph["f_fmsy"]])
     outputs = [logp, *status, *pytensor.grad(logp, inputs)]
     found = pytensor.function(inputs, outputs, mode="FAST_COMPILE")(*values)
