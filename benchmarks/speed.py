@@ -141,7 +141,8 @@ ROWS = [
     Row("Shortcut, 10,000 iterations, 50 years", case("shortcut"), "s", "3; 1,000 MB"),
     Row("biodyn, 1,000 iterations, 30 years", case("biodyn"), "s", "10"),
     Row("`--help`", command("--help"), "s", "0.4"),
-    Row("`check` plaice", command("check", study=PLAICE, stock="plaice"), "s", "2"),
+    Row("`check` plaice's data", command("check", "--dataset", "plaice"), "s", "2"),
+    Row("`check` plaice's study", command("check", study=PLAICE, stock="plaice"), "s", "2"),
     Row("Scaling: shortcut, 10,000 x 50, summaries", case("shortcut", 10_000, 50, 100)),
     Row(
         "Scaling: shortcut, 100,000 x 50, summaries",

@@ -4,6 +4,7 @@ import atexit
 import gc
 import sys
 from collections.abc import Sequence
+from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -222,6 +223,14 @@ def export(
     return exporting.export(inputs or [], given(data=data), out, draws, force)
 
 
+class _NoDask(PathFinder):
+    """As if Dask were not installed. Where it is, xarray spends half a second importing it."""
+
+    @classmethod
+    def find_spec(cls, fullname: str, path: Any = None, target: Any = None) -> Any:
+        return None if fullname == "dask" else super().find_spec(fullname, path, target)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """The program `bayesfish`."""
     if arguments is None:
@@ -229,4 +238,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # Importing the libraries makes no garbage, and looking for it would add half a second.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
+        if arguments[:1] in (["check"], ["init"]):
+            sys.meta_path[:] = [_NoDask if f is PathFinder else f for f in sys.meta_path]
     app(join_fbar(arguments), prog_name="bayesfish")

@@ -30,6 +30,7 @@ def imported_by(*arguments):
 def test_help_and_check_import_nothing_that_they_do_not_need(files):
     assert not imported_by("--help") & {"numpy", "pandas", "rich", "pydantic"}
     assert not imported_by("check", files.dab) & {"numba", "pymc", "matplotlib", "scipy"}
+    assert "dask.base" not in imported_by("check", files.dab)
 
 
 def test_check_says_what_was_understood(bayesfish, files):
