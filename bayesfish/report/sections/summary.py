@@ -29,7 +29,8 @@ def blocks(contents: Contents) -> Iterator[Block]:
     doubts += tuple(text for one in contents.all("Forecast").values() for text in one.warnings)
     status = _status(fit, contents.status, trusted=not (scorecard["verdict"] == "fail").any())
     if contents.doubts:
-        detail = f"See the warning below. Taken as they are, they say: {status.headline}."
+        detail = f"See the warning below. Taken as they are, they say: {status.headline}. "
+        detail += status.detail
         status = Banner(
             "Status", "In doubt, as the reference points are weakly founded", detail, "warn"
         )
