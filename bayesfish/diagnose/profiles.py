@@ -180,9 +180,8 @@ def _constrained(
             ) -> tuple[float, Array]:
                 height, gradient = problem.objective(at)
                 off = miss + slopes @ (at - base)
-                return height - float(
-                    off @ stiffness @ off
-                ) / 2, gradient - slopes.T @ stiffness @ off
+                penalty = float(off @ stiffness @ off) / 2
+                return height - penalty, gradient - slopes.T @ stiffness @ off
 
             pulled = spread @ slopes.T
             narrow = np.linalg.solve(slopes @ pulled + variance / 1e5, pulled.T)

@@ -1,6 +1,5 @@
 """Running chunks on local threads or on a Dask cluster, and handing them back in order."""
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -10,16 +9,12 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from bayesfish._cores import local_cores
 from bayesfish.errors import InputError
 from bayesfish.mse.checkpoint import Checkpoint
 from bayesfish.mse.loop import Job, Outcome, run
 
 Submit = Callable[[Job], Any]
-
-
-def local_cores() -> int:
-    usable = getattr(os, "sched_getaffinity", None)
-    return len(usable(0)) if usable else os.cpu_count() or 1
 
 
 @contextmanager

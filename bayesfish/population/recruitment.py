@@ -13,6 +13,7 @@ import numpy as np
 
 from bayesfish._jit import kernel
 from bayesfish._types import Array
+from bayesfish.errors import InputError, suggest
 from bayesfish.population.search import highest
 
 # Of the segmented curve's corner, which is rounded inside the model so that it has a gradient.
@@ -159,6 +160,13 @@ class Mean(Curve):
 
 
 CURVES = {curve.name: curve for curve in (BevertonHolt(), Ricker(), Segmented(), Mean())}
+
+
+def known_curve(name: str | None, *others: str) -> str | None:
+    """The name, if it is that of a curve or one of `others`."""
+    if name not in (None, *CURVES, *others):
+        raise InputError(f"There is no curve named '{name}'. {suggest(name, [*CURVES, *others])}")
+    return name
 
 
 @kernel

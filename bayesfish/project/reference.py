@@ -27,7 +27,8 @@ def production_points(r: Array, K: Array, p: Array, settings: Conditioning) -> d
 
 def require_no_ages(points: Iterable[str]) -> None:
     """Refuse the points that a production stock lacks."""
-    for name in sorted(set(points) - set(COMMON)):
+    if lacking := set(points) - set(COMMON):
+        name = min(lacking)
         raise InputError(
             f"'{name}' needs ages, and this is a production stock. Use a share of \"fmsy\", or a "
             "number."

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from bayesfish._spec import Spec
-from bayesfish.errors import InputError, suggest
-from bayesfish.population.recruitment import CURVES
+from bayesfish.errors import InputError
+from bayesfish.population.recruitment import known_curve
 from bayesfish.project import levels
 from bayesfish.project.relations import Influence, Span
 from bayesfish.project.tables import choose
@@ -42,9 +42,7 @@ class Conditioning(Spec):
     @field_validator("recruitment")
     @classmethod
     def _known_curve(cls, name: Any) -> Any:
-        if name is not None and name not in CURVES:
-            raise InputError(f"There is no curve named '{name}'. {suggest(name, CURVES)}")
-        return name
+        return known_curve(name)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -100,7 +100,15 @@ def make_plan(request: Request, saved: Fit | None = None, stock: Stock | None = 
 
 def _require_same(request: Request, saved: Fit) -> None:
     """A saved fit takes the place of the study's [data] and [model], so it must be theirs."""
-    study, differing = request.study, []
+    study = request.study
+
+    def refusal(table: str) -> InputError:
+        return InputError(
+            f"{request.label}: its {table} is not that of the saved fit of "
+            f"'{saved.stock.name}'. To use the saved fit, take [data] and [model] out of the "
+            "study. To fit anew, use `bayesfish run` without --fit."
+        )
+
     if study.data:
         try:
             stock = request.read()
@@ -108,16 +116,12 @@ def _require_same(request: Request, saved: Fit) -> None:
             text = f"The saved fit is used, but could not be compared with [data]. {error}"
             warnings.warn(text, BayesfishWarning, stacklevel=2)
         else:
-            differing += ["[data]"] * (_numbers(stock) != _numbers(saved.stock))
-    if study.model and not differing:
+            if _numbers(stock) != _numbers(saved.stock):
+                raise refusal("[data]")
+    if study.model:
         model = plan_assessment(request, saved.stock, study.model, study.fit).model
-        differing += ["[model]"] * (model._table() != saved.model._table())
-    if differing:
-        raise InputError(
-            f"{request.label}: its {differing[0]} is not that of the saved fit of "
-            f"'{saved.stock.name}'. To use the saved fit, take [data] and [model] out of the "
-            "study. To fit anew, use `bayesfish run` without --fit."
-        )
+        if model._table() != saved.model._table():
+            raise refusal("[model]")
 
 
 def _numbers(stock: Stock) -> str:

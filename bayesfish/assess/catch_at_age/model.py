@@ -11,7 +11,7 @@ from bayesfish.assess.model import Model, require_stock
 from bayesfish.assess.priors import Prior
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
-from bayesfish.population.recruitment import CURVES
+from bayesfish.population.recruitment import known_curve
 
 if TYPE_CHECKING:
     from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
@@ -86,9 +86,7 @@ class CatchAtAge(Model):
     @field_validator("recruitment")
     @classmethod
     def _known_curve(cls, name: str | None) -> str | None:
-        if name not in (None, *(known := [*CURVES, "none"])):
-            raise InputError(f"There is no curve named '{name}'. {suggest(name, known)}")
-        return name
+        return known_curve(name, "none")
 
     @field_validator("covariates", mode="before")
     @classmethod

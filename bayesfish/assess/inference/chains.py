@@ -1,6 +1,5 @@
 """One run of nutpie's NUTS on a log density that is given as a function."""
 
-import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesfish._cores import local_cores
 from bayesfish._types import Array
 from bayesfish.assess.inference.native import Native, recorder
 from bayesfish.assess.inference.newton import Density
@@ -87,7 +87,7 @@ def run_chains(
         draws=draws,
         tune=tune,
         chains=chains,
-        cores=cores or min(chains, os.cpu_count() or 1),
+        cores=cores or min(chains, local_cores()),
         seed=int(rng.integers(2**62)),
         target_accept=target_accept,
         progress_bar=False,

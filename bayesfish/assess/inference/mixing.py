@@ -4,7 +4,6 @@ These equal ArviZ's, which a test checks. They work on all quantities at once, b
 sampler asks after every round and ArviZ's loop would take longer than the sampling.
 """
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 
@@ -14,6 +13,7 @@ import xarray as xr
 from scipy import fft
 from scipy.special import ndtri
 
+from bayesfish._cores import local_cores
 from bayesfish._types import Array
 
 RHAT_LIMIT = 1.01
@@ -36,7 +36,7 @@ def mixing_table(posterior: xr.Dataset) -> pd.DataFrame:
         blocks.append(values[varies])
     draws = np.concatenate(blocks)
     # Small batches stay in the processor's cache.
-    with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
+    with ThreadPoolExecutor(min(4, local_cores())) as pool:
         rows = list(pool.map(_measures, (draws[i : i + 16] for i in range(0, len(draws), 16))))
     table = pd.DataFrame(
         np.vstack([np.empty((0, 3)), *rows]), columns=["rhat", "ess_bulk", "ess_tail"]

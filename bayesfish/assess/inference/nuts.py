@@ -1,6 +1,5 @@
 """Sample until the posterior can be trusted, or until the budget of draws is spent."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -10,6 +9,7 @@ import xarray as xr
 from pydantic import Field
 from scipy.linalg import solve_triangular
 
+from bayesfish._cores import local_cores
 from bayesfish._spec import Spec
 from bayesfish._types import Array
 from bayesfish.assess.inference.chains import Chains, Progress, run_chains
@@ -159,8 +159,9 @@ def _summarise(
 def _derive(problem: "Problem", space: Space, points: Array, cores: int | None) -> xr.Dataset:
     """In blocks, which share the cores and keep the working arrays small."""
     blocks = np.split(points, range(_BLOCK, len(points), _BLOCK))
+    # The first block goes alone, so that what the problem caches is made only once.
     first = problem.derive(space.to_theta(blocks[0]))
-    with ThreadPoolExecutor(cores or min(4, os.cpu_count() or 1)) as pool:
+    with ThreadPoolExecutor(cores or min(4, local_cores())) as pool:
         parts = [first, *pool.map(lambda block: problem.derive(space.to_theta(block)), blocks[1:])]
     variables = {
         name: (value.dims, np.concatenate([p.variables[name].values for p in parts]), value.attrs)

@@ -1,6 +1,5 @@
 """Maximum likelihood refits of many data sets at once, for bootstraps and the feedback loop."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -8,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from bayesfish._cores import local_cores
 from bayesfish._types import Array
 from bayesfish.assess.production.draws import quantities, step_values
 from bayesfish.assess.production.model import SurplusProduction
@@ -83,7 +83,7 @@ def refit_rows(
 
 
 def _in_threads(work: Callable[[int], None], blocks: range, threads: int | None) -> None:
-    with ThreadPoolExecutor(max(1, min(len(blocks), threads or os.cpu_count() or 1))) as pool:
+    with ThreadPoolExecutor(max(1, min(len(blocks), threads or local_cores()))) as pool:
         list(pool.map(work, blocks))
 
 

@@ -60,18 +60,18 @@ def straighten(
     problem: "ProductionProblem", density: Density, bends: Bends, rng: np.random.Generator
 ) -> Guess:
     """Fill in `bends`, which `density` reads, and approximate the posterior that they leave."""
-    guess = _at_mode(density, problem.start()[: len(problem.free)])
+    guess = guess_at_mode(density, problem.start()[: len(problem.free)])
     _lay_out(problem, bends, guess)
     for _ in range(_ROUNDS):
         for b in (ERRORS, SIZE):
             _fit(density, bends, b, guess, rng)
-        guess = _at_mode(density, guess.center)
+        guess = guess_at_mode(density, guess.center)
         for feature in _free_features(bends, SIZE):
             guess = _stretch(density, bends, guess, feature)
     return guess
 
 
-def _at_mode(density: Density, start: Array) -> Guess:
+def guess_at_mode(density: Density, start: Array) -> Guess:
     mode = Optimum(*climb(density, start, steps=60, tolerance=1e-2))
     return Guess(mode.theta, mode.covariance(LEAST_CURVATURE), mode.value)
 

@@ -8,13 +8,13 @@ from numba import carray
 
 from bayesfish._types import Array
 from bayesfish.assess.inference.native import Native, answer, held
-from bayesfish.assess.inference.newton import Density, climb, maximize
+from bayesfish.assess.inference.newton import Density, maximize
 from bayesfish.assess.inference.space import Factor, Space, unwhiten, whiten_gradient
 from bayesfish.assess.production.bends import BENDS, FEATURES, TERMS, Bends, bend, unbend_gradient
 from bayesfish.assess.production.chart import eased_posterior
 from bayesfish.assess.production.density import paths
 from bayesfish.assess.production.likelihood import Layout
-from bayesfish.assess.production.ridges import LEAST_CURVATURE, straighten
+from bayesfish.assess.production.ridges import LEAST_CURVATURE, guess_at_mode, straighten
 from bayesfish.assess.production.trajectory import STATES, Data
 
 if TYPE_CHECKING:
@@ -82,6 +82,6 @@ def _centre_the_guide(problem: "ProductionProblem", marginal: Density, latent: A
     """Start the guide from the path at the mode. This changes what theta means, but no density."""
     data, mode = problem.data, problem.start()[: len(problem.free)]
     for _ in range(2):
-        mode = climb(marginal, mode, steps=60, tolerance=1e-2)[0]
+        mode = guess_at_mode(marginal, mode).center
         state = paths(data, problem.layout, problem.to_points(np.r_[mode, latent][None]))[0][0]
         data.usual[:] = state[STATES : STATES + data.usual.size].clip(-8, 1)

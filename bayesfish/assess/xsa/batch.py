@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesfish._cores import local_cores
 from bayesfish._types import Array
 from bayesfish.assess.xsa.iterate import run
 from bayesfish.assess.xsa.step import Controls, Data
@@ -104,7 +104,7 @@ def solve(
         run(controls, room, *given, *results)
 
     blocks = range(0, count, _BLOCK)
-    with ThreadPoolExecutor(max(1, min(len(blocks), threads or os.cpu_count() or 1))) as pool:
+    with ThreadPoolExecutor(max(1, min(len(blocks), threads or local_cores()))) as pool:
         list(pool.map(solve_block, blocks))
     return solution
 

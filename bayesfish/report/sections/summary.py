@@ -27,14 +27,8 @@ def blocks(contents: Contents) -> Iterator[Block]:
     scorecard = _checks(fit, contents.first("Examination"))
     doubts = fit.warnings + contents.doubts
     doubts += tuple(text for one in contents.all("Forecast").values() for text in one.warnings)
-    status = _status(fit, contents.status, trusted=not (scorecard["verdict"] == "fail").any())
-    if contents.doubts:
-        detail = f"See the warning below. Taken as they are, they say: {status.headline}. "
-        detail += status.detail
-        status = Banner(
-            "Status", "In doubt, as the reference points are weakly founded", detail, "warn"
-        )
-    yield status
+    trusted = not (scorecard["verdict"] == "fail").any()
+    yield _status(fit, contents.status, trusted, weak_points=bool(contents.doubts))
     yield _trust(fit, scorecard, len(doubts))
     yield from mse.conclusions(contents)
     if doubts:
@@ -64,7 +58,7 @@ def _checks(fit: Fit, examination: Examination | None) -> pd.DataFrame:
     return scorecard
 
 
-def _status(fit: Fit, status: Status | InputError, trusted: bool) -> Banner:
+def _status(fit: Fit, status: Status | InputError, trusted: bool, weak_points: bool) -> Banner:
     if isinstance(status, InputError):
         return Banner("Status", "Unknown: there are no reference points", str(status), "warn")
     year, bmsy = status.years[-1], f"{status.biomass}msy"
@@ -86,6 +80,10 @@ def _status(fit: Fit, status: Status | InputError, trusted: bool) -> Banner:
         detail += " The reference points are the median stock's, and are taken as certain here."
     if not fit.converged:
         return Banner("Status", "Unknown until the fit converges", f"{headline}, as it stands.", "")
+    if weak_points:
+        detail = f"See the warning below. Taken as they are, they say: {headline}. {detail}"
+        headline = "In doubt, as the reference points are weakly founded"
+        return Banner("Status", headline, detail, "warn")
     tone = "pass" if shares["green"] >= 2 / 3 else "fail" if shares["red"] >= 2 / 3 else "warn"
     # Good news from a fit that failed a check is not painted green.
     return Banner("Status", headline, detail, tone if trusted or tone != "pass" else "")
