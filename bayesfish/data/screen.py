@@ -1,6 +1,6 @@
 """What is allowed in a stock but deserves a look: zeros, and totals that do not add up."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -19,7 +19,10 @@ _UNIT_SLIPS = {
 
 
 def treat_zeros(stock: Stock, zeros: Zeros) -> tuple[Stock, list[str]]:
-    """Apply the choice for zeros, which have no logarithm, and name their cells."""
+    """Apply the choice for zeros, which have no logarithm, and name their cells.
+
+    The zeros of a closed year are true, whatever the choice.
+    """
     is_share = isinstance(zeros, int | float) and 0 < zeros <= 1
     if not is_share and zeros not in ("missing", "error"):
         raise InputError(
@@ -28,8 +31,8 @@ def treat_zeros(stock: Stock, zeros: Zeros) -> tuple[Stock, list[str]]:
         )
     found: list[str] = []
 
-    def treated(values: xr.DataArray, what: str) -> xr.DataArray:
-        if not (zero := values.values == 0).any():
+    def treated(values: xr.DataArray, what: str, true: Any = np.False_) -> xr.DataArray:
+        if not (zero := (values.values == 0) & ~true).any():
             return values
         where = f"{what} has zeros ({cells(zero, *(values[dim].values for dim in values.dims))})."
         if is_share and (values > 0).any():
@@ -44,7 +47,8 @@ def treat_zeros(stock: Stock, zeros: Zeros) -> tuple[Stock, list[str]]:
 
     data = stock.data
     if stock.has_ages:
-        data = data.assign(catch_numbers=treated(data["catch_numbers"], "The catch at age"))
+        counts = treated(data["catch_numbers"], "The catch at age", stock.closed[:, None])
+        data = data.assign(catch_numbers=counts)
     indices = [i.replace(values=treated(i.values, f"Index '{i.name}'")) for i in stock.indices]
     if found and zeros == "error":
         raise InputError(*found)
@@ -64,7 +68,18 @@ def doubts(stock: Stock) -> list[str]:
         for index in stock.indices
         if index.values.count() == 1 and not index.absolute
     ]
-    return found + _sum_of_products(stock) + _zero_weights(stock) if stock.has_ages else found
+    if not stock.has_ages:
+        return found
+    return found + _closures(stock) + _sum_of_products(stock) + _zero_weights(stock)
+
+
+def _closures(stock: Stock) -> list[str]:
+    if not stock.closed.any():
+        return []
+    return [
+        f"There is no catch in {spans(stock.years[stock.closed])}, so the fishery is taken as "
+        "closed, with an F of 0. If that catch is unknown instead, mark it as missing (NA or -1)."
+    ]
 
 
 def _sum_of_products(stock: Stock) -> list[str]:

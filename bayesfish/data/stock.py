@@ -87,6 +87,23 @@ class Stock:
         """Whether there is a catch at age."""
         return "age" in self.data.dims
 
+    @property
+    def closed(self) -> np.ndarray:
+        """Whether the fishery was shut in each year, so that F was 0.
+
+        It was if nothing is reported as caught, and either the total is 0 or the catch is 0 at
+        every age that is ever caught. A missing value is not a zero.
+        """
+        total = self.data.variables["catch"].values
+        if not self.has_ages:
+            return total == 0
+        counts = self.data.variables["catch_numbers"].values
+        reported = np.broadcast_to((counts > 0).any(axis=0), counts.shape)
+        if "catch_plus_age" in self:
+            reported = reported & ~(self.ages > self["catch_plus_age"].values[:, None])
+        none_at_any_age = ((counts == 0) | ~reported).all(axis=1) & (counts == 0).any(axis=1)
+        return ~(counts > 0).any(axis=1) & ((total == 0) | (np.isnan(total) & none_at_any_age))
+
     def __getitem__(self, quantity: str) -> xr.DataArray:
         if quantity not in self.data.variables:
             known = map(str, self.data.data_vars)
@@ -136,7 +153,8 @@ class Stock:
         """
         if not self.has_ages:
             return self
-        if (absent := np.isnan(self["catch"].values)).any():
+        catch = self["catch"].where(~self.closed, 0.0)
+        if (absent := np.isnan(catch.values)).any():
             raise InputError(
                 f"The total catch is missing in {spans(self.years[absent])}, and a production "
                 "model needs every year. Give those totals with `catch`."
@@ -148,7 +166,7 @@ class Stock:
             if total is None
         ]
         return self.replace(
-            data=self.data.drop_dims("age"),
+            data=self.data.drop_dims("age").assign(catch=catch),
             indices=[total for total in totals.values() if total is not None],
             fbar=None,
             units={name: unit for name, unit in self.units.items() if name == "catch"},
