@@ -1,14 +1,20 @@
-"""The one way in which functions are compiled with Numba."""
+"""The one way in which functions are compiled with Numba, and kept on disk."""
 
 import hashlib
+import pickle
+import warnings
 from collections.abc import Callable
-from functools import cache
+from contextlib import suppress
+from functools import cache, cached_property
 from pathlib import Path
-from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import is_jitted
+from numba.core import caching, ccallback, serialize, sigutils
+
+from bayesfish._fingerprint import fingerprint
+from bayesfish._storage import atomic_path
+from bayesfish.errors import BayesfishWarning, InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -16,8 +22,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def kernel(function: Function) -> Function:
     """Compile on first use, keep the result on disk, and run without the GIL.
 
-    Division by zero gives inf or NaN, as in NumPy. Import other modules' kernels by name
-    (`from module import name`), so that a change to them renews this one's cache.
+    Division by zero gives inf or NaN, as in NumPy. It is compiled again when its code changes,
+    or that of a kernel or an intrinsic that it calls, or a constant that any of them reads.
     """
     return _compile(function, fastmath=False)
 
@@ -35,31 +41,94 @@ def fused_kernel(function: Function) -> Function:
 @cache
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compile now as a C function of these types, and keep the result on disk."""
-    return numba.cfunc(signature, cache=True, error_model="numpy")(_renamed(function))
+    options = {"error_model": "numpy"}
+    compiled = ccallback.CFunc(function, sigutils.normalize_signature(signature), {}, options)
+    compiled._cache = _Cache(function, options)
+    compiled.compile()
+    return compiled
 
 
 def _compile(function: Function, fastmath: bool | set[str]) -> Function:
-    compiler = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=fastmath)
-    return cast(Function, compiler(_renamed(function)))
+    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
+        compiled._cache = _Cache(function, compiled.targetoptions)
+    return cast(Function, compiled)
 
 
-def _renamed(function: Function) -> Function:
-    # Numba renews a cached function only when its own file changes, and would go on running
-    # old copies of kernels from other files. The cache is filed under the qualified name, so
-    # that name carries a digest of those files.
-    imported = sorted(
-        _file_digest(value.py_func.__code__.co_filename) + value.py_func.__qualname__
-        for value in list(function.__globals__.values())
-        if is_jitted(value) and value.py_func.__module__ != function.__module__
-    )
-    if not imported:
-        return function
-    copy = FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
-    digest = hashlib.sha256("".join(imported).encode()).hexdigest()[:8]
-    copy.__qualname__, copy.__doc__ = f"{function.__qualname__}_{digest}", function.__doc__
-    return cast(Function, copy)
+class _Cache(caching.NullCache):
+    """One file for each compiled form, named for all that went into it.
+
+    Numba's own cache looks only at the function's own file, so it keeps old copies of what that
+    imports. And it numbers its files in an index, which two processes can leave pointing at
+    each other's code.
+    """
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        self._function, self._options = function, dict(options)
+        self._name = f"{Path(function.__code__.co_filename).stem}.{function.__name__}"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        if self._store is None:
+            return None
+        try:
+            saved = pickle.loads(self._path(signature, context.codegen()).read_bytes())
+        except (OSError, EOFError, ImportError, AttributeError, pickle.UnpicklingError):
+            return None
+        return self._store.rebuild(context, saved)
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if self._store is None:
+            _say_that_nothing_is_kept()
+        elif self._store.check_cachable(result):
+            path = self._path(signature, result.codegen)
+            try:
+                with atomic_path(path) as scratch:
+                    scratch.write_bytes(serialize.dumps(self._store.reduce(result)))
+            except InputError:
+                if not path.exists():
+                    _say_that_nothing_is_kept()
+            for other in path.parent.glob(f"{self._stem}.*.nbc"):
+                # The closures of one function differ in code, and are all in use.
+                if self._code not in other.name and not self._function.__closure__:
+                    with suppress(OSError):
+                        other.unlink()
+
+    @cached_property
+    def _store(self) -> Any:
+        """Numba's choice of a folder and its way to save code; None where no folder will do."""
+        try:
+            return caching.CompileResultCacheImpl(self._function)
+        except RuntimeError:
+            return None
+
+    @cached_property
+    def _code(self) -> str:
+        return fingerprint((self._function, self._options), kernel=True)
+
+    @property
+    def _stem(self) -> str:
+        return f"{self._name}.{self._store.filename_base.rpartition('.')[2]}"
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        arguments, result = sigutils.normalize_signature(signature)
+        form = [numba.__version__, codegen.magic_tuple(), *map(_layout, arguments), str(result)]
+        digest = hashlib.sha256(repr(form).encode()).hexdigest()[:12]
+        folder = Path(self._store.locator.get_cache_path())
+        return folder / f"{self._stem}.{self._code}.{digest}.nbc"
+
+
+def _layout(kind: Any) -> list[Any]:
+    """A type's name leaves out the fields of its named tuples, and so their order."""
+    inner = getattr(kind, "types", [kind.dtype] if hasattr(kind, "dtype") else [])
+    return [str(kind), list(getattr(kind, "fields", ())), *map(_layout, inner)]
 
 
 @cache
-def _file_digest(path: str) -> str:
-    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+def _say_that_nothing_is_kept() -> None:
+    warnings.warn(
+        "Compiled code cannot be saved, beside the package or in the home folder, so every run "
+        "compiles it again. Set NUMBA_CACHE_DIR to a folder that you can write to.",
+        BayesfishWarning,
+        stacklevel=1,
+    )

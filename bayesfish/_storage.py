@@ -1,5 +1,6 @@
 """Saved results: NetCDF files with a format version, written whole or not at all."""
 
+import errno
 import json
 import os
 import platform
@@ -17,12 +18,14 @@ from bayesfish._version import __version__
 from bayesfish.errors import InputError
 
 FORMAT_VERSION = 1
+# Windows's codes for a file that another program holds: sharing and lock violations.
+_HELD = (32, 33)
 
 
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` only once the block has filled it."""
-    target = Path(path)
+    target, filled = Path(path), False
     scratch = target.with_name(f".{target.stem}.{secrets.token_hex(4)}.partial{target.suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -30,14 +33,27 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             yield scratch
             with scratch.open("rb+") as file:
                 os.fsync(file.fileno())
+            filled = True
             scratch.replace(target)
         finally:
             scratch.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(
             f"{target}: could not be written ({error.strerror or error}). Any earlier file of "
-            "that name is unchanged. Free some space, or choose another place."
+            f"that name is unchanged. {cure(error, filled and target.is_file())}"
         ) from None
+
+
+def cure(error: OSError, folder_is_writable: bool) -> str:
+    """What to do about a file that could not be written, replaced or removed."""
+    refused = isinstance(error, PermissionError)
+    if getattr(error, "winerror", None) in _HELD or (refused and folder_is_writable):
+        return "Close the file in Excel or whatever else has it open, and run again."
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return "Free some space, or choose another place."
+    if refused or error.errno == errno.EROFS:
+        return "Choose a folder that you may write to."
+    return "Choose another place."
 
 
 def write_groups(

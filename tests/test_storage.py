@@ -36,6 +36,23 @@ def test_a_failed_write_leaves_the_earlier_file_and_nothing_else(saved, fault, r
     assert list(saved.parent.iterdir()) == [saved]
 
 
+@pytest.mark.parametrize(
+    ("step", "fault", "cure"),
+    [
+        ("replace", PermissionError(13, "Access is denied"), "Close the file"),
+        ("write_bytes", PermissionError(13, "Permission denied"), "folder that you may write"),
+        ("write_bytes", OSError(28, "No space left on device"), "Free some space"),
+    ],
+)
+def test_the_cure_fits_the_reason_that_a_write_failed(saved, monkeypatch, step, fault, cure):
+    def refuse(*_):
+        raise fault
+
+    monkeypatch.setattr(Path, step, refuse)
+    with pytest.raises(bf.InputError, match=cure):
+        write_groups(saved, "fit", {}, {})
+
+
 def test_a_later_format_is_refused(saved):
     with h5py.File(saved, "r+") as file:
         file.attrs["format_version"] = 99

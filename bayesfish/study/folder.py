@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfish._storage import FORMAT_VERSION
+from bayesfish._storage import FORMAT_VERSION, cure
 from bayesfish.data.write import write_csv, write_text
 from bayesfish.errors import InputError
 
@@ -97,7 +97,13 @@ class Folder:
         """Only now do an earlier run's other files go, so that a stopped run loses nothing."""
         if not self.extends:
             for name in set(self._earlier) - set(self.written):
-                (self.path / name).unlink(missing_ok=True)
+                try:
+                    (self.path / name).unlink(missing_ok=True)
+                except OSError as error:
+                    raise InputError(
+                        f"{self.path / name} is left from an earlier run, and could not be removed "
+                        f"({error.strerror}). This run's results are saved. {cure(error, True)}"
+                    ) from None
             self._earlier = []
         self._keep_record(finished=True, beyond_fit=beyond_fit)
         shutil.rmtree(self.chunks, ignore_errors=True)
