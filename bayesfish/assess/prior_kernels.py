@@ -1,6 +1,8 @@
 """Prior densities and the map to bounded values, with derivatives, for use inside kernels.
 
-A prior arrives as the row that `Prior._row` makes: code, a, b, c, constant, lower, upper.
+A prior arrives as the row that `Prior._row` makes: code, a, b, c, constant, lower, upper, and
+then the knots, values and slopes of a tabulated density. Its a, b and c are the table's bounds and
+its count of knots.
 """
 
 import math
@@ -10,7 +12,9 @@ import numpy as np
 from bayesfish._jit import kernel
 from bayesfish._types import Array
 
-ROW_LENGTH = 7
+MOST_KNOTS = 96
+TABLE_AT = 7
+ROW_LENGTH = TABLE_AT + 3 * MOST_KNOTS
 
 
 @kernel
@@ -38,8 +42,34 @@ def prior_density(row: Array, x: float) -> tuple[float, float]:
     if code == 10:  # Beta
         value = (a - 1) * math.log(x) + (b - 1) * math.log1p(-x)
         return constant + value, (a - 1) / x - (b - 1) / (1 - x)
-    z = (x - a) / b  # StudentT
-    return constant - 0.5 * (c + 1) * math.log1p(z * z / c), -(c + 1) * z / (b * (c + z * z))
+    if code == 11:  # StudentT
+        z = (x - a) / b
+        return constant - 0.5 * (c + 1) * math.log1p(z * z / c), -(c + 1) * z / (b * (c + z * z))
+    value, slope = _tabulated(row, x)
+    return constant + value, slope
+
+
+@kernel
+def _tabulated(row: Array, x: float) -> tuple[float, float]:
+    """A cubic Hermite spline over the unbounded scale, which goes on straight past its ends."""
+    lower, upper, count = row[1], row[2], int(row[3])
+    u, stretch = (x, 1.0) if lower == -np.inf and upper == np.inf else (0.0, 0.0)
+    if lower > -np.inf:
+        u, stretch = math.log(x - lower), 1 / (x - lower)
+    if upper < np.inf:
+        u, stretch = u - math.log(upper - x), stretch + 1 / (upper - x)
+    at, last = TABLE_AT, TABLE_AT + count - 1
+    while at < last and row[at + 1] <= u:
+        at += 1
+    step, value, slope = u - row[at], row[at + count], row[at + 2 * count]
+    if step > 0 and at < last:
+        width, later = row[at + 1] - row[at], row[at + 2 * count + 1]
+        secant = (row[at + count + 1] - value) / width
+        square, cube = (3 * secant - 2 * slope - later) / width, (slope + later - 2 * secant)
+        cube /= width * width
+        value += step * step * (square + step * cube)
+        return value + step * slope, (slope + step * (2 * square + 3 * step * cube)) * stretch
+    return value + step * slope, slope * stretch
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Priors as small values that can be saved, and turned into SciPy or Numba form."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from numbers import Real
 from statistics import NormalDist
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ from pydantic import model_serializer, model_validator
 
 from bayesfish._spec import Spec
 from bayesfish._types import Array
+from bayesfish.assess.prior_tables import DensityTable, tabulate
 from bayesfish.errors import InputError, suggest
 
 # The order gives each distribution its code in `prior_kernels`.
@@ -26,6 +28,7 @@ SETTINGS = {
     "InverseGamma": ("alpha", "beta"),
     "Beta": ("alpha", "beta"),
     "StudentT": ("mu", "sigma", "nu"),
+    "Tabulated": ("table",),
 }
 _ON_THE_LINE = ("Flat", "Uniform", "Normal", "StudentT")
 
@@ -35,7 +38,9 @@ class Prior(Spec):
 
     `Prior(dist="LogNormal", median=0.42, sigma=0.37)` is a distribution, which `lower` and
     `upper` truncate. `Prior(range=(0.2, 0.8))` is the lognormal with 90% of its mass in that
-    range. A model takes a plain table with the same keys, or a pair for a range, too.
+    range. A model takes a plain table with the same keys, or a pair for a range, too. It also
+    takes any continuous distribution of PyMC, as in `pm.Weibull.dist(2, 0.4)`, of PreliZ or of
+    SciPy. One that has no name here is kept as a `table` of its density.
     """
 
     dist: str
@@ -48,6 +53,7 @@ class Prior(Spec):
     nu: float | None = None
     lower: float | None = None
     upper: float | None = None
+    table: DensityTable | None = None
 
     def __init__(self, /, **settings: Any) -> None:
         super().__init__(**_spell_out(settings))
@@ -62,12 +68,53 @@ class Prior(Spec):
                 f"{value!r} is not a prior. Give a range such as [0.2, 0.8], or a distribution "
                 'such as { dist = "LogNormal", median = 0.4, sigma = 0.5 }.'
             )
+        if hasattr(value, "owner"):
+            from bayesfish.assess.graph.distributions import described
+
+            return cls._from_distribution(*described(value))
+        if hasattr(value, "rvs") and hasattr(value, "logpdf"):
+            return cls._from_frozen(value)
         return handler(value)
+
+    @classmethod
+    def _from_frozen(cls, frozen: Any) -> Self:
+        """From a distribution of PreliZ, whose settings have PyMC's names, or of SciPy."""
+        if getattr(frozen, "kind", None) == "discrete" or not getattr(frozen, "is_frozen", True):
+            raise InputError("A prior is a continuous distribution with its parameters set.")
+        name = getattr(getattr(frozen, "dist", None), "name", None)
+        if isinstance(name, str) and hasattr(frozen, "kwds"):
+            settings = dict(enumerate(frozen.args)) | frozen.kwds
+        else:
+            name = type(frozen).__name__
+            known = SETTINGS | {"LogNormal": ("mu", "sigma"), "Uniform": ("lower", "upper")}
+            settings = {key: getattr(frozen, key) for key in known.get(name, frozen.param_names)}
+        return cls._from_distribution(
+            name, settings, frozen.logpdf, lambda n: frozen.rvs(size=n, random_state=0)
+        )
+
+    @classmethod
+    def _from_distribution(
+        cls,
+        name: str,
+        settings: Mapping[Any, Any],
+        log_density: Callable[[Array], Array],
+        draw: Callable[[int], Array],
+    ) -> Self:
+        numbers = {k: v for k, v in settings.items() if isinstance(v, Real | np.ndarray)}
+        if any(np.size(value) != 1 for value in numbers.values()) and name in SETTINGS:
+            raise InputError("A prior is a distribution of one number. Give it single values.")
+        plain = {key: float(np.ravel(v)[0]) for key, v in numbers.items() if np.size(v) == 1}
+        if name in SETTINGS:
+            return cls(dist=name, **plain)
+        shown = (f"{k}={v:.4g}" if isinstance(k, str) else f"{v:.4g}" for k, v in plain.items())
+        label = f"{name}({', '.join(shown)})"
+        return cls(dist="Tabulated", table=tabulate(label, log_density, draw))
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.dist not in SETTINGS:
-            raise InputError(f"Unknown distribution '{self.dist}'. {suggest(self.dist, SETTINGS)}")
+            named = [name for name in SETTINGS if name != "Tabulated"]
+            raise InputError(f"Unknown distribution '{self.dist}'. {suggest(self.dist, named)}")
         needed = SETTINGS[self.dist] + ("lower", "upper") * self.dist.endswith("Uniform")
         given = {name for name, value in self if value is not None} - {"dist"}
         if not set(needed) <= given <= {*needed, "lower", "upper"}:
@@ -76,7 +123,7 @@ class Prior(Spec):
                 f"{', '.join(sorted(given)) or 'none'}."
             )
         for name in needed:
-            signed = name == "mu" or self.dist == "Uniform"
+            signed = name in ("mu", "table") or self.dist == "Uniform"
             if not signed and getattr(self, name) <= 0:
                 raise InputError(f"The {name} of a {self.dist} prior must be above zero.")
         lower, upper = self._support()
@@ -89,12 +136,17 @@ class Prior(Spec):
         return {key: value for key, value in handler(self).items() if value is not None}
 
     def __str__(self) -> str:
+        if self.table:
+            cut = self.lower is not None or self.upper is not None
+            return self.table.label + cut * " from {:.4g} to {:.4g}".format(*self._support())
         settings = (f"{k}={v:.4g}" for k, v in self if k != "dist" and v is not None)
         return f"{self.dist}({', '.join(settings)})"
 
     def _support(self) -> tuple[float, float]:
         lower = -np.inf if self.dist in _ON_THE_LINE else 0.0
         upper = 1.0 if self.dist == "Beta" else np.inf
+        if self.table:
+            lower, upper = self.table.support
         return (
             lower if self.lower is None else max(lower, self.lower),
             upper if self.upper is None else min(upper, self.upper),
@@ -118,6 +170,8 @@ class Prior(Spec):
 
         if not self._is_proper:
             raise InputError(f"A {self.dist} prior cannot be drawn from. Give a proper prior.")
+        if self.table:
+            return self.table
         a, b, c = self._settings()
         low, high = self._support()
         return {
@@ -134,6 +188,8 @@ class Prior(Spec):
         }[self.dist]()
 
     def _settings(self) -> tuple[float, float, float]:
+        if self.table:
+            return *self.table.support, len(self.table.knots)
         a, b, c = ([getattr(self, name) for name in SETTINGS[self.dist]] + [0.0] * 3)[:3]
         return a, b, c
 
@@ -155,12 +211,17 @@ class Prior(Spec):
             raise InputError(f"The prior {self} has no mass between its bounds. Move the bounds.")
         return np.asarray(distribution.logpdf(x) - np.log(high - low))
 
-    def _row(self) -> Array:
-        """The form that `prior_kernels` reads: code, three settings, constant and bounds."""
-        from bayesfish.assess.prior_kernels import constrain, prior_density
+    def _row(self, flat: bool = False) -> Array:
+        """The form that `prior_kernels` reads. A `flat` one keeps only the bounds."""
+        from bayesfish.assess.prior_kernels import ROW_LENGTH, constrain, prior_density
 
         low, high = self._support()
-        row = np.array([list(SETTINGS).index(self.dist), *self._settings(), 0.0, low, high])
+        if flat:
+            return np.pad([low, high], (5, ROW_LENGTH - 7))
+        given = [list(SETTINGS).index(self.dist), *self._settings(), 0.0, low, high]
+        if self.table:
+            given += [*self.table.knots, *self.table.values, *self.table.slopes]
+        row = np.pad(np.array(given), (0, ROW_LENGTH - len(given)))
         inside = constrain(0.0, low, high)[0]
         row[4] = self._log_density(inside) - prior_density(row, inside)[0]
         return row

@@ -161,6 +161,8 @@ def _wider(prior: Prior) -> Prior:
         return prior
     low, median, high = prior._quantile([0.16, 0.5, 0.84])
     factor = max(2.0, abs(median) / (high - low))
+    if prior.table:
+        return prior.replace(table=prior.table.flattened(factor**-2))
     if prior.alpha and prior.beta:
         # A shape below 1 would pile the mass on a limit.
         shape = min(prior.alpha, prior.beta) if prior.dist == "Beta" else prior.alpha

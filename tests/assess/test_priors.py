@@ -1,5 +1,9 @@
+import contextlib
+import json
+
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.integrate import quad
 
 import bayesfish as bf
@@ -65,3 +69,89 @@ def test_a_model_takes_priors_as_values_tables_or_pairs():
 def test_a_bad_prior_is_refused_with_its_key(prior, message):
     with pytest.raises(bf.InputError, match=rf"priors\.f_level: .*{message}"):
         bf.CatchAtAge(priors={"f_level": prior})
+
+
+@pytest.fixture(scope="module")
+def pz():
+    import matplotlib
+
+    # PreliZ changes Matplotlib's settings, and on Python 3.11 uses a module without loading it.
+    with matplotlib.rc_context():
+        with contextlib.suppress(ImportError):
+            import matplotlib.style.core
+        import preliz
+    return preliz
+
+
+def _as_prior(distribution):
+    return bf.CatchAtAge(priors={"f_level": distribution}).priors["f_level"]
+
+
+def test_distributions_of_pymc_and_preliz_keep_their_family_where_it_has_a_name(pz):
+    import pymc as pm
+
+    expected = bf.Prior(dist="Gamma", alpha=2, beta=4)
+    assert _as_prior(pm.Gamma.dist(2, 4)) == _as_prior(pz.Gamma(2, 4)) == expected
+    for name, settings in {
+        "Normal": {"mu": -1, "sigma": 2},
+        "LogNormal": {"mu": 0.5, "sigma": 2},
+        "HalfNormal": {"sigma": 2},
+        "Exponential": {"lam": 4},
+        "InverseGamma": {"alpha": 3, "beta": 2},
+        "Beta": {"alpha": 3, "beta": 2},
+        "StudentT": {"mu": 1, "sigma": 2, "nu": 5},
+        "Uniform": {"lower": 1, "upper": 3},
+    }.items():
+        expected = bf.Prior(dist=name, **settings)
+        assert _as_prior(getattr(pm, name).dist(**settings)) == expected
+        assert _as_prior(getattr(pz, name)(**settings)) == expected
+
+
+@pytest.mark.parametrize(
+    ("make", "exact"),
+    [
+        (lambda pm, pz: pm.Weibull.dist(2, 0.4), stats.weibull_min(2, scale=0.4)),
+        (lambda pm, pz: pm.HalfCauchy.dist(5e4), stats.halfcauchy(scale=5e4)),
+        (lambda pm, pz: pm.Laplace.dist(1, 0.2), stats.laplace(1, 0.2)),
+        (lambda pm, pz: pm.Triangular.dist(1, 5, 2), stats.triang(0.25, 1, 4)),
+        (
+            lambda pm, pz: pm.TruncatedNormal.dist(0.3, 0.1, lower=0.1, upper=0.6),
+            stats.truncnorm(-2, 3, 0.3, 0.1),
+        ),
+        (
+            lambda pm, pz: pm.Truncated.dist(pm.Exponential.dist(2), upper=1),
+            stats.truncexpon(2, scale=0.5),
+        ),
+        (lambda pm, pz: pz.Gumbel(3, 0.5), stats.gumbel_r(3, 0.5)),
+        (lambda pm, pz: stats.invweibull(3), stats.invweibull(3)),
+    ],
+)
+def test_any_other_distribution_keeps_its_density_in_the_kernel_and_when_saved(make, exact, pz):
+    import pymc as pm
+
+    prior = _as_prior(make(pm, pz))
+    assert bf.Prior(**json.loads(prior.model_dump_json())) == prior
+    levels = np.array([1e-4, 0.01, 0.1, 0.3, 0.6, 0.9, 0.99, 1 - 1e-4])
+    x = exact.ppf(levels)
+    in_kernel = np.array([prior_density(prior._row(), value) for value in x])
+    np.testing.assert_allclose(in_kernel[:, 0], exact.logpdf(x), atol=1e-3)
+    np.testing.assert_allclose(prior._log_density(x), in_kernel[:, 0], atol=1e-9)
+    step = 1e-7 * np.abs(x)
+    slopes = (prior._log_density(x + step) - prior._log_density(x - step)) / (2 * step)
+    np.testing.assert_allclose(x * in_kernel[:, 1], x * slopes, rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(exact.cdf(prior._quantile(levels)), levels, atol=1e-4)
+
+
+def test_a_distribution_that_cannot_be_a_prior_is_refused():
+    import pymc as pm
+
+    with pm.Model():
+        parent = pm.HalfNormal("parent")
+    for given, message in (
+        (pm.Poisson.dist(3), "not a continuous distribution"),
+        (pm.Normal.dist([1, 2], 1), "of one number"),
+        (pm.Normal.dist(0, parent), "depends on another random variable"),
+        (2 * parent, "no distribution"),
+    ):
+        with pytest.raises(bf.InputError, match=message):
+            _as_prior(given)

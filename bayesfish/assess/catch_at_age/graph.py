@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from bayesfish.assess.catch_at_age.layout import Block, Layout
 from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
-from bayesfish.assess.graph import prior_variable
+from bayesfish.assess.graph.priors import prior_variable
 from bayesfish.population.recruitment import CURVES
 
 _BY_CELL = ("year", "age")

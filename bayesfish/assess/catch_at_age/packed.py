@@ -115,7 +115,7 @@ def _flat(values: Any, dtype: type = float) -> Any:
 def _row(prior: Prior | None, counts: bool) -> Array:
     if prior is None:
         return np.zeros(ROW_LENGTH)
-    return prior._row() if counts else np.append(np.zeros(ROW_LENGTH - 2), prior._support())
+    return prior._row(flat=not counts)
 
 
 def _terms(layout: Layout, places: dict[str, int], vague_priors: bool) -> Terms:

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from bayesfish.assess.graph import prior_variable
+from bayesfish.assess.graph.priors import prior_variable
 from bayesfish.assess.priors import SETTINGS, Prior
 from bayesfish.assess.production.likelihood import EXCESS_SD, LIMIT_PRECISION
 from bayesfish.assess.production.problem import ProductionProblem

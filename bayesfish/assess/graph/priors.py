@@ -1,0 +1,78 @@
+"""A `Prior` as a random variable of a PyMC graph."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayesfish.assess.prior_kernels import to_bounded
+from bayesfish.assess.prior_tables import DensityTable
+from bayesfish.assess.priors import SETTINGS, Prior
+
+_AS_POTENTIALS = ("LogFlat", "LogUniform", "Tabulated")
+
+
+def prior_variable(name: str, prior: Prior, dims: str | None = None, start: Any = None) -> Any:
+    """A random variable with this prior, whose settings are shared variables.
+
+    It is sampled on the scale of `prior_kernels.constrain`, so the graph and the kernel have
+    the same log density at the same point.
+    """
+    model, (lower, upper) = pm.modelcontext(None), prior._support()
+    bounds = [None if np.isinf(limit) else limit for limit in (lower, upper)]
+    transform = None if bounds == [None, None] else pm.distributions.transforms.Interval(*bounds)
+    if prior.dist in ("Flat", *_AS_POTENTIALS):
+        value = pm.Flat(name, dims=dims, default_transform=transform)
+        if prior.dist != "Flat":
+            pm.Potential(f"{name}_prior", log_prior(prior, value))
+        if start is None:
+            start = prior._quantile(0.5) if prior.table else to_bounded(np.zeros(()), lower, upper)
+    elif prior.dist == "Uniform":
+        value = pm.Uniform(name, lower, upper, dims=dims)
+    else:
+        given = {key: pm.Data(f"{name}_{key}", getattr(prior, key)) for key in SETTINGS[prior.dist]}
+        family, settings = _family(prior, given)
+        if prior.lower is None and prior.upper is None:
+            value = family(name, **settings, dims=dims)
+        else:
+            whole = family.dist(**settings)
+            value = pm.Truncated(name, whole, *bounds, dims=dims, default_transform=transform)
+    if start is not None:
+        model.set_initval(value, np.full(len(model.coords[dims]) if dims else (), start, float))
+    return value
+
+
+def log_prior(prior: Prior, value: Any) -> Any:
+    """The log density at a value that lies within the prior's bounds."""
+    middle = float(to_bounded(np.zeros(()), *prior._support()))
+    if prior.table:
+        return _spline(prior.table, value) + prior._row()[4]
+    if prior.dist in ("LogFlat", "LogUniform"):
+        return prior._row()[4] - pt.log(value)
+    if prior.dist in ("Flat", "Uniform"):
+        return pt.zeros_like(value) + prior._log_density(middle)
+    family, settings = _family(prior, {key: getattr(prior, key) for key in SETTINGS[prior.dist]})
+    mass = np.ptp(prior._scipy().cdf(prior._support()))
+    return pm.logp(family.dist(**settings), value) - np.log(mass)
+
+
+def _family(prior: Prior, settings: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    if prior.dist == "LogNormal":
+        settings = {"mu": pt.log(settings["median"]), "sigma": settings["sigma"]}
+    return getattr(pm, prior.dist), settings
+
+
+def _spline(table: DensityTable, x: Any) -> Any:
+    """As the sum of what each piece adds, which needs no search for the piece that holds x."""
+    lower, upper = table.support
+    u = x if np.isinf(lower) and np.isinf(upper) else pt.zeros_like(x)
+    u = u + pt.log(x - lower) if np.isfinite(lower) else u
+    u = u - pt.log(upper - x) if np.isfinite(upper) else u
+    knots, values, slopes = map(np.array, (table.knots, table.values, table.slopes))
+    width, first, later = np.diff(knots), slopes[:-1], slopes[1:]
+    secant = np.diff(values) / width
+    square, cube = (3 * secant - 2 * first - later) / width, (first + later - 2 * secant) / width**2
+    step = pt.clip(u[..., None] - knots[:-1], 0, width)
+    ends = slopes[0] * pt.minimum(u - knots[0], 0) + slopes[-1] * pt.maximum(u - knots[-1], 0)
+    return values[0] + (step * (first + step * (square + step * cube))).sum(axis=-1) + ends
