@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from bayesfish.data.labels import cells, on_grid, spans
+from bayesfish.data import plus_groups
+from bayesfish.data.labels import cells, from_nearest_year, on_grid, spans
 from bayesfish.data.parts import Quantity
 from bayesfish.data.quantities import TOTALS
-from bayesfish.data.validate import BY_AGE, BY_YEAR
+from bayesfish.data.validate import BY_AGE, BY_YEAR, COMPLETE
 from bayesfish.errors import InputError
 
 _BIOLOGY = ("stock_weight", "natural_mortality", "maturity")
@@ -22,10 +23,12 @@ class Assembly:
     Attributes:
         given: The quantities by name.
         origin: The file that each came from.
+        first_age: The first age of the stock, where a model's settings give one below the catch's.
     """
 
     given: dict[str, Quantity]
     origin: dict[str, str]
+    first_age: int | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -44,6 +47,19 @@ class Assembly:
                 "file of catches as `catch` (--catch), or give the catch at age."
             )
         return self._without_ages("catch" if "catch" in self.given else "landings")
+
+    def extra_biology(self, data: xr.Dataset) -> xr.Dataset | None:
+        """What is given for the years outside the catch."""
+        given = {
+            name: quantity.values
+            for name, quantity in self.given.items()
+            if name in COMPLETE and "year" in quantity.values.dims
+        }
+        years = {year for values in given.values() for year in _years_with_values(values)}
+        if not (years := years - set(data["year"].values)):
+            return None
+        grid = {"year": np.array(sorted(years)), "age": data["age"].values}
+        return _dataset({name: on_grid(values, grid, name) for name, values in given.items()}, grid)
 
     def _without_ages(self, name: str) -> xr.Dataset:
         grid = {"year": _span(self.given[name].values["year"].values)}
@@ -65,6 +81,7 @@ class Assembly:
     def _with_ages(self, counted: str) -> xr.Dataset:
         grid = self._grid(counted)
         arrays = self._on(grid)
+        self._plus_groups(arrays, grid)
         if counted == "landings_numbers":
             arrays["catch_numbers"] = self._plus_discards(arrays, "_numbers", grid)
             if "discards_numbers" not in arrays:
@@ -110,19 +127,34 @@ class Assembly:
                 "weights, maturity or M."
             )
         ages = _span(numbers.dropna("age", how="all")["age"].values)
-        grid = {"year": _span(np.array(list(years | covered))), "age": ages}
-        for dim, labels in grid.items():
-            beyond = {
-                label
-                for quantity in self.given.values()
-                if dim in quantity.values.dims
-                for label in quantity.values[dim].values
-                if not labels[0] <= label <= labels[-1]
-            }
-            if beyond:
-                self.notes.append(f"There is no catch for {dim} {spans(beyond)}, so the biology "
-                                  "given for it is not used.")  # fmt: skip
-        return grid
+        by_age = [q.values["age"].values for q in self.given.values() if "age" in q.values.dims]
+        known = set(np.concatenate(by_age))
+        if self.first_age in known and self.first_age < ages[0]:
+            ages = np.arange(self.first_age, ages[-1] + 1)
+        if beyond := known - set(ages):
+            self.notes.append(
+                f"There is no catch for age {spans(beyond)}, so its biology is not used."
+            )
+        return {"year": _span(np.array(list(years | covered))), "age": ages}
+
+    def _plus_groups(self, arrays: dict[str, np.ndarray], grid: dict[str, np.ndarray]) -> None:
+        """Give all numbers of a year one plus group, and each age in a plus group its biology."""
+        years, ages = grid.values()
+        marked = {
+            name: plus_groups.by_year(quantity.plus_ages, years).clip(max=ages[-1])
+            for name, quantity in self.given.items()
+            if name in COMPLETE or name.endswith("_numbers")
+        }
+        for name in marked.keys() & COMPLETE:
+            arrays[name] = plus_groups.spread_over(arrays[name], ages, marked.pop(name))
+        plus = np.min(list(marked.values()), axis=0)
+        if (plus == ages[-1]).all():
+            return
+        arrays["catch_plus_age"] = plus
+        for name, own in marked.items():
+            arrays[name] = plus_groups.summed_from(arrays[name], ages, own, plus)
+        groups = "; ".join(f"{age:g}+ in {spans(years[plus == age])}" for age in np.unique(plus))
+        self.notes.append(f"The plus group of the catch moves: it is {groups}.")
 
     def _on(self, grid: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {
@@ -164,7 +196,7 @@ class Assembly:
                 f"The landings or discards exceed the catch ({cells(impossible, *grid.values())})."
                 " Check that all three are numbers in the same unit."
             )
-        arrays["landed_share"] = np.nan_to_num(_from_nearest_year(share.clip(0, 1)), nan=1)
+        arrays["landed_share"] = np.nan_to_num(from_nearest_year(share.clip(0, 1)), nan=1)
 
     def _weights(self, arrays: dict[str, np.ndarray], grid: dict[str, np.ndarray]) -> None:
         share = arrays["landed_share"]
@@ -181,10 +213,12 @@ class Assembly:
         if "catch_weight" not in arrays:
             return
         weight = arrays["catch_weight"]
+        if (
+            never := np.isnan(weight).all(axis=0) & ~(arrays["catch_numbers"] > 0).any(axis=0)
+        ).any():
+            weight = arrays["catch_weight"] = np.where(never, arrays["stock_weight"], weight)
         if (unweighed := np.isnan(weight) & ~(arrays["catch_numbers"] > 0)).any():
-            weight = arrays["catch_weight"] = np.where(
-                unweighed, _from_nearest_year(weight), weight
-            )
+            weight = arrays["catch_weight"] = np.where(unweighed, from_nearest_year(weight), weight)
             self.notes.append(
                 f"Where there is no catch to weigh ({cells(unweighed, *grid.values())}), the catch "
                 "weight is that of the nearest year."
@@ -204,15 +238,6 @@ def _span(labels: np.ndarray) -> np.ndarray:
 
 def _years_with_values(values: xr.DataArray) -> list[int]:
     return values.dropna("year", how="all")["year"].values.tolist()
-
-
-def _from_nearest_year(values: np.ndarray) -> np.ndarray:
-    filled = values.copy()
-    for column in filled.T:
-        known, gaps = np.flatnonzero(~np.isnan(column)), np.flatnonzero(np.isnan(column))
-        if len(known):
-            column[gaps] = column[known[np.abs(gaps[:, None] - known).argmin(axis=1)]]
-    return filled
 
 
 def _dataset(arrays: dict[str, np.ndarray], grid: dict[str, np.ndarray]) -> xr.Dataset:

@@ -49,6 +49,16 @@ def on_grid(array: xr.DataArray, grid: dict[str, np.ndarray], owner: str) -> np.
     return np.ascontiguousarray(values)
 
 
+def from_nearest_year(values: np.ndarray) -> np.ndarray:
+    """An array by year and age, with each gap filled from the nearest year of its age."""
+    filled = values.copy()
+    for column in filled.T:
+        known, gaps = np.flatnonzero(~np.isnan(column)), np.flatnonzero(np.isnan(column))
+        if len(known):
+            column[gaps] = column[known[np.abs(gaps[:, None] - known).argmin(axis=1)]]
+    return filled
+
+
 def spans(labels: Iterable[int]) -> str:
     """Runs of labels in short, as in "1978-1979, 1985"."""
     ordered = np.unique(np.fromiter(labels, dtype=int))

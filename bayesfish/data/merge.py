@@ -27,6 +27,8 @@ def merge_quantities(layers: Sequence[list[Parts]]) -> Assembly:
                     continue
                 if name in TOTALS[:2] and not (values > 0).any() and not _only_totals(layer):
                     continue
+                if name in givers and quantity.values.equals(assembly.given[name].values):
+                    continue
                 givers.setdefault(name, []).append(parts.label)
                 assembly.given[name], assembly.origin[name] = quantity, parts.label
         if twice := {name: labels for name, labels in givers.items() if len(labels) > 1}:
@@ -52,6 +54,8 @@ def merge_indices(layers: Sequence[list[Parts]]) -> dict[str, Index]:
         for parts in layer:
             for index in parts.indices:
                 if (other := givers.get(index.name.casefold())) is not None:
+                    if other != parts.label and _same(index, indices.get(index.name)):
+                        continue
                     raise InputError(
                         f"{other} and {parts.label} both give an index '{index.name}'. Which is "
                         "meant? Name only that file, or rename one index. If one file holds "
@@ -60,6 +64,10 @@ def merge_indices(layers: Sequence[list[Parts]]) -> dict[str, Index]:
                 givers[index.name.casefold()] = parts.label
                 indices[index.name] = index
     return indices
+
+
+def _same(index: Index, other: Index | None) -> bool:
+    return other is not None and repr(index) == repr(other) and index.values.equals(other.values)
 
 
 def match_name(name: str, known: Sequence[str]) -> str | None:

@@ -9,16 +9,23 @@ import xarray as xr
 
 from bayesfish.data.index import Index
 from bayesfish.data.labels import LIMITS
+from bayesfish.data.plus_groups import with_one_plus_group
 from bayesfish.errors import InputError
 
 
 @dataclass
 class Quantity:
-    """One quantity, as a file gave it. `places` says where each year stands in that file."""
+    """One quantity, as a file gave it.
+
+    Attributes:
+        places: Where each year stands in that file.
+        plus_ages: The age that is marked as a plus group, by year. The key None is every year.
+    """
 
     values: xr.DataArray
     unit: str | None = None
     places: dict[int, str] = field(default_factory=dict)
+    plus_ages: dict[int | None, int] = field(default_factory=dict)
 
 
 @dataclass
@@ -29,6 +36,8 @@ class Parts:
         label: What messages call it.
         errors: Standard errors, by the name of their index.
         facts: Keywords of `Stock` that the file states, such as `fbar`.
+        declared: Each catch or survey as SAM sees it, with the years and ages of its header.
+        unsure_totals: The indices that are taken as SSB only by convention.
         notes: What was assumed. `warnings` are notes that the user should act on.
     """
 
@@ -37,11 +46,23 @@ class Parts:
     indices: list[Index] = field(default_factory=list)
     errors: dict[str, xr.DataArray] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)
+    declared: list[dict[str, Any]] = field(default_factory=list)
+    unsure_totals: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    def add_index(self, name: str, values: xr.DataArray, **settings: Any) -> None:
+    def add_index(
+        self,
+        name: str,
+        values: xr.DataArray,
+        plus_ages: Mapping[int | None, int] | None = None,
+        **settings: Any,
+    ) -> None:
         """Add an index, or a note if it is empty."""
+        if plus_ages:
+            values, notes = with_one_plus_group(values, plus_ages)
+            self.notes += [f"Index '{name}': {note}" for note in notes]
+            settings["plus_group"] = True
         if np.isnan(values.values).all():
             self.notes.append(f"{self.label}: '{name}' has no values, and is left out.")
             return

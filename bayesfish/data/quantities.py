@@ -20,13 +20,14 @@ ALIASES = {
     "f_before_spawning": "pf fspawn fspwn harvestspwn fprop propf",
     "m_before_spawning": "pm mspawn mspwn mprop propm",
     "catch_se": "",
+    "catch_plus_age": "",
     "catch_numbers_se": "catchnse",
     "catch_numbers_likelihood_weight": "",
     # Another tool's results, which often travel with its inputs.
     UNUSED: "f n harvest stock stockn stocknumbers fishingmortality",
 }
 QUANTITIES = tuple(name for name in ALIASES if name != UNUSED)
-TOTALS = ("catch", "landings", "discards", "catch_se")
+TOTALS = ("catch", "landings", "discards", "catch_se", "catch_plus_age")
 _BY_KEY = {
     alias: name
     for name, aliases in ALIASES.items()

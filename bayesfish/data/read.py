@@ -16,6 +16,7 @@ from bayesfish.data.index import Index
 from bayesfish.data.merge import attach_errors, merge_indices, merge_quantities, select_indices
 from bayesfish.data.parts import Parts, Quantity
 from bayesfish.data.quantities import QUANTITIES, quantity_named
+from bayesfish.data.sam.configure import configure, entry
 from bayesfish.data.screen import Zeros, doubts, treat_zeros
 from bayesfish.data.source import Role, Source
 from bayesfish.data.stock import Stock
@@ -84,7 +85,7 @@ def read_stock(
     inputs = [
         item
         if isinstance(item, Index)
-        else Source(_origin(item), role, called, False, decimal, encoding)
+        else Source(_origin(item), role, called, False, decimal, encoding, name)
         for role, given in roles.items()
         for called, item in _listed(given)
     ]
@@ -102,6 +103,9 @@ def read_stock(
 
     assembly = merge_quantities(layers)
     by_name = merge_indices(layers)
+    every.append(configure(every, by_name))
+    sam = every[-1].facts["settings"].get("sam", {})
+    assembly.first_age = next(iter(entry(sam, "minAge")), None)
     data, unserved, kept = together(
         assembly.data,
         lambda: attach_errors(by_name, every),
@@ -113,6 +117,13 @@ def read_stock(
     stated = {"name": name, "fbar": fbar, "plus_group": plus_group}
     facts |= {fact: value for fact, value in stated.items() if value is not None}
     notes = [note for parts in every for note in parts.notes] + assembly.notes
+    settled = {*facts.pop("stated_kinds", ()), *(index_settings or {})}
+    notes += [
+        f"Index '{index.name}' is a total, and is taken as SSB. If it is not, set its `kind` in "
+        "`index_settings`."
+        for index in kept
+        if index.name not in settled and any(index.name in parts.unsure_totals for parts in every)
+    ]
     if "age" in data.dims and "plus_group" not in facts:
         notes.append(
             f"The data do not say whether age {data['age'].values[-1]} is a plus group, so it is "
@@ -123,6 +134,7 @@ def read_stock(
         for quantity, other in _UNIT_SOURCES.items()
         if (given := assembly.given.get(quantity) or assembly.given.get(other)) and given.unit
     }
+    facts["extra_biology"] = assembly.extra_biology(data)
     result = Stock(data, kept, units={**found_units, **(units or {})}, notes=tuple(notes), **facts)
     result, zero_cells = treat_zeros(result, zeros)
     cautions = [warning for parts in every for warning in parts.warnings] + assembly.warnings

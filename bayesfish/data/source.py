@@ -31,6 +31,7 @@ class Source:
         role: What the user says that it holds. None leaves that to its content and name.
         called: The quantity or the index that the user says it is.
         found: Whether it was merely found in a folder, and not named by the user.
+        wanted: The name of the stock to take, where there are several.
     """
 
     origin: Path | pd.DataFrame
@@ -39,6 +40,7 @@ class Source:
     found: bool = False
     decimal: str | None = None
     encoding: str | None = None
+    wanted: str | None = None
 
     @property
     def path(self) -> Path | None:

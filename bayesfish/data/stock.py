@@ -2,7 +2,7 @@
 
 import copy
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -11,9 +11,18 @@ import xarray as xr
 
 from bayesfish._limits import MAX_INDICES, check_limit
 from bayesfish.data.index import Index, replaced
-from bayesfish.data.labels import spans
-from bayesfish.data.validate import checked_data, checked_fbar, within_ages
+from bayesfish.data.labels import from_nearest_year, on_grid, spans
+from bayesfish.data.peel import index_end, settings_until
+from bayesfish.data.validate import (
+    COMPLETE,
+    checked_data,
+    checked_extra_biology,
+    checked_fbar,
+    within_ages,
+)
 from bayesfish.errors import InputError, suggest
+
+_OPTIONAL = ("extra_biology",)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,8 +35,10 @@ class Stock:
             `stock_weight`, `natural_mortality` and `maturity`. These are filled in if left out:
             `landed_share` (1), `landings_weight` and `discards_weight` (the catch weight),
             `f_before_spawning` and `m_before_spawning` (0), and `catch` (numbers x weights).
-            `catch_numbers_se` and `catch_numbers_likelihood_weight` are optional. A quantity
-            that lacks a dimension is repeated along it.
+            `catch_numbers_se` and `catch_numbers_likelihood_weight` are optional. So is
+            `catch_plus_age`, by year: where it is below the last age, the catch at that age holds
+            the older ages too, and those are NaN. A quantity that lacks a dimension is repeated
+            along it.
         indices: The surveys and CPUE series.
         name: What the stock is called in reports.
         plus_group: Whether the last age holds all older fish.
@@ -35,6 +46,8 @@ class Stock:
         units: Labels by quantity, such as `{"catch": "t"}`. Nothing is converted.
         notes: What was assumed or changed on the way in.
         settings: Model settings that came with the data, such as those of an ASPIC file.
+        extra_biology: Weights, maturity, M and shares of years outside the catch, by `year` and
+            `age`, with NaN where they are not known.
     """
 
     data: xr.Dataset
@@ -45,6 +58,7 @@ class Stock:
     units: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
+    extra_biology: xr.Dataset | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "data", checked_data(self.data))
@@ -68,7 +82,13 @@ class Stock:
             "units": dict(self.units),
             "notes": tuple(dict.fromkeys([*self.notes, *notes])),
             "settings": copy.deepcopy(dict(self.settings)),
+            "extra_biology": checked_extra_biology(self.extra_biology, self.data),
         }
+        if "catch_plus_age" in self and not self.plus_group:
+            raise InputError(
+                "The catch has a plus group in some years, so the last age must be one too. "
+                "Leave out `plus_group` (--no-plus-group)."
+            )
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -120,6 +140,22 @@ class Stock:
             raise InputError(f"The stock has no index '{name}'. {suggest(name, by_name)}")
         return by_name[name]
 
+    def biology(self, years: Sequence[int] | np.ndarray) -> xr.Dataset:
+        """Weights, maturity, M and shares of any years: as given, or else the nearest year's."""
+        wanted = np.asarray(years, dtype=np.int64)
+        extra = (
+            xr.Dataset(coords={"year": []}) if self.extra_biology is None else self.extra_biology
+        )
+        every = np.concatenate([wanted, self.years, extra["year"].values]).astype(np.int64)
+        grid = {"year": np.arange(every.min(), every.max() + 1), "age": self.ages}
+        arrays = {}
+        for name in COMPLETE:
+            values = on_grid(self[name], grid, name)
+            if name in extra:
+                values = np.where(np.isnan(values), on_grid(extra[name], grid, name), values)
+            arrays[name] = (tuple(grid), from_nearest_year(values)[wanted - every.min()])
+        return xr.Dataset(arrays, coords={"year": wanted, "age": self.ages})
+
     def replace(self, **changes: Any) -> Self:
         """A copy with some attributes changed, checked again."""
         return replaced(self, changes)
@@ -132,18 +168,28 @@ class Stock:
     def until(self, year: int) -> Self:
         """The stock as it was known when `year` was the last catch year.
 
-        Each index loses as many years as the catch does, so it keeps its lag behind the catch,
-        or its lead. An index with nothing left is dropped.
+        An index that is still running, at most a year behind the catch, keeps that lag or its
+        lead. One that has ended keeps every value up to `year`. An index with nothing left is
+        dropped.
         """
         if year not in self.years:
             raise InputError(f"{year} is not a catch year. Choose from {spans(self.years)}.")
-        peeled = self.years[-1] - year
+        last = self.years[-1]
         indices = []
         for index in self.indices:
-            values = index.values.isel(year=index.years <= index.years[-1] - peeled)
+            values = index.values.isel(year=index.years <= index_end(index.years[-1], year, last))
             if (values.values > 0).any():
                 indices.append(index.replace(values=values))
-        return self.replace(data=self.data.sel(year=slice(None, year)), indices=indices)
+        extra = self.extra_biology
+        if extra is not None:
+            known = extra["year"].values
+            extra = self.biology(np.where(known > last, known - (last - year), known))
+        return self.replace(
+            data=self.data.sel(year=slice(None, year)),
+            indices=indices,
+            settings=settings_until(self.settings, year, last),
+            extra_biology=extra,
+        )
 
     def aggregate(self) -> Self:
         """The total catch and biomass indices, with no ages, for a production model.
@@ -165,8 +211,9 @@ class Stock:
             for name, total in totals.items()
             if total is None
         ]
+        totals_by_year = self.data.drop_dims("age").drop_vars("catch_plus_age", errors="ignore")
         return self.replace(
-            data=self.data.drop_dims("age").assign(catch=catch),
+            data=totals_by_year.assign(catch=catch),
             indices=[total for total in totals.values() if total is not None],
             fbar=None,
             units={name: unit for name, unit in self.units.items() if name == "catch"},
@@ -194,6 +241,8 @@ class Stock:
 
     def _to_groups(self) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
         groups = {"stock": self.data}
+        optional = {f"stock_{name}": getattr(self, name) for name in _OPTIONAL}
+        groups |= {name: group for name, group in optional.items() if group is not None}
         plain = ("name", "plus_group", "fbar", "units", "notes", "settings")
         meta: dict[str, Any] = {name: getattr(self, name) for name in plain} | {"indices": []}
         # Groups go by number, since the name of an index may hold any character.
@@ -208,4 +257,5 @@ class Stock:
             Index._from_group(groups[f"index_{number}"], settings)
             for number, settings in enumerate(meta["indices"])
         )
-        return cls(**{**meta, "data": groups["stock"], "indices": indices})
+        optional = {name: groups.get(f"stock_{name}") for name in _OPTIONAL}
+        return cls(**{**meta, **optional, "data": groups["stock"], "indices": indices})

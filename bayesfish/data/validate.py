@@ -14,7 +14,7 @@ COMPLETE = (
     *SHARES,
 )
 BY_AGE = ("catch_numbers", *COMPLETE, "catch_numbers_se", "catch_numbers_likelihood_weight")
-BY_YEAR = ("catch", "catch_se")
+BY_YEAR = ("catch", "catch_se", "catch_plus_age")
 
 
 def checked_data(data: xr.Dataset) -> xr.Dataset:
@@ -25,10 +25,10 @@ def checked_data(data: xr.Dataset) -> xr.Dataset:
     for dim in ("year", "age") if "age" in data.dims else ("year",):
         labels = whole_labels(data, dim, "the stock")
         grid[dim] = np.arange(labels.min(), labels.max() + 1)
-    known = BY_YEAR + BY_AGE if "age" in grid else BY_YEAR
+    known = BY_YEAR + BY_AGE if "age" in grid else BY_YEAR[:2]
     problems = [
         f"The stock has no ages, so it cannot hold `{name}`. Add an age dimension."
-        if name in BY_AGE
+        if name in BY_AGE + BY_YEAR
         else f"Unknown quantity '{name}'. {suggest(name, known)}"
         for name in data.data_vars
         if name not in known
@@ -48,7 +48,8 @@ def checked_data(data: xr.Dataset) -> xr.Dataset:
     if problems := [p for name, values in arrays.items() for p in _faults(name, values, grid)]:
         raise InputError(*problems)
     if "age" in grid:
-        _fill_defaults(arrays)
+        _check_plus_ages(arrays, grid)
+        _fill_defaults(arrays, grid["age"])
     dims = tuple(grid)
     variables = {
         name: (dims[: arrays[name].ndim], arrays[name]) for name in known if name in arrays
@@ -56,14 +57,43 @@ def checked_data(data: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(variables, coords=grid)
 
 
-def _fill_defaults(arrays: dict[str, np.ndarray]) -> None:
+def _check_plus_ages(arrays: dict[str, np.ndarray], grid: dict[str, np.ndarray]) -> None:
+    """`catch_plus_age` is kept only if it is below the last age in some year."""
+    if "catch_plus_age" not in arrays:
+        return
+    ages = grid["age"]
+    plus = np.nan_to_num(arrays.pop("catch_plus_age"), nan=ages[-1])
+    if (stray := ~np.isin(plus, ages)).any():
+        raise InputError(
+            f"`catch_plus_age` is not an age of the stock ({spans(grid['year'][stray])}). "
+            f"Choose from {spans(ages)}."
+        )
+    older = ages > plus[:, None]
+    if (counted := older & (arrays["catch_numbers"] > 0)).any():
+        raise InputError(
+            f"There is a catch above `catch_plus_age` ({cells(counted, *grid.values())}). Add it "
+            "to the plus group, or raise that age."
+        )
+    if older.any():
+        arrays["catch_plus_age"] = plus
+        arrays["catch_numbers"][older] = np.nan
+
+
+def catch_in_weight(numbers: np.ndarray, weight: np.ndarray, older: np.ndarray) -> np.ndarray:
+    """Numbers x weights by year. A plus group that hides `older` ages needs one weight for all."""
+    alike = np.diff(weight, axis=-1, prepend=np.nan) == 0
+    return np.where(older & alike, 0, numbers * weight).sum(axis=-1)
+
+
+def _fill_defaults(arrays: dict[str, np.ndarray], ages: np.ndarray) -> None:
     weight = arrays["catch_weight"]
     arrays.setdefault("landed_share", np.ones_like(weight))
     for name in ("f_before_spawning", "m_before_spawning"):
         arrays.setdefault(name, np.zeros_like(weight))
     for name in ("landings_weight", "discards_weight"):
         arrays.setdefault(name, weight.copy())
-    products = (arrays["catch_numbers"] * weight).sum(axis=1)
+    older = ages > arrays.get("catch_plus_age", ages[-1:])[:, None]
+    products = catch_in_weight(arrays["catch_numbers"], weight, older)
     total = arrays.get("catch", products)
     arrays["catch"] = np.where(np.isnan(total), products, total)
 
@@ -84,6 +114,24 @@ def _faults(name: str, values: np.ndarray, grid: dict[str, np.ndarray]) -> list[
     if name == ("catch_numbers" if "age" in grid else "catch") and not (values > 0).any():
         faults.append(f"`{name}` has no value above zero. Give the catch.")
     return faults
+
+
+def checked_extra_biology(extra: xr.Dataset | None, data: xr.Dataset) -> xr.Dataset | None:
+    """The biology of the years outside the catch, on the stock's ages. None if there is none."""
+    if extra is None or "age" not in data.dims:
+        return None
+    if not isinstance(extra, xr.Dataset) or not set(extra.data_vars) <= set(COMPLETE):
+        raise InputError(f"Give `extra_biology` as an xarray.Dataset of: {', '.join(COMPLETE)}.")
+    if not extra.sizes.get("year"):
+        return None
+    years = np.setdiff1d(whole_labels(extra, "year", "`extra_biology`"), data["year"].values)
+    grid = {"year": years, "age": data["age"].values}
+    arrays = {str(name): on_grid(extra[name], grid, str(name)) for name in extra.data_vars}
+    known = {name: np.nan_to_num(values) for name, values in arrays.items()}
+    if problems := [p for name, values in known.items() for p in _faults(name, values, grid)]:
+        raise InputError(*problems)
+    variables = {name: (tuple(grid), values) for name, values in arrays.items()}
+    return xr.Dataset(variables, coords=grid) if len(years) else None
 
 
 def checked_fbar(fbar: object, ages: np.ndarray) -> tuple[tuple[int, int] | None, list[str]]:

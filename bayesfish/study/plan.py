@@ -128,7 +128,8 @@ def _numbers(stock: Stock) -> str:
     groups, meta = stock._to_groups()
     arrays = [
         group[name].values
-        for group in groups.values()
+        for part, group in groups.items()
+        if not part.startswith("stock_")  # Fits of format 1 lack these.
         for name in sorted(map(str, group.variables))
     ]
     return digest(

@@ -39,3 +39,10 @@ def test_plaice_is_the_same_from_r_csv_and_lowestoft(shared, plaice):
 def test_a_folder_with_two_copies_asks_which(shared):
     with pytest.raises(bf.InputError, match=r"ple4\.RData and stock\.csv.*Which"):
         bf.read_stock(shared("data/plaice"))
+
+
+def test_a_peel_keeps_every_value_of_an_index_that_had_ended(shared):
+    stock = bf.read_stock(shared("data/swordfish"))
+    ended = [index for index in stock.indices if index.years[-1] <= 2010]
+    assert 1999 in [index.years[-1] for index in ended]
+    assert all(stock.until(2010).index(i.name).values.equals(i.values) for i in ended)

@@ -136,6 +136,8 @@ def test_jabbas_three_files_by_name_or_by_role(write, tmp_path):
 def test_a_folder_asks_where_it_is_unclear(write, tmp_path):
     write("a.csv", CLEAN)
     other = write("b.csv", CLEAN)
+    assert bf.read_stock(tmp_path).data.equals(bf.read_stock(other).data)
+    write("b.csv", CLEAN.replace("\n19", "\n18").replace("\n20", "\n19"))
     with pytest.raises(bf.InputError, match=r"a\.csv and b\.csv each give catch.*Which"):
         bf.read_stock(tmp_path)
     other.write_text("year,temperature\n2000,9\n2001,10\n")

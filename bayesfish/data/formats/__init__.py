@@ -7,4 +7,6 @@ Each module has:
 - `read(source) -> list[Parts]`.
 - Optionally `FALLBACK = True`, to be tried after the others.
 - Optionally `choose(sources) -> list[Source]`: which of its files in one folder make up a stock.
+- Optionally `is_whole(sources) -> bool`: whether those are a stock by themselves, so that the other
+  files of the folder may only add to it.
 """

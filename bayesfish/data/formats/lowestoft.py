@@ -14,6 +14,8 @@ from bayesfish.data.cells import Numbers, is_missing, is_number
 from bayesfish.data.lines import Line, content_lines
 from bayesfish.data.parts import Parts, Quantity
 from bayesfish.data.quantities import TOTALS, UNUSED, quantity_named, quantity_within, unit_in
+from bayesfish.data.sam.configure import CATCH, SURVEY, TOTAL
+from bayesfish.data.sam.names import of_one_stock, sam_name
 from bayesfish.data.source import Source
 from bayesfish.errors import InputError
 
@@ -23,29 +25,49 @@ CODES = {
     **{5: "natural_mortality", 6: "maturity", 7: "f_before_spawning", 8: "m_before_spawning"},
     **{21: "discards", 22: "discards_numbers", 23: "discards_weight"},
     **{24: "catch", 25: "catch_numbers", 26: "catch_weight"},
-    **dict.fromkeys((12, 13, 27, 28), UNUSED),
+    # The inputs of a VPA (terminal F by year and by age), and its results.
+    **dict.fromkeys((9, 10, 12, 13, 27, 28), UNUSED),
 }
-SAM_NAMES = ("cn", "cw", "sw", "dw", "lw", "lf", "mo", "nm", "pf", "pm")
 _TITLE_LINES = 6
 
 
 def recognises(source: Source) -> bool:
-    return _layout(source) is not None or _sam_quantity(source) is not None
+    if _layout(source) is not None:
+        return True
+    # A damaged file that bears one of SAM's names gets this format's message.
+    return source.label.lower().endswith(".dat") and _sam_quantity(source) is not None
 
 
 def choose(sources: list[Source]) -> list[Source]:
     """The index file if there is one, else SAM's files by name; and the tuning files."""
     kinds = {source: (_layout(source) or ("quantity",))[0] for source in sources}
     tuning = [source for source in sources if kinds[source] == "tuning"]
-    named = [source for source in sources if _sam_quantity(source)]
-    if listing := [source for source in sources if kinds[source] == "index"]:
-        listed = {_locate(s, line) for s in listing for line in _body(s, "index")}
+    names = {s.path: name for s in sources if s.path and (name := sam_name(s.path))}
+    own = of_one_stock(names, sources[0].wanted if sources else None)
+    named = [source for source in sources if source.path in own]
+    listed = {
+        source: {_locate(source, line) for line in _listed_names(source)}
+        for source in sources
+        if kinds[source] == "index"
+    }
+    # An index file that lists only SAM's files says nothing that their names do not.
+    if listing := [s for s in listed if not (own and listed[s] <= {*names, None})]:
+        every = set().union(*listed.values())
         # An index file has no code for the landed share, so that file goes by its name.
-        others = tuning + [source for source in named if source.stem.lower() == "lf"]
-        return listing + [source for source in others if source.path not in listed]
-    if any(source.stem.lower() == "cn" for source in named):
-        return named + ([source for source in tuning if source.stem.lower() == "survey"] or tuning)
+        others = tuning + [s for s in sources if _sam_quantity(s) == "landed_share"]
+        return listing + [source for source in others if source.path not in every]
+    if named:
+        has_survey = any(names[path].code == "survey" for path in own)
+        return named + ([] if has_survey else tuning)
     return sources
+
+
+def is_whole(sources: list[Source]) -> bool:
+    """Whether the chosen files are a stock by themselves."""
+    return any(
+        _sam_quantity(source) == "catch_numbers" or (_layout(source) or ("",))[0] == "index"
+        for source in sources
+    )
 
 
 def read(source: Source) -> list[Parts]:
@@ -93,8 +115,16 @@ def _title(source: Source) -> str:
 
 
 def _sam_quantity(source: Source) -> str | None:
-    is_sam = source.path and source.path.suffix.lower() == ".dat"
-    return quantity_named(source.stem) if is_sam and source.stem.lower() in SAM_NAMES else None
+    return quantity_named(name.code) if (name := sam_name(source.path)) else None
+
+
+def _listed_names(index: Source) -> list[Line]:
+    return [line for line in _body(index, "index") if not _is_placeholder(line)]
+
+
+def _is_placeholder(line: Line) -> bool:
+    """A row of stars stands in an index file for a file that there is not."""
+    return not line.without_comment().strip("*\"' ")
 
 
 def _locate(index: Source, line: Line) -> Path | None:
@@ -119,15 +149,17 @@ def _read_index(index: Source) -> list[Parts]:
             "Put that file in the same folder, or remove the line."
         )
 
-    files = gather(listed, _body(index, "index"))
+    lines = _listed_names(index)
+    files = gather(listed, lines)
+    places = {f: _body(index, "index").index(x) + 1 for f, x in zip(files, lines, strict=True)}
     tuning = [file for file in files if (_layout(file) or ("",))[0] == "tuning"]
     files = [file for file in files if file not in tuning]
     codes = gather(lambda file: _body(file, "quantity")[0].leading_numbers()[-1], files)
     if len(files) > 1 and len(set(codes)) == 1:
         # One code in every file says nothing, so the names decide, or else the standard order.
-        names = [quantity_within(file.stem) for file in files]
+        names = [_sam_quantity(file) or quantity_within(file.stem) for file in files]
         if None in names:
-            names = [CODES[place] if place <= 8 else UNUSED for place in range(1, len(files) + 1)]
+            names = [CODES[places[file]] if places[file] <= 8 else UNUSED for file in files]
         files = [
             dataclasses.replace(file, role="quantity", called=name)
             for file, name in zip(files, names, strict=True)
@@ -152,8 +184,17 @@ def _read_quantity(source: Source) -> Parts:
         )
     parts = Parts(source.label)
     if name == UNUSED:
+        parts.notes.append(f"{source.label} holds F or N of another model, and is not used.")
         return parts
     numbers = _numbers(source, rows)
+    if name == "landed_share" and any(
+        (numbers.parse(c) or 0) > 1.01 for r in rows for c in r.cells
+    ):
+        name = "landings_numbers"
+        parts.warnings.append(
+            f"{source.label} has values above 1, so it is read as landed numbers, as older SAM "
+            "folders have it. If it holds percentages, divide them by 100."
+        )
     years = _labels(source, year_line, "year", MAX_YEARS)
     shape = shape_line.leading_numbers()[0]
     if shape not in (1, 2, 3, 5):
@@ -180,7 +221,14 @@ def _read_quantity(source: Source) -> Parts:
     places = {int(year): row.place for year, row in zip(years, rows, strict=False)}
     array = xr.DataArray(values, coords=coords, dims=tuple(coords))
     parts.quantities[name] = Quantity(array, unit_in(_title(source)), places)
+    if name == "catch_numbers":
+        parts.declared.append(_declared("catch", CATCH, {"year": years, **coords}))
     return parts
+
+
+def _declared(name: str, fleet_type: int, coords: dict[str, np.ndarray]) -> dict[str, Any]:
+    years, ages = (coords[d][[0, -1]].tolist() if d in coords else None for d in ("year", "age"))
+    return {"name": name, "type": fleet_type, "years": years, "ages": ages, "attributes": {}}
 
 
 def _read_tuning(source: Source) -> Parts:
@@ -222,10 +270,7 @@ def _add_fleet(source: Source, parts: Parts, numbers: Numbers, lines: list[Line]
         settings["kind"] = kind[1]
     else:
         settings["kind"] = "ssb"
-        parts.notes.append(
-            f"Index '{name}' is a total, and is taken as SSB. If it is not, set its `kind` in "
-            "`index_settings`."
-        )
+        parts.unsure_totals.append(name)
     if covered := re.search(r"#.*\bages (\d+)-(\d+)", age_line.text):
         settings["ages"] = (int(covered[1]), int(covered[2]))
     settings["plus_group"] = bool(re.search("#.*plus group", age_line.text))
@@ -234,6 +279,7 @@ def _add_fleet(source: Source, parts: Parts, numbers: Numbers, lines: list[Line]
     table = _matrix(parts, numbers, rows, coords["year"], width, "index", lines[0], name)
     effort = np.where(table[:, :1] > 0, table[:, :1], np.nan)
     values = (table[:, 1:] / effort).reshape([len(labels) for labels in coords.values()])
+    parts.declared.append(_declared(name, SURVEY if "age" in coords else TOTAL, coords))
     parts.add_index(name, xr.DataArray(values, coords=coords, dims=tuple(coords)), **settings)
 
 

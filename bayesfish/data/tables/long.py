@@ -17,7 +17,7 @@ from bayesfish.data.quantities import (
 from bayesfish.data.tables.by_year import add_catch, log_scale
 from bayesfish.data.tables.grid import Row
 from bayesfish.data.tables.roles import names_catch, names_index, role_by_name
-from bayesfish.data.tables.table import Table, is_plus
+from bayesfish.data.tables.table import Table, is_plus, older_than_plus_group
 from bayesfish.errors import InputError, suggest
 
 NAME_KEYS = ("survey", "fleet", "cname", "series", "name", "indexname", "gear")
@@ -128,9 +128,27 @@ def _add_quantity(
     if name in table.parts.quantities:
         raise InputError(f"{table.label}: it gives {name} twice. Keep one of the columns.")
     places = {at[0]: row.place for at, row in rows.items()} if "year" in dims else {}
-    table.parts.quantities[name] = Quantity(values, unit, places)
-    if "age" in dims and any(is_plus(row.cells[dims["age"]]) for row in rows.values()):
+    plus_ages = _plus_ages(table, dims, rows, values)
+    table.parts.quantities[name] = Quantity(values, unit, places, plus_ages)
+    if plus_ages:
         table.parts.facts["plus_group"] = True
+
+
+def _plus_ages(
+    table: Table, dims: dict[str, int], rows: dict[tuple[int, ...], Row], values: xr.DataArray
+) -> dict[int | None, int]:
+    """The age that each year marks as a plus group."""
+    if "age" not in values.dims:
+        return {}
+    found: dict[int | None, int] = {}
+    for at, row in rows.items():
+        if is_plus(row.cells[dims["age"]]):
+            year = at[0] if "year" in dims else None
+            found[year] = at[-1]
+            older = (values.sel(year=year) if year else values).sel(age=slice(at[-1] + 1, None))
+            if (older > 0).any():
+                table.numbers.refuse(row.place, older_than_plus_group(at[-1]))
+    return found
 
 
 def _add_index(
@@ -157,7 +175,7 @@ def _add_index(
         settings["timing"] = None if np.isnan(times).any() else tuple(times)
     if "kind" in at:
         settings["kind"] = rows[0].cells[at["kind"]].lower() or None
-    settings["plus_group"] = "age" in dims and any(is_plus(r.cells[dims["age"]]) for r in rows)
+    settings["plus_ages"] = _plus_ages(table, dims, by_label, values)
     if table.source.role == "errors":
         table.parts.errors[name] = settings.get("se", values)
     elif not table.numbers.problems:

@@ -1,11 +1,20 @@
 """One quantity as a matrix, with years down and ages across."""
 
+import math
+
 from bayesfish.data.cells import is_number
 from bayesfish.data.parts import Quantity, labelled
 from bayesfish.data.quantities import TOTALS, UNUSED, quantity_named, quantity_within, unit_in
 from bayesfish.data.tables.grid import YEAR_KEYS
 from bayesfish.data.tables.roles import names_index, role_by_name
-from bayesfish.data.tables.table import AGE_KEYS, Table, age_of, is_plus, year_of
+from bayesfish.data.tables.table import (
+    AGE_KEYS,
+    Table,
+    age_of,
+    is_plus,
+    older_than_plus_group,
+    year_of,
+)
 from bayesfish.errors import InputError
 
 
@@ -40,33 +49,55 @@ def read_matrix(table: Table) -> None:
             edge = is_number(table.header[0])
             raise unlabelled(table.label, len(table.rows) + edge, len(across) + edge)
         dims = ("age", "year")
-    if len(set(across.values())) < len(across):
+    if len({(label, is_plus(table.header[c])) for c, label in across.items()}) < len(across):
         raise InputError(f"{table.label}: two columns have the same {dims[1]}. Keep one of them.")
     what = _content(table)
     if what == UNUSED:
         table.parts.notes.append(f"{table.label} holds results of another model, and is not used.")
         return
-    rows = table.by_label(table.rows, {dims[0]: 0})
-    cells: dict[tuple[int, ...], float] = {
-        (at[0], label or 0): table.numbers.amount(
-            row.cells[column], f"{row.place}, {dims[1]} {label}", what
-        )
-        for at, row in rows.items()
-        for column, label in across.items()
-    }
+    cells, plus_ages, places = _cells(table, dims, across, what)
     table.numbers.finish()
-    values = labelled(cells, dims, table.label).transpose("year", "age")
-    plus_group = any(map(is_plus, [*table.header, *(row.cells[0] for row in table.rows)]))
+    values = labelled(cells, ("year", "age"), table.label)
     name = table.source.called or table.name or "index"
     if what == "errors":
         table.parts.errors[name] = values
     elif what == "index":
-        table.parts.add_index(name, values, plus_group=plus_group)
+        table.parts.add_index(name, values, plus_ages)
     else:
-        places = {at[0]: row.place for at, row in rows.items()} if dims[0] == "year" else {}
-        table.parts.quantities[what] = Quantity(values, unit_in(table.title), places)
-        if plus_group:
+        table.parts.quantities[what] = Quantity(values, unit_in(table.title), places, plus_ages)
+        if plus_ages:
             table.parts.facts["plus_group"] = True
+
+
+def _cells(
+    table: Table, dims: tuple[str, str], across: dict[int, int | None], what: str
+) -> tuple[dict[tuple[int, ...], float], dict[int | None, int], dict[int, str]]:
+    """The values by year and age, each year's plus group, and the place of each year.
+
+    A header such as 4, 5, 5+, 6+ is a plus group that moves: each year fills one of the two.
+    """
+    cells: dict[tuple[int, ...], float] = {}
+    plus_ages: dict[int | None, int] = {}
+    places = {}
+    for (down,), row in table.by_label(table.rows, {dims[0]: 0}).items():
+        if dims[0] == "year":
+            places[down] = row.place
+        for column, label in sorted(across.items(), key=lambda item: item[1] or 0):
+            place = f"{row.place}, {dims[1]} {label}"
+            value = table.numbers.amount(row.cells[column], place, what)
+            year, age = (down, label or 0) if dims[0] == "year" else (label or 0, down)
+            marked = is_plus(table.header[column] if dims[0] == "year" else row.cells[0])
+            closed = plus_ages.get(year, age + 1) <= age
+            if closed and value > 0:
+                table.numbers.refuse(place, older_than_plus_group(plus_ages[year]))
+            elif math.isnan(value) or closed:
+                cells.setdefault((year, age), math.nan)
+            elif cells.get((year, age), 0) > 0:
+                table.numbers.refuse(place, f"both {age} and {age}+ have a value. Keep one.")
+            else:
+                cells[year, age] = value
+                plus_ages |= {year: age} if marked else {}
+    return cells, plus_ages, places
 
 
 def _content(table: Table) -> str:

@@ -30,6 +30,10 @@ def is_plus(cell: str) -> bool:
     return cell.lower().endswith(("+", "plus"))
 
 
+def older_than_plus_group(age: int) -> str:
+    return f"age {age}+ is a plus group, but an older age has a value too. Remove it, or the +."
+
+
 def year_of(cell: str) -> int | None:
     """The year in a label such as "1990" or "X1990"."""
     return int(found[1]) if (found := _YEAR.fullmatch(cell)) else None

@@ -1,0 +1,1 @@
+"""SAM's conventions: its file names, its attributes, and what its configuration says of data."""
