@@ -118,7 +118,7 @@ class _Walk:
         if package == "pandas" and hasattr(value, "to_numpy"):
             return [value.to_numpy(), *(axis.tolist() for axis in getattr(value, "axes", ()))]
         try:
-            recipe = value.__reduce_ex__(4)
+            recipe = value.__name__ if isinstance(value, np.ufunc) else value.__reduce_ex__(4)
         except Exception:
             raise OpaqueError(f"a {type(value).__name__}") from None
         if not isinstance(recipe, str):

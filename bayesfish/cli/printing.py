@@ -103,8 +103,12 @@ def describe_result(result: "StudyResult") -> str:
         options = found["catch_options"]
         blocks.append(_table(f"Catch options. {options.attrs['assumptions']}", options))
     if "kobe_matrix" in found:
-        green = found["kobe_matrix"].pivot(index="catch", columns="year", values="p_green")
-        blocks.append(_table("Kobe II matrix: P(B >= Bmsy and F <= Fmsy)", green.reset_index()))
+        matrix = found["kobe_matrix"]
+        green = matrix.pivot(index="catch", columns="year", values="p_green")
+        if matrix["p_capped"].any():
+            green["p_capped"] = matrix.groupby("catch")["p_capped"].max()
+        title = f"Kobe II matrix: P(B >= Bmsy and F <= Fmsy). {matrix.attrs['assumptions']}"
+        blocks.append(_table(title.strip(), green.reset_index()))
     blocks += [f"Tuning of {name}: {t.message}" for name, t in found.get("tunings", {}).items()]
     if "performance" in found:
         table = found["performance"]
@@ -112,6 +116,7 @@ def describe_result(result: "StudyResult") -> str:
         keys = [key for key in ("operating_model", "stock", "procedure") if key in table]
         wide = table.pivot_table("value", keys, "statistic", sort=False, observed=True)
         blocks.append(_table("Performance over all years", wide.reset_index()))
+        blocks += [f"Warning: {text}" for text in found["mse"].warnings]
     if not result.converged:
         names = ", ".join(result.summary["unconverged"])
         blocks.append(f"NOT CONVERGED: {names}. The results are written, but do not rely on them.")

@@ -17,7 +17,7 @@ from bayesfish.mse.checkpoint import DIMS, Checkpoint
 from bayesfish.mse.execution import outcomes, workers_for
 from bayesfish.mse.plan import Plan, make_plan
 from bayesfish.mse.procedure import Procedure
-from bayesfish.mse.result import MSEResult
+from bayesfish.mse.result import MSEResult, troubles
 from bayesfish.mse.tally import Tally, settle_periods
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.reference import COMMON
@@ -94,14 +94,14 @@ def execute(
     years = plan.first.first_year + np.arange(plan.years)
     periods, keep = settle_periods(periods, years), min(keep or total, total)
     identity = plan.cases, plan.procedures, plan.years, plan.seed
-    store = None if checkpoint is None else Checkpoint(checkpoint, identity)
+    store = None if checkpoint is None else Checkpoint.of(checkpoint, identity)
     tally = Tally(years, periods, list(plan.weights.values()))
     labels = [list(plan.cases), list(plan.procedures), list(plan.first.names)]
     kept: dict[str, np.ndarray] = {}
     reasons: dict[str, str] = {}
     report = progress or (lambda label, done, total: None)
     report("Running the MSE", 0, total)
-    with workers_for(workers, client) as pool:
+    with workers_for(workers, client, store is not None) as pool:
         # A task for a cluster carries its share of the draws, and should travel light.
         size = chunk_size or min(plan.chunk_size(pool[1]), 100 if client else total)
         for rows, outcome in outcomes(plan.job, total, size, pool, store):
@@ -125,7 +125,7 @@ def execute(
         periods=periods,
         specification=specification,
         notes=tuple(dict.fromkeys(_notes(plan))),
-        warnings=tuple(dict.fromkeys([*own, *_failures(counts, labels, reasons)])),
+        warnings=tuple(dict.fromkeys([*own, *troubles(counts, reasons)])),
         _tables=tables | {"reference_points": _reference_points(plan)},
         _past=_past(plan, range(min(keep, _PAST_ITERATIONS))),
         _inputs=inputs,
@@ -175,18 +175,3 @@ def _past(plan: Plan, iterations: range) -> xr.Dataset:
         pasts = [om._history(model, iterations) for model in om._models]
         cases.append(joined([p[[n for n in _PAST if n in p]] for p in pasts], "stock", om.names))
     return joined(cases, "operating_model", plan.cases)
-
-
-def _failures(
-    counts: pd.DataFrame, labels: list[list[str]], reasons: Mapping[str, str]
-) -> Iterator[str]:
-    places = np.ndindex(*map(len, labels))
-    for place, row in zip(places, counts.itertuples(), strict=True):
-        if row.failed:
-            where = f" on '{row.stock}'" * (len(labels[2]) > 1)
-            where += f" in '{row.operating_model}'" * (len(labels[0]) > 1)
-            reason = reasons.get(" ".join(map(str, place)), "the advice was not a number")
-            yield (
-                f"Procedure '{row.procedure}'{where} failed in {row.failed:,} of "
-                f"{row.decisions:,} decisions, and kept the last TAC. One cause: {reason:.200}"
-            ).rstrip(".") + "."

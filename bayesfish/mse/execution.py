@@ -1,15 +1,18 @@
 """Running chunks on local threads or on a Dask cluster, and handing them back in order."""
 
+import pickle
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from bayesfish._cores import local_cores
+from bayesfish._fingerprint import release
 from bayesfish.errors import InputError
 from bayesfish.mse.checkpoint import Checkpoint
 from bayesfish.mse.loop import Job, Outcome, run
@@ -18,8 +21,11 @@ Submit = Callable[[Job], Any]
 
 
 @contextmanager
-def workers_for(workers: int | None, client: Any) -> Iterator[tuple[Submit, int]]:
-    """A function that starts a job and gives its future, and how many jobs can run at once."""
+def workers_for(workers: int | None, client: Any, saving: bool) -> Iterator[tuple[Submit, int]]:
+    """A function that starts a job and gives its future, and how many jobs can run at once.
+
+    `saving` is whether finished chunks are kept, which a cluster's failure then mentions.
+    """
     with ExitStack() as stack:
         if client is None:
             count, stop = workers or local_cores(), threading.Event()
@@ -36,8 +42,8 @@ def workers_for(workers: int | None, client: Any) -> Iterator[tuple[Submit, int]
             raise InputError(
                 f"client is {client!r:.60}. Give a Dask Client, or a scheduler's address."
             )
-        count = workers or max(sum(client.nthreads().values()), 2)
-        yield (lambda job: client.submit(_Remote(job), pure=False)), count
+        stack.enter_context(_explained(client, saving))
+        yield _on_cluster(client), workers or max(sum(client.nthreads().values()), 2)
 
 
 def outcomes(
@@ -70,17 +76,81 @@ def outcomes(
         yield rows, outcome
 
 
-class _Remote:
-    """A task that carries its own data, so that the scheduler can rerun it if a worker dies."""
+def _on_cluster(client: Any) -> Submit:
+    """Refuse workers whose bayesfish differs: those there now, and any that join later.
 
-    __name__ = "bayesfish-chunk"
+    The inner functions travel whole, and a job travels as bytes. So the scheduler needs no
+    bayesfish, and a worker is checked before its own copy sees the job.
+    """
+    import cloudpickle
 
-    def __init__(self, job: Job) -> None:
-        self._job = job
+    ours = release()
 
-    def __call__(self) -> Outcome:
-        with threadpool_limits(1):
-            return run(self._job)
+    def refusal() -> str:
+        try:
+            import bayesfish
+        except ImportError:
+            theirs = "no bayesfish"
+        else:
+            try:
+                from bayesfish._fingerprint import release as found
+            except ImportError:
+                theirs = f"bayesfish {bayesfish.__version__}"
+            else:
+                theirs = f"bayesfish {found()}"
+        words = f"has {theirs}, and this machine has {ours}. Install the same on every worker."
+        return "" if theirs == f"bayesfish {ours}" else words
+
+    def bayesfish_chunk(work: bytes) -> object:
+        if words := refusal():
+            raise ImportError(f"A Dask worker {words}", name="bayesfish")
+        return pickle.loads(work)()
+
+    if refused := {words: address for address, words in client.run(refusal).items() if words}:
+        raise InputError(*(f"The Dask worker {at} {words}" for words, at in refused.items()))
+
+    def submit(job: Job) -> Any:
+        # A task carries its own data, so that the scheduler can rerun it if a worker dies.
+        work = cloudpickle.dumps(partial(_run_alone, job))
+        return client.submit(bayesfish_chunk, work, pure=False)
+
+    return submit
+
+
+def _run_alone(job: Job) -> Outcome:
+    with threadpool_limits(1):
+        return run(job)
+
+
+@contextmanager
+def _explained(client: Any, saving: bool) -> Iterator[None]:
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    lost = CancelledError, CommClosedError
+    after = (
+        "The finished chunks are kept, and the same run will go on from them."
+        if saving
+        else "Give a `checkpoint` folder, so that finished chunks are kept."
+    )
+    try:
+        yield
+    except InputError:
+        raise
+    except KilledWorker:
+        raise InputError(
+            "Dask workers kept dying on one chunk, as when memory runs out. Lower `chunk_size`. "
+            + after
+        ) from None
+    except Exception as error:
+        if isinstance(error, ImportError) and error.name == "bayesfish":
+            raise InputError(f"{error} {after}") from None
+        if client.status == "running" and not isinstance(error, lost):
+            raise
+        raise InputError(
+            "The Dask scheduler has gone away, or cancelled the work. Start it again, or run on "
+            f"this machine. {after}"
+        ) from None
 
 
 def _connect(address: str) -> Any:

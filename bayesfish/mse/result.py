@@ -1,7 +1,7 @@
 """What a management strategy evaluation found."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -47,7 +47,8 @@ class MSEResult:
         periods: The first and last year of each, by name.
         specification: The operating models and the procedures, as plain values.
         notes: The operating models' assumptions.
-        warnings: Failed decisions, and whatever else stands in the way of trusting the result.
+        warnings: Failed decisions, years in which the cap on F held the catch back, and whatever
+            else stands in the way of trusting the result.
         seconds: How long the run took.
     """
 
@@ -163,13 +164,17 @@ class MSEResult:
         plain = {name: meta[name] for name in _PLAIN_FIELDS}
         plain |= {name: tuple(meta[name]) for name in ("notes", "warnings")}
         plain["periods"] = {name: tuple(span) for name, span in meta["periods"].items()}
+        tables = {
+            name: pd.DataFrame({c: v.values.tolist() for c, v in groups[name].items()})
+            for name in _TABLES
+        }
+        # Not every saved result lists the years at the cap among its warnings.
+        capped = troubles(tables["counts"].assign(failed=0), {})
+        plain["warnings"] = tuple(dict.fromkeys([*plain["warnings"], *capped]))
         return cls(
             data=groups["data"],
             _past=groups["past"],
-            _tables={
-                name: pd.DataFrame({c: v.values.tolist() for c, v in groups[name].items()})
-                for name in _TABLES
-            },
+            _tables=tables,
             _inputs={n[6:]: group for n, group in groups.items() if n.startswith("input_")},
             **plain,
         )
@@ -201,3 +206,22 @@ class MSEResult:
         optional = ("operating_model", "stock")
         first = [name for name in optional if self.data.sizes[name] > 1]
         return table[[*first, *(c for c in table if c not in optional)]].reset_index(drop=True)
+
+
+def troubles(counts: pd.DataFrame, reasons: Mapping[str, str]) -> Iterator[str]:
+    """A warning for each procedure that failed to decide, or asked for more than there was."""
+    sizes = [counts[name].nunique() for name in PLACES]
+    for place, row in zip(np.ndindex(*sizes), counts.itertuples(), strict=True):
+        who = f"Procedure '{row.procedure}'" + f" on '{row.stock}'" * (sizes[2] > 1)
+        who += f" in '{row.operating_model}'" * (sizes[0] > 1)
+        if row.failed:
+            reason = reasons.get(" ".join(map(str, place)), "")
+            yield (
+                f"{who} failed in {row.failed:,} of {row.decisions:,} decisions, and kept the "
+                f"last TAC. {f'One cause: {reason:.200}' if reason else ''}"
+            ).rstrip(". ") + "."
+        if row.capped:
+            yield (
+                f"{who} met the cap on F in {row.capped:,} of {row.years:,} years. The stock "
+                "could not give the TAC then, and the results depend on that cap (`max_f`)."
+            )

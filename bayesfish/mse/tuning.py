@@ -1,5 +1,6 @@
 """Finding the value of a rule's parameter that meets a goal."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -10,10 +11,11 @@ from pydantic import model_validator
 
 from bayesfish._spec import Spec
 from bayesfish.assess.model import settle_seed
-from bayesfish.errors import InputError, suggest
+from bayesfish.errors import BayesfishWarning, InputError, suggest
 from bayesfish.mse.evaluate import execute
 from bayesfish.mse.plan import by_stock, make_plan, named_cases
 from bayesfish.mse.procedure import Procedure
+from bayesfish.mse.result import troubles
 from bayesfish.mse.statistics import STATISTICS
 from bayesfish.mse.tally import REFERENCE_SET, settle_periods
 from bayesfish.project import levels
@@ -159,12 +161,12 @@ def tune(
             f"period: there is none named '{goal.period}'. {suggest(goal.period, known)}"
         )
     report = progress or (lambda label, done, total: None)
+    counts: list[pd.DataFrame] = []  # of the latest trial
 
     def trial(values: Any, seed: int) -> pd.DataFrame:
         plan = make_plan(cases, {repr(v): variant(v) for v in values}, years, seed, shares)
-        table = execute(plan, {goal.period: known[goal.period]}, 1, **options)._tables[
-            "performance"
-        ]
+        result = execute(plan, {goal.period: known[goal.period]}, 1, **options)
+        table, counts[:] = result._tables["performance"], [result._tables["counts"]]
         case = REFERENCE_SET if len(cases) > 1 else next(iter(cases))
         wanted = (table[["operating_model", "stock", "period"]] == [case, stock, goal.period]).all(
             axis=1
@@ -193,6 +195,9 @@ def tune(
     allowed = np.fmax(2 * np.hypot(best["mc_se"], again["mc_se"]), np.min(slack))
     confirmed = met and bool(goal.miss(again["statistic"]) <= allowed)
     tuned, setting = with_value(stocks[stock], goal.parameter, float(best["value"]))
+    doubts = list(troubles(counts[0].assign(procedure="tuned"), {}))
+    for doubt in doubts:
+        warnings.warn(doubt, BayesfishWarning, 2)
     return Tuning(
         parameter=goal.parameter,
         value=float(best["value"]),
@@ -205,7 +210,7 @@ def tune(
         check=float(again["statistic"]),
         check_se=float(again["mc_se"]),
         confirmed=confirmed,
-        message=_message(goal, setting, best, again, met, confirmed),
+        message=" ".join([_message(goal, setting, best, again, met, confirmed), *doubts]),
         trials=trials,
         seed=seed,
     )

@@ -14,6 +14,7 @@ from bayesfish._limits import MAX_ITERATION_YEARS, MAX_YEARS, check_limit
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import settle_seed
 from bayesfish.errors import BayesfishWarning, InputError, suggest
+from bayesfish.population.harvest import BASES
 from bayesfish.project import levels
 from bayesfish.project.bands import bands
 from bayesfish.project.condition import as_operating_model
@@ -21,6 +22,8 @@ from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.world import Ledger, World, outcomes
 
 STATUS_QUO = "status quo"
+# Each iteration's F of the year before, whatever the target that led to it.
+SAME_F = "same f"
 Goal = tuple[str, levels.Level]
 _CHUNK = 2000
 _MEDIANS = ("target", "catch", "landings", "discards", "fbar", "harvest_rate", "ssb", "biomass")
@@ -67,6 +70,7 @@ def forecast(
     catch: Any = None,
     landings: Any = None,
     f: Any = None,
+    intermediate: Mapping[str, Any] | None = None,
     years: int | None = None,
     seed: int | None = None,
 ) -> Forecast:
@@ -81,13 +85,16 @@ def forecast(
         catch: Targets for the total catch.
         landings: Targets for the landings.
         f: Targets for Fbar, or for a production stock's harvest rate.
+        intermediate: The target of the first year, such as `{"catch": 9e4}`, unless the others
+            give one for that very year.
         years: How many to project. By default as many as the targets cover, or else 3.
         seed: For recruitment or process error.
     """
     seed = settle_seed(seed)
     om = as_operating_model(model, seed)
     given = {"catch": catch, "landings": landings, "f": f}
-    plans = _plans(om, {basis: t for basis, t in given.items() if t is not None}, years)
+    given = {basis: target for basis, target in given.items() if target is not None}
+    plans = _plans(om, given, years, intermediate)
     data = project(om, plans, seed)
     doubts = tuple(_missed(data))
     for doubt in doubts:
@@ -104,12 +111,21 @@ def goal(basis: str, level: Any) -> Goal:
         raise InputError(f"{basis}: {error}") from None
 
 
+def one_goal(label: str, table: Any) -> Goal:
+    if not isinstance(table, Mapping) or len(table) != 1 or next(iter(table)) not in BASES:
+        raise InputError(
+            f'{label}: found {table!r:.60}. Give f, catch or landings, as in {{"f": "fmsy"}}.'
+        )
+    return goal(*next(iter(table.items())))
+
+
 def project(om: OperatingModel, plans: Mapping[str, Sequence[Goal]], seed: int) -> xr.Dataset:
     """By (stock, iteration, year). A stock without a plan is fished at the status quo F."""
     count = len(next(iter(plans.values())))
     check_size(om.iterations, count)
     plans = {name: plans.get(name, [("f", STATUS_QUO)] * count) for name in om.names}
-    wanted = {n: levels.named(g[1] for g in plan) - {STATUS_QUO} for n, plan in plans.items()}
+    own = {STATUS_QUO, SAME_F}
+    wanted = {n: levels.named(g[1] for g in plan) - own for n, plan in plans.items()}
     parts = []
     for first in range(0, om.iterations, _CHUNK):
         chunk = om._chunk(range(first, min(first + _CHUNK, om.iterations)), wanted)
@@ -125,6 +141,7 @@ def project(om: OperatingModel, plans: Mapping[str, Sequence[Goal]], seed: int) 
             }
             for place, (name, year) in enumerate(world.step(targets).items()):
                 basis, target = targets[name]
+                points[name][SAME_F] = year.f
                 shortfall = np.where(year.capped, target - getattr(year, basis), 0)
                 extra = {"discards": year.discards, "target": target, "shortfall": shortfall}
                 ledger.write(
@@ -148,7 +165,12 @@ def check_size(iterations: int, years: int) -> None:
     check_limit(iterations * years, MAX_ITERATION_YEARS, "iterations x years", "Ask for fewer.")
 
 
-def _plans(om: OperatingModel, given: dict[str, Any], years: Any) -> dict[str, list[Goal]]:
+def _plans(
+    om: OperatingModel, given: dict[str, Any], years: Any, intermediate: Any
+) -> dict[str, list[Goal]]:
+    first = [] if intermediate is None else [one_goal("intermediate", intermediate)]
+    if first and first[0][0] != "f" and len(om.names) > 1:
+        raise InputError("intermediate: there are several stocks. Give each one's catch by year.")
     # Each entry is a stock, its goals by step, and the goal that holds in all later years.
     entries = [
         (name, *goals_by_step(basis, target, om.first_year))
@@ -165,7 +187,7 @@ def _plans(om: OperatingModel, given: dict[str, Any], years: Any) -> dict[str, l
         own = [entry for entry in entries if entry[0] == name]
         for step in range(count):
             goals = [steps[step] for _, steps, _ in own if step in steps]
-            goals = goals or [lasting for _, _, lasting in own if lasting]
+            goals = goals or first * (step == 0) or [lasting for _, _, lasting in own if lasting]
             if len(goals) > 1:
                 raise InputError(
                     f"{om.first_year + step} has targets for both {goals[0][0]} and {goals[1][0]}. "

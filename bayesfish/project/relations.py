@@ -1,7 +1,7 @@
 """What moves a stock's biology in a projection: density, other stocks, and stated shifts."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, ClassVar, Literal, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -11,18 +11,42 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from bayesfish._checks import require_count
 from bayesfish._types import Array
 from bayesfish.assess.model import settle_seed
+from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
+from bayesfish.population.equilibrium import Equilibrium
+from bayesfish.population.harvest import Biology
 from bayesfish.project.dynamics import AgePopulation, Population
+from bayesfish.project.noise import Noise
 from bayesfish.project.tables import Choice, function_name
-
-if TYPE_CHECKING:
-    from bayesfish.project.conditioned import AgeStock
-    from bayesfish.project.world import World
 
 Affects = Literal["natural_mortality", "recruitment", "weight", "r", "K"]
 # Gives a stock's "biomass", "ssb" or "numbers", so many years ago.
 Measure = Callable[[str, str, int], Array]
 Effect = Callable[[Population, Measure], Population]
+
+
+class Aged(Protocol):
+    """What a relation needs of a conditioned stock with ages."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def stock(self) -> Stock: ...
+    @property
+    def rows(self) -> int: ...
+    @property
+    def biology(self) -> Biology: ...
+    def equilibrium(self) -> Equilibrium: ...
+
+
+class Projection(Protocol):
+    """What a relation needs of the projection that it acts in: its stocks, and how far it is."""
+
+    models: Mapping[str, Any]
+    iterations: range
+    year: int
+
+    def noise(self, name: str) -> Noise: ...
 
 
 def _in_order(span: tuple[int, int]) -> tuple[int, int]:
@@ -47,7 +71,7 @@ class Influence(Choice):
         """The stock affected and what of it; and the stock, measure and lag that it reads."""
         raise NotImplementedError
 
-    def _effect(self, world: "World", name: str) -> Effect:
+    def _effect(self, world: Projection, name: str) -> Effect:
         """Its effect on the stock `name`, in whichever year `world` has reached."""
         raise NotImplementedError
 
@@ -149,7 +173,7 @@ class DensityDependentM(Influence):
     def _wiring(self) -> tuple[str | None, str, tuple[str | None, str, int]]:
         return self.stock, "natural_mortality", (self.stock, "biomass", 0)
 
-    def _law(self, model: "AgeStock", pick: Callable[[Array], Array]) -> tuple[Array, Any]:
+    def _law(self, model: Aged, pick: Callable[[Array], Array]) -> tuple[Array, Any]:
         """B0, and M at age by B/B0. `pick` takes the model's rows from values by iteration."""
         m0, m1 = pick(np.atleast_1d(self.m0)), pick(np.atleast_1d(self.m1))
         fitted, maturity = model.biology.natural_mortality, model.biology.maturity
@@ -172,8 +196,8 @@ class DensityDependentM(Influence):
             )
         return b0, at_age
 
-    def _effect(self, world: "World", name: str) -> Effect:
-        model: Any = world.models[name]
+    def _effect(self, world: Projection, name: str) -> Effect:
+        model = world.models[name]
         b0, at_age = self._law(
             model, lambda values: values[np.array(world.iterations) % len(values)]
         )
@@ -270,7 +294,7 @@ class Relation(Influence):
             return np.maximum(given.intercept + given.slope * x, 0)
         return given(x.copy())
 
-    def _effect(self, world: "World", name: str) -> Effect:
+    def _effect(self, world: Projection, name: str) -> Effect:
         ages = world.models[name].stock.ages
         last_fitted = world.models[self.source].measure(self.by, 1)
 
@@ -322,7 +346,7 @@ class Shift(Influence):
     def _wiring(self) -> tuple[str | None, str, None]:
         return self.stock, self.affects, None
 
-    def _effect(self, world: "World", name: str) -> Effect:
+    def _effect(self, world: Projection, name: str) -> Effect:
         change = self._change(world.models[name].stock.ages, self.factor, "scale")
         start, end = self.start or -np.inf, self.end or np.inf
 

@@ -224,6 +224,19 @@ def entry(name: object) -> str | None:
     return f" {text}" if text.startswith("_") else text
 
 
+def with_caution(figure: Figure, text: str) -> Figure:
+    """Add a line of warning below the panels, if there is one."""
+    if text:
+        before = figure.get_figheight()
+        after = before + 0.2
+        figure.set_figheight(after)
+        for ax in figure.axes:
+            x, y, width, height = ax.get_position().bounds
+            ax.set_position((x, (y * before + 0.2) / after, width, height * before / after))
+        figure.text(_LEFT / WIDTH, 0.06 / after, text, size=8, color=RED)
+    return figure
+
+
 def with_legend(figure: Figure) -> Figure:
     """Add a strip above the panels that names each labelled artist once."""
     handles: dict[str, Any] = {}

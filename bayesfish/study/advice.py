@@ -5,9 +5,18 @@ from typing import Any
 
 from bayesfish._checks import gather, together, within
 from bayesfish.assess.fit import Fit
-from bayesfish.project.advice import catch_options, kobe_matrix, one_goal
+from bayesfish.errors import InputError
+from bayesfish.project.advice import catch_options, kobe_matrix
 from bayesfish.project.condition import condition
-from bayesfish.project.forecast import STATUS_QUO, check_size, forecast, goal, goals_by_step
+from bayesfish.project.forecast import (
+    STATUS_QUO,
+    Goal,
+    check_size,
+    forecast,
+    goal,
+    goals_by_step,
+    one_goal,
+)
 from bayesfish.project.levels import named
 from bayesfish.project.reference import require_no_ages
 from bayesfish.study.assessment import Assessment
@@ -27,16 +36,13 @@ def check_forecast(request: Request, table: ForecastTable, base: Assessment) -> 
                     goals = filter(None, (*steps.values(), lasting))
                     require_no_ages(named(level for _, level in goals) - {STATUS_QUO})
 
-    options: dict[str, Any] = {}
-    if table.catch_options:
-        options = {"intermediate": table.catch_options.intermediate} | (
-            table.catch_options.options or {}
-        )
+    options = (table.catch_options and table.catch_options.options) or {}
     with request.at("forecast"):
         together(
             lambda: check_size(table.iterations, table.years or 1),
             lambda: gather(check_targets, _scenarios(table).items()),
-            lambda: [one_goal(name, given) for name, given in options.items() if given is not None],
+            lambda: [one_goal(name, given) for name, given in options.items()],
+            lambda: intermediate_of(table, first_year),
             lambda: [goal("catch", catch) for catch in (table.kobe and table.kobe.catches) or ()],
         )
 
@@ -53,11 +59,16 @@ def run_forecast(work: Work, table: ForecastTable | None, fit: Fit, settings: Ta
     label, count = "Forecasting", len(scenarios) + 2
     work.progress(label, 0, count)
     forecasts = {}
+    shared: dict[str, Any] = {
+        "seed": work.seed,
+        "intermediate": intermediate_of(table, om.first_year),
+    }
     for name, targets in scenarios.items():
-        forecasts[name] = forecast(om, years=table.years, seed=work.seed, **_targets(targets))
+        forecasts[name] = forecast(om, years=table.years, **shared, **_targets(targets))
         work.progress(label, len(forecasts), count)
     work.found["forecasts"] = forecasts
     work.shown.append(forecasts)
+    work.summary["warnings"] += [text for one in forecasts.values() for text in one.warnings]
     work.table("forecast", stacked({n: f.table() for n, f in forecasts.items()}, "scenario"))
     work.table(
         "forecast_series", stacked({n: f.series() for n, f in forecasts.items()}, "scenario")
@@ -68,9 +79,32 @@ def run_forecast(work: Work, table: ForecastTable | None, fit: Fit, settings: Ta
     }
     for done, (name, (make, options)) in enumerate(tables.items(), len(scenarios) + 1):
         if options is not None:
-            work.table(name, make(om, seed=work.seed, **dict(options)))
+            work.table(name, make(om, **dict(options) | shared))
             work.shown.append(work.found[name])
+            work.summary["warnings"] += work.found[name].attrs["warnings"]
         work.progress(label, done, count)
+
+
+def intermediate_of(table: ForecastTable, year: int) -> Table | None:
+    """The study's one target for the year after the last catch, wherever it is stated."""
+
+    def stated(targets: Targets) -> set[Goal]:
+        by_step = (goals_by_step(*item, year)[0] for item in _targets(targets).items())
+        return {steps[0] for steps in by_step if 0 in steps}
+
+    tables = {
+        "intermediate": table.intermediate,
+        "catch_options.intermediate": table.catch_options and table.catch_options.intermediate,
+    }
+    found = {one_goal(key, given): key for key, given in tables.items() if given is not None}
+    found |= {target: target[0] for target in stated(table)}
+    if len(found) > 1:
+        both = " and ".join(
+            f"{basis} = {level} by `{key}`" for (basis, level), key in found.items()
+        )
+        raise InputError(f"{year} is given {both}. A study has one intermediate year: keep one.")
+    agreed = set(found) or set().union(*map(stated, table.scenarios.values()))
+    return dict(agreed) if len(agreed) == 1 else None
 
 
 def _scenarios(table: ForecastTable) -> dict[str, Targets]:

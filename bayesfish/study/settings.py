@@ -130,6 +130,7 @@ class ForecastTable(Targets):
 
     iterations: Count = 1000
     years: Years | None = None
+    intermediate: Table | None = None
     scenarios: dict[str, Targets] = {}
     catch_options: Annotated[CatchOptionsTable | None, Switch] = None
     kobe: Annotated[KobeTable | None, Switch] = None

@@ -100,6 +100,8 @@ class Strategy:
         if tunings:
             work.table("tuning", stacked({n: t.trials for n, t in tunings.items()}, "procedure"))
             work.summary["tuning"] = {name: tuning.summary() for name, tuning in tunings.items()}
+        known = {text for model in models.values() for text in model.warnings}
+        work.summary["warnings"] += [text for text in result.warnings if text not in known]
         work.found |= {"mse": result, "tunings": tunings}
         work.shown += [result, tunings]
         if len(self.worlds.names) == 1:  # Their rules are drawn on the stock's Kobe plot.

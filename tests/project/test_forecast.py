@@ -84,14 +84,51 @@ def test_catch_options_agree_with_forecasts(om):
     table = bf.catch_options(om, seed=1).set_index("basis")
     points = om.reference_points().set_index("point")
     size = "ssb" if "ssb" in points else "biomass"
-    own = bf.forecast(om, f={om.first_year + 1: points.loc["msy", "f"]}, years=3, seed=1).table()
+    own = bf.forecast(
+        om, f=points.loc["msy", "f"], intermediate={"f": "status quo"}, seed=1
+    ).table()
+    assert table.loc["F = Fmsy", "advice_year_biomass"] == pytest.approx(own[size][1])
     assert table.loc["F = Fmsy", "catch"] == pytest.approx(own["catch"][1])
     assert table.loc["F = Fmsy", "biomass"] == pytest.approx(own[size][2])
     assert table.loc["Last catch + 15%", "catch_change"] == pytest.approx(0.15)
     assert table.loc["Biomass = Blim", "biomass"] == pytest.approx(
         points.loc["blim", size], rel=1e-3
     )
-    assert table.sort_values("catch")["biomass"].is_monotonic_decreasing
+    # Medians keep their order among targets of one kind.
+    for _, kind in table.groupby(table.index.str.startswith("Last catch")):
+        kind = kind.drop("F status quo", errors="ignore")
+        assert kind.sort_values("catch")["biomass"].is_monotonic_decreasing
+
+
+def test_a_catch_options_own_f_goes_on_into_the_year_of_its_ssb(age_fit):
+    om = bf.condition(age_fit, iterations=1, draws="best", recruitment_sd=0)
+    first, catch = om.first_year, float(age_fit.stock["catch"][-1]) / 3
+    (row,) = bf.catch_options(om, options={"third": {"catch": catch}}, seed=1).itertuples()
+    ssb = bf.forecast(om, f={first + 1: row.f, first + 2: row.f}).table()["ssb"]
+    assert (row.biomass, row.biomass_change) == pytest.approx((ssb[2], ssb[2] / ssb[1] - 1))
+
+
+@pytest.mark.parametrize("family", ["age", "production"])
+def test_below_blim_the_msy_approach_rebuilds_the_stock_or_closes_the_fishery(request, family):
+    fit = request.getfixturevalue(f"{family}_fit")
+
+    def options(**limits):
+        om = bf.condition(fit, iterations=40, seed=1, **limits)
+        heavy = {"f": "2.5 fmsy"}
+        return bf.catch_options(om, intermediate=heavy, seed=1).set_index("basis")
+
+    unfished = options().loc["F = 0"]
+    assert unfished["biomass_change"] > 0.05
+    assert options(blim=1.01 * unfished["biomass"]).loc["MSY approach", "catch"] == 0
+    advice = options(blim=0.99 * unfished["biomass"]).loc["MSY approach"]
+    assert advice["catch"] > 0
+    assert advice["biomass"] == pytest.approx(0.99 * unfished["biomass"], rel=1e-4)
+
+
+@pytest.mark.parametrize("table", [bf.catch_options, bf.kobe_matrix])
+def test_an_intermediate_catch_that_cannot_be_taken_is_warned_of(om, table):
+    with pytest.warns(bf.BayesfishWarning, match="intermediate year's target"):
+        table(om, intermediate={"catch": 1e12}, seed=1)
 
 
 def test_the_kobe_matrix_counts_draw_by_draw(production_fit):

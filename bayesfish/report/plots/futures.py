@@ -73,7 +73,7 @@ def trajectories(
         frame(ax, name, data, f"{procedure}: {name_of(name)}")
     for column, name in enumerate(names):
         _same_scale(axes[column :: len(names)], table[table["quantity"] == name])
-    return canvas.with_legend(figure)
+    return finished(figure, result)
 
 
 @styled
@@ -105,7 +105,17 @@ def perceived(
             canvas.ribbon(ax, true[true["year"] >= seen["year"].min()], "True")
             canvas.ribbon(ax, seen, "Perceived", color=ORANGE, linestyle="--")
             frame(ax, name, data, f"{procedure}: {name_of(name)}")
-    return canvas.with_legend(figure)
+    return finished(figure, result)
+
+
+def finished(figure: Figure, result: MSEResult) -> Figure:
+    """With its legend, and a warning where decisions failed or the cap on F was met."""
+    total = result.counts().sum(numeric_only=True)
+    words = [f"{total['failed']:,} of {total['decisions']:,} decisions failed."]
+    words = words * bool(total["failed"])
+    if total["capped"]:
+        words.append(f"The cap on F was met in {total['capped']:,} of {total['years']:,} years.")
+    return canvas.with_legend(canvas.with_caution(figure, " ".join(words)))
 
 
 def estimating(table: pd.DataFrame) -> list[str]:

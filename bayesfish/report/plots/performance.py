@@ -17,7 +17,7 @@ from bayesfish.mse.tuning import Tuning
 from bayesfish.project.levels import split
 from bayesfish.report import canvas
 from bayesfish.report.canvas import BLUE, GREY, INK, ORANGE, RED, label, panels, styled
-from bayesfish.report.plots.futures import as_result, data_of
+from bayesfish.report.plots.futures import as_result, data_of, finished
 from bayesfish.report.plots.inputs import chosen, expect, only
 from bayesfish.report.plots.reference import KOBE
 from bayesfish.report.wording import is_share, sentence, statistic_name
@@ -51,7 +51,7 @@ def risk(
     canvas.guide(ax, y=5, name="5%")
     ax.set_ylim(0, max(10, ax.get_ylim()[1]))
     label(ax, "Risk by year", "Year", "Below Blim (%)")
-    return canvas.with_legend(figure)
+    return finished(figure, result)
 
 
 @styled
@@ -76,7 +76,7 @@ def kobe_by_year(
             below = above
         ax.set(xlim=edges[[0, -1]], ylim=(0, 100))
         label(ax, name, "Year", "Futures (%)")
-    return canvas.with_legend(figure)
+    return finished(figure, result)
 
 
 @styled
@@ -104,7 +104,7 @@ def trade_offs(
         ax.margins(0.12)
         canvas.from_zero(ax)
         label(ax, "", _axis(across, data), _axis(up, data))
-    return canvas.with_legend(figure)
+    return finished(figure, result)
 
 
 @styled
@@ -133,7 +133,7 @@ def robustness(
         ax.set_xlim(0, 1.05 * ax.get_xlim()[1])
         canvas.name_rows(ax, cases if count == 0 else [""] * len(cases))
         label(ax, "", _axis(statistic, data_of(result, stock)))
-    return canvas.with_legend(figure)
+    return finished(figure, result)
 
 
 @styled

@@ -16,7 +16,7 @@ def blocks(contents: Contents) -> Iterator[Block]:
     yield from _forecasts(contents)
     for table in contents.all("Catch options").values():
         yield _options(table, contents.stock)
-        yield from (Text(doubt, "warn") for doubt in contents.doubts)
+        yield from (Text(doubt, "warn") for doubt in (*contents.doubts, *_doubts(table)))
         yield Picture(
             advice.catch_options(table, stock=contents.stock),
             "Catch options",
@@ -27,15 +27,21 @@ def blocks(contents: Contents) -> Iterator[Block]:
             advice.kobe_matrix(table, stock=contents.stock),
             "Kobe II strategy matrix",
             "Each row holds one catch every year. Read along it to find the first year in which "
-            "the chance reaches what managers ask for.",
+            f"the chance reaches what managers ask for. {table.attrs.get('assumptions', '')}",
         )
+        yield from (Text(doubt, "warn") for doubt in _doubts(table))
         capped = table.groupby("catch")["p_capped"].max()
         if len(capped := capped[capped > 0]):
             shares = ", ".join(f"{number(c, digits=4)} ({percent(p)})" for c, p in capped.items())
             yield Text(
                 "The stock could not give these catches in full, in that share of futures in the "
-                f"worst year: {shares}."
+                f"worst year: {shares}.",
+                "warn",
             )
+
+
+def _doubts(table: pd.DataFrame) -> list[str]:
+    return table.attrs.get("warnings", [])
 
 
 def _forecasts(contents: Contents) -> Iterator[Block]:
@@ -87,10 +93,12 @@ def _options(table: pd.DataFrame, stock: Stock | None) -> Table:
     year = int(table["year"].iloc[0])
     biomass = "ssb" if stock is not None and stock.has_ages else "biomass"
     weights = ["catch"] + ["landings", "discards"] * bool(table["discards"].any())
+    sizes = {"advice_year_biomass": year, "biomass": year + 1}
+    sizes = {column: when for column, when in sizes.items() if column in table}
     rows = [
         [
             row["basis"],
-            *(number(row[column]) for column in (*weights, "f", "biomass")),
+            *(number(row[column]) for column in (*weights, "f", *sizes)),
             *(_change(row[column]) for column in ("biomass_change", "catch_change")),
             percent(row["p_below_blim"], 1),
             percent(row["p_capped"]),
@@ -98,8 +106,8 @@ def _options(table: pd.DataFrame, stock: Stock | None) -> Table:
         for row in table.to_dict("records")
     ]
     header = ["Basis", *(with_unit(name, stock) for name in weights), "F"]
-    header += [f"{with_unit(biomass, stock)}, {year + 1}", f"{name_of(biomass)} change"]
-    header += ["Catch change", f"Below Blim, {year + 1}", "Capped"]
+    header += [f"{with_unit(biomass, stock)}, {when}" for when in sizes.values()]
+    header += [f"{name_of(biomass)} change", "Catch change", f"Below Blim, {year + 1}", "Capped"]
     caption = f"Catch options for {year}, as medians. {table.attrs.get('assumptions', '')}"
     return Table(caption, header, rows)
 

@@ -45,7 +45,11 @@ def conclusions(contents: Contents) -> Iterator[Block]:
             detail += f" In the robustness cases it reaches {percent(highest, 1)}."
         if failed := int(result.counts()["failed"].sum()):
             detail += f" {counted(failed, 'assessment')} in the loop failed."
-        tone = "fail" if not safe else "pass" if safe == len(worst) and not failed else "warn"
+        if capped := int(result.counts()["capped"].sum()):
+            years = result.counts()["years"].sum()
+            detail += f" The cap on F held the catch back in {capped:,} of {years:,} years."
+        sound = safe == len(worst) and not failed and not capped
+        tone = "fail" if not safe else "pass" if sound else "warn"
         yield Banner(name, headline, detail, tone)
 
 
