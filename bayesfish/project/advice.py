@@ -71,7 +71,7 @@ def catch_options(
             | {name: median[name][1] for name in ("catch", "landings", "discards")}
             | {"f": median[part.f_name][1], "biomass_year": om.first_year + 2, "biomass": size[2]}
             | {"biomass_change": size[AFTER] / size[ADVICE] - 1}
-            | {"catch_change": median["catch"][1] / last - 1 if last else np.nan}
+            | {"catch_change": round(median["catch"][1] / last - 1, 12) if last else np.nan}
             | {"p_below_blim": data["below_blim"].values[:, 2].mean()}
             | {"p_capped": data["capped"].values[:, 1].mean(), "advice_year_biomass": size[ADVICE]}
         )

@@ -103,7 +103,8 @@ def intermediate_of(table: ForecastTable, year: int) -> Table | None:
             f"{basis} = {level} by `{key}`" for (basis, level), key in found.items()
         )
         raise InputError(f"{year} is given {both}. A study has one intermediate year: keep one.")
-    agreed = set(found) or set().union(*map(stated, table.scenarios.values()))
+    own = [stated(targets) for targets in _scenarios(table).values()]
+    agreed = set(found) or set.intersection(*own)
     return dict(agreed) if len(agreed) == 1 else None
 
 

@@ -14,7 +14,7 @@ TABLES = "[forecast]\niterations = 50\nyears = 3\nkobe = { catches = [0, 50], ye
         "catch = {{ {year} = 40 }}\ncatch_options = true",
         "intermediate = {{ catch = 40 }}\nf = 0.1\ncatch_options = true",
         "catch_options.intermediate = {{ catch = 40 }}",
-        "catch_options = true\nscenarios = {{ a.catch = [40, 0], b.f = 0.1 }}",
+        "catch_options = true\nscenarios = {{ a.catch = [40, 0], b.catch = [40, 9] }}",
     ],
 )
 def test_a_study_has_one_intermediate_year(study, files, tmp_path, undrawn, stated):
