@@ -51,10 +51,11 @@ def from_ages(data: Observed, numbers: Array, f: Array, m_level: Array) -> Estim
     )
     ssb = cohorts.spawning_biomass(numbers[:, -1], f[:, -1], m, *spawning)
     fbar = median.fbar(f[:, -median.settings.mean_years :])
-    # A closed fishery says nothing about selectivity.
-    closed = fbar.mean(axis=1, keepdims=True) < _CLOSED_F
+    # A fishery that is all but closed says nothing about selectivity.
+    fished = f * (median.fbar(f) >= _CLOSED_F)[..., None]
+    closed = ~fished.any(axis=(1, 2))[:, None]
     biology = median.biology._replace(
-        selectivity=np.where(closed, median.biology.selectivity, median.selectivity(f)),
+        selectivity=np.where(closed, median.biology.selectivity, median.selectivity(fished)),
         natural_mortality=median.recent("natural_mortality") * m_level[:, None],
     )
     recruits = np.exp(np.log(numbers[:, :, 0]).mean(axis=1))

@@ -8,6 +8,7 @@ from pydantic import Field
 
 from bayesfish._spec import Spec
 from bayesfish._types import Array
+from bayesfish.assess.catch_at_age.observations import summed_ages
 from bayesfish.data.index import Index
 from bayesfish.errors import InputError, suggest
 from bayesfish.mse import custom
@@ -41,7 +42,8 @@ class Observation(Spec):
             indices, in all past years, with observations of each iteration's own history.
         indices: Those that go on. By default, all that were seen within two years of the latest.
         timing: When in the year the running indices are seen, in place of their own timing.
-        catch_offset: Added to the catch numbers, as some VPAs need against zeros.
+        catch_offset: Added to the catch numbers, as some VPAs need against zeros, except in
+            a closed year.
     """
 
     index_sd: _Sd | dict[str, _Sd] | None = None
@@ -147,11 +149,13 @@ class Observer:
         sd: Array = np.zeros(self._model.rows)
         if fitted is not None:
             real = stock["catch_numbers"].values[None]
-            sd = _mean_and_sd(np.log(np.where(real > 0, real, np.nan) / fitted), _CATCH_SD)[1]
+            single = np.where((real > 0) & ~summed_ages(stock), real, np.nan)
+            sd = _mean_and_sd(np.log(single / fitted), _CATCH_SD)[1]
         errors = self._start_errors("catch", sd, given, _CATCH_SD)
         if errors is not None:
             return self._reported(past.catch, fitted, errors, then)
-        return stock["catch"].values[None], None if real is None else real + self._how.catch_offset
+        total = np.where(stock.closed, 0.0, stock["catch"].values)
+        return total[None], None if real is None else self._offset(real, total)
 
     def _start_errors(self, stream: str, sd: Array, given: Any, usual: float) -> Array | None:
         """Start a series of errors, and give those of the past where that is to be simulated."""
@@ -170,7 +174,11 @@ class Observer:
         weighed = numbers * biology["catch_weight"]
         total = weighed.sum(axis=-1)
         ratio = np.divide((weighed * error).sum(axis=-1), total, out=0 * total, where=total > 0)
-        return catch * ratio, numbers * error + self._how.catch_offset
+        return catch * ratio, self._offset(numbers * error, catch)
+
+    def _offset(self, numbers: Array, total: Array) -> Array:
+        """A closed year gets none, or a model would take it for a few fish caught at a high F."""
+        return np.where(total[..., None] == 0, 0.0, numbers + self._how.catch_offset)
 
 
 def _running(how: Observation, model: Conditioned) -> tuple[str, ...]:

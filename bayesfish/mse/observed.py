@@ -62,6 +62,13 @@ class Observed:
         counted = np.isin(self.median.stock.ages, design.values.dropna("age", how="all")["age"])
         return np.where(counted, values * self.biology["stock_weight"], 0).sum(axis=-1)
 
+    def _plus_age(self, row: int) -> Array:
+        """The real data's, where they are kept. A simulated catch has every age."""
+        assert self.catch_numbers is not None
+        real = self.median.stock
+        ages = real["catch_plus_age"].reindex(year=self.years, fill_value=real.ages[-1]).values
+        return np.where(np.isnan(self.catch_numbers[row, :, -1]), ages, real.ages[-1])
+
     def stock(self, row: int) -> Stock:
         """One row's data, as a model takes them."""
         real = self.median.stock
@@ -74,6 +81,8 @@ class Observed:
         arrays = {**self.biology, "catch": self.catch[row]}
         if self.catch_numbers is not None:
             arrays["catch_numbers"] = self.catch_numbers[row]
+            if "catch_plus_age" in real:
+                arrays["catch_plus_age"] = self._plus_age(row)
         data = xr.Dataset({n: (list(grid)[: v.ndim], v) for n, v in arrays.items()}, coords=grid)
         for name in set(real.data.data_vars) - set(arrays):
             data[name] = _carried_on(real.data[name], self.years)

@@ -11,7 +11,7 @@ from bayesfish._types import Array
 from bayesfish.assess import library
 from bayesfish.assess.inference.nuts import Sampling
 from bayesfish.assess.model import Model
-from bayesfish.assess.xsa.batch import Survey, solve
+from bayesfish.assess.xsa.kernel.batch import Survey, solve
 from bayesfish.errors import InputError
 from bayesfish.mse import custom
 from bayesfish.mse.estimate import Estimate, from_ages, from_production
@@ -83,11 +83,12 @@ class _XSA(Assessor):
                 values = np.where(stock.ages < design.values["age"].values[-1], values, np.nan)
             surveys.append(Survey(values, design.timing or (0.5, 0.5)))
         found = solve(
-            self.estimator,
-            data.catch_numbers,
+            self.estimator._controls(int(stock.ages[0]), len(stock.ages) - stock.plus_group),
+            np.where(
+                data.catch[..., None] == 0, np.nan_to_num(data.catch_numbers), data.catch_numbers
+            ),
             data.biology["natural_mortality"] * level,
             surveys,
-            first_age=int(stock.ages[0]),
             plus_group=stock.plus_group,
             start=self.memory,
             threads=1,

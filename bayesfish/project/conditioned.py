@@ -23,6 +23,7 @@ from bayesfish.project.noise import Noise, Wander
 from bayesfish.project.settings import Conditioning
 
 MAX_FBAR = 5.0
+_OF_THE_CATCH = ("catch_weight", "landed_share", "landings_weight", "discards_weight")
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,11 @@ class Conditioned(ABC):
     def status_quo(self) -> Array:
         return self.draws[self.f_name][:, -self.settings.mean_years :].mean(axis=1)
 
+    def _last_fished(self, f: Array) -> np.ndarray:
+        """By (row, year), the last `mean_years` in which there was any F."""
+        fished = f > 0
+        return fished & (fished[:, ::-1].cumsum(axis=1)[:, ::-1] <= self.settings.mean_years)
+
     def measure(self, by: str, years_ago: int) -> Array:
         """Fitted "biomass", "ssb" or "numbers", counting back from the first projected year."""
         values = self.draws[by][:, -years_ago]
@@ -78,7 +84,10 @@ class Conditioned(ABC):
     @cached_property
     def median(self) -> Self:
         """The median stock: one row, with the median of everything that shapes the future."""
-        recent = slice(-self.settings.mean_years - 1, None)
+        first = -self.settings.mean_years - 1
+        if (fished := self._last_fished(self.draws[self.f_name]).any(axis=0)).any():
+            first = min(first, fished.argmax() - len(fished))
+        recent = slice(first, None)
         draws = {
             name: np.median(values[:, recent] if values.ndim > 1 else values, axis=0)[None]
             for name, values in self.draws.items()
@@ -110,14 +119,18 @@ class AgeStock(Conditioned):
         return self.settings.max_f or MAX_FBAR
 
     def recent(self, name: str) -> Array:
-        """The mean over the last years of a quantity of the stock, as (1, age)."""
-        return (
-            self.stock.data.variables[name].values[-self.settings.mean_years :].mean(axis=0)[None]
-        )
+        """The mean over the last years of a quantity of the stock, as (1, age).
+
+        What describes the catch comes from years that had one.
+        """
+        values = self.stock.data.variables[name].values
+        values = values[~self.stock.closed] if name in _OF_THE_CATCH else values
+        return values[-self.settings.mean_years :].mean(axis=0)[None]
 
     def selectivity(self, f: Array) -> Array:
-        """The mean of the last years' F at age, scaled to an Fbar of 1."""
-        mean = f[:, -self.settings.mean_years :].mean(axis=1)
+        """The mean F at age of the last years that were fished, scaled to an Fbar of 1."""
+        fished = self._last_fished(self.fbar(f))
+        mean = (f * fished[..., None]).sum(axis=1)
         return mean / np.maximum(self.fbar(mean), np.finfo(float).tiny)[:, None]
 
     def fbar(self, f: Array) -> Array:

@@ -1,6 +1,6 @@
 """The rules that choose formulas and priors from the shape of the data."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,9 +11,6 @@ from bayesfish.assess.priors import Prior
 from bayesfish.assess.problem import CATCH
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
-
-if TYPE_CHECKING:
-    from bayesfish.assess.catch_at_age.model import CatchAtAge
 
 FREE_RECRUITS = "~ factor(year)"
 
@@ -41,13 +38,35 @@ RECRUITMENT_SD = Prior(dist="LogNormal", median=0.55, sigma=0.4)
 M_LEVEL = Prior(dist="LogNormal", median=1.0, sigma=0.2)
 
 
-def level_prior(model: "CatchAtAge", submodel: str, guess: float) -> Prior:
+class Settings(Protocol):
+    """What is read of a `CatchAtAge`, which says what each means."""
+
+    f: str | None
+    q: str | dict[str, str] | None
+    r: str | None
+    n1: str | None
+    catch_sd: str | None
+    index_sd: str | dict[str, str] | None
+    defaults: Any
+    recruitment: str | None
+    autocorrelation: bool | None
+    estimate_m: bool
+    errors: Any
+    degrees_of_freedom: float
+    year_effect: bool
+    min_sd: float
+    covariates: dict[str, dict[int, float]]
+    priors: dict[str, Prior]
+    fixed: dict[str, float]
+
+
+def level_prior(model: Settings, submodel: str, guess: float) -> Prior:
     """What has units is centred on a guess from the data, so the units do not matter."""
     median, sigma, _ = _LEVELS_AND_EFFECTS[model.defaults][submodel]
     return Prior(dist="LogNormal", median=median or guess, sigma=sigma)
 
 
-def effects_prior(model: "CatchAtAge", submodel: str) -> Prior:
+def effects_prior(model: Settings, submodel: str) -> Prior:
     return Prior(dist="Normal", mu=0.0, sigma=_LEVELS_AND_EFFECTS[model.defaults][submodel][2])
 
 
@@ -56,7 +75,7 @@ def sd_prior(kind: str) -> Prior:
     return Prior(dist="LogNormal", median=_TYPICAL_SD[kind], sigma=0.85)
 
 
-def recruitment_settings(model: "CatchAtAge") -> dict[str, Any]:
+def recruitment_settings(model: Settings) -> dict[str, Any]:
     free = model.r is None or "".join(model.r.split()).lstrip("~") == "factor(year)"
     curve = model.recruitment
     if curve is None:
@@ -75,9 +94,7 @@ def recruitment_settings(model: "CatchAtAge") -> dict[str, Any]:
     return {"recruitment": curve, "autocorrelation": bool(model.autocorrelation) or unset}
 
 
-def formulas(
-    model: "CatchAtAge", stock: Stock, seen: Observations
-) -> tuple[dict[str, Any], list[str]]:
+def formulas(model: Settings, stock: Stock, seen: Observations) -> tuple[dict[str, Any], list[str]]:
     """Each submodel's formula, by index where it has one an index, and notes on any change."""
     rule = _penalised if model.defaults == "penalised" else _a4a
     ages = {name: _count(seen.age[seen.source == name]) for name in dict.fromkeys(seen.source)}
@@ -88,6 +105,8 @@ def formulas(
         "catch_sd": model.catch_sd or rule("catch_sd", ages[CATCH], stock),
     }
     names, notes = [index.name for index in stock.indices], []
+    if not model.n1 and model.defaults == "penalised" and _oldest_start_unseen(stock, seen):
+        chosen["n1"] = "~ age + iid(age)" if len(stock.ages) > 3 else "~ 1"
     for key in BY_INDEX:
         given, chosen[key] = getattr(model, key), {}
         for name in given if isinstance(given, dict) else ():
@@ -105,6 +124,12 @@ def formulas(
                 text += "" if "iid(year)" in text.replace(" ", "") else " + iid(year)"
             chosen[key][index.name] = text
     return chosen, notes
+
+
+def _oldest_start_unseen(stock: Stock, seen: Observations) -> bool:
+    """Whether the first year's oldest fish die, or merge in the plus group, before any count."""
+    oldest = len(stock.ages) - 1 - np.arange(1 + stock.plus_group)
+    return not np.isin(oldest, seen.cell[seen.parts[seen.row] == 1]).any()
 
 
 def _count(ages: np.ndarray) -> int:
@@ -128,7 +153,7 @@ def _by_age(ages: int, k: int) -> str:
 def _a4a(submodel: str, ages: int, stock: Stock) -> str:
     if submodel == "f":
         age, ages = _selected_age(stock)
-        k = int(np.clip(len(stock.years) // 3, 3, 20))
+        k = int(np.clip((~stock.closed).sum() // 3, 3, 20))
         if ages < 3:
             return f"~ factor({age}) + s(year, k = {k})"
         return f"~ te({age}, year, k = c({np.clip((ages + 1) // 2, 3, 6)}, {k}))"
@@ -140,7 +165,7 @@ def _a4a(submodel: str, ages: int, stock: Stock) -> str:
 def _penalised(submodel: str, ages: int, stock: Stock) -> str:
     if submodel == "f":
         age, ages = _selected_age(stock)
-        years = len(stock.years)
+        years = int((~stock.closed).sum())
         k = f"c({min(ages, 5)}, {min(years, int(np.clip(years // 3, 4, 20)))})"
         selectivity = f"ps({age})" if ages > 3 else f"factor({age})"
         return f"~ {selectivity} + rw(year) + ps({age}, year, k = {k}, m = 1, main = FALSE)"

@@ -30,7 +30,8 @@ def build_graph(problem: CatchAtAgeProblem) -> Any:
         }
         eta = _linear_predictors(model, layout, scalars)
         shape = data["maturity"].shape
-        f = pm.Deterministic("f", pt.exp(eta[layout.spans["f"]]).reshape(shape), dims=_BY_CELL)
+        f = pt.set_subtensor(pt.zeros(shape.prod())[layout.fished], pt.exp(eta[layout.spans["f"]]))
+        f = pm.Deterministic("f", f.reshape(shape), dims=_BY_CELL)
         m = scalars.get("m_level", 1.0) * data["natural_mortality"]
         log_recruits, z = eta[layout.spans["r"]], f + m
         ahead = _numbers(
@@ -106,7 +107,7 @@ def _numbers(log_recruits: Any, log_first_year: Any, z: Any, ages: int, plus_gro
 
 
 def _log_curve(problem: CatchAtAgeProblem, scalars: dict[str, Any], spawning: Any) -> Any:
-    curve, unfished = problem.data.curve, scalars["unfished_recruits"]
+    curve, unfished = problem.layout.spawners, scalars["unfished_recruits"]
     if "steepness" not in scalars:
         return pt.log(unfished)
     biology = pm.Data("mean_biology", curve.biology)
@@ -115,7 +116,7 @@ def _log_curve(problem: CatchAtAgeProblem, scalars: dict[str, Any], spawning: An
     per_recruit = spawners.sum()
     if problem.stock.plus_group:
         per_recruit += spawners[-1] / pt.expm1(m[-1])
-    fecundity = pm.Data("fecundity", curve.fecundity.reshape(len(problem.stock.years), -1))
+    fecundity = pm.Data("fecundity", curve.fecundity)
     ssb = (spawning * fecundity).sum(axis=1)[pm.Data("parents", curve.parents)]
     s, h = ssb / (unfished * per_recruit), scalars["steepness"]
     return pt.log(unfished) + CURVES[str(problem.model.recruitment)].log_relative(s, h, pt)

@@ -6,11 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayesfish._types import Array
-from bayesfish.assess.catch_at_age.curve import (
-    ssb_per_recruit,
-)
 from bayesfish.assess.catch_at_age.layout import Layout
-from bayesfish.assess.catch_at_age.packed import Curve
 from bayesfish.assess.prior_kernels import to_bounded
 from bayesfish.data.stock import Stock
 from bayesfish.population import cohorts
@@ -34,7 +30,8 @@ class History:
             eta[:, block.cells] += theta[:, block.at] @ block.columns.T
 
         f, self.recruits, first_year = (np.exp(eta[:, layout.spans[n]]) for n in ("f", "r", "n1"))
-        self.f = f.reshape(len(theta), len(stock.years), -1)
+        self.f = np.zeros((len(theta), len(stock.years), len(stock.ages)))
+        self.f.reshape(len(theta), -1)[:, layout.fished] = f
         self.m_level = self.scalars.get("m_level", np.ones(len(theta)))
         self.m = self.m_level[:, None, None] * stock["natural_mortality"].values
         self.numbers = cohorts.numbers_at_age(
@@ -53,24 +50,20 @@ class History:
             self.numbers, self.f, self.m, fecundity, np.ones(1), *shares
         )
 
-    def per_recruit(self, curve: Curve) -> Array:
-        levels, which = np.unique(self.m_level, return_inverse=True)
-        values = [ssb_per_recruit(m, curve.biology, self.stock.plus_group)[0] for m in levels]
-        return np.array(values)[which]
-
-    def log_curve(self, curve: Curve) -> Array:
+    def log_curve(self) -> Array:
         """The log of each year class's median recruitment."""
-        ssb = self.ssb(curve.fecundity.reshape(self.f.shape[1:]))
+        spawners = self.layout.spawners
+        ssb = self.ssb(spawners.fecundity)
         unfished = self.scalars["unfished_recruits"]
         steepness = self.scalars.get("steepness", np.ones_like(unfished))
         with np.errstate(all="ignore"):  # draws from a vague prior can die out
-            s = ssb[:, curve.parents] / (unfished * self.per_recruit(curve))[:, None]
+            s = ssb[:, spawners.parents] / (unfished * spawners.per_recruit(self.m_level))[:, None]
             relative = CURVES[str(self.layout.model.recruitment)].log_relative(
                 s, steepness[:, None]
             )
         return np.log(unfished)[:, None] + relative
 
-    def dataset(self, curve: Curve) -> xr.Dataset:
+    def dataset(self) -> xr.Dataset:
         layout, stock, years = self.layout, self.stock, len(self.stock.years)
         weight = stock["stock_weight"].values
         caught = cohorts.catch_numbers(self.numbers, self.f, self.m)
@@ -86,12 +79,14 @@ class History:
         single = dict(self.scalars)
         if self.recruits.shape[1] > years:
             single["recruits_next"] = self.recruits[:, -1]
-        if curve.form >= 0:
-            deviations = np.log(self.recruits) - self.log_curve(curve)
+        if layout.model.recruitment != "none":
+            deviations = np.log(self.recruits) - self.log_curve()
             by_year["recruitment_deviation"] = deviations[:, :years]
             unfished, form = single["unfished_recruits"], CURVES[str(layout.model.recruitment)]
             single["recruitment_a"], single["recruitment_b"] = form.from_steepness(
-                unfished, single.get("steepness", unfished), self.per_recruit(curve)
+                unfished,
+                single.get("steepness", unfished),
+                layout.spawners.per_recruit(self.m_level),
             )
             single.setdefault("recruitment_rho", np.zeros_like(unfished))
         vectors: dict[str, list[Array]] = {}

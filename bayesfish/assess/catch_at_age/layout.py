@@ -1,13 +1,12 @@
 """Where each parameter lies in theta, and what it adds to which submodel.
 
-All the submodels' log values stand in one vector, eta: F by year and age, recruits, first-year
-numbers, and then the distinct values of q and of the observation sds.
+All the submodels' log values stand in one vector, eta: F by age in each year that was not
+closed, recruits, first-year numbers, and then the distinct values of q and of the observation sds.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +16,7 @@ from bayesfish._types import Array
 from bayesfish.assess.catch_at_age import defaults
 from bayesfish.assess.catch_at_age.names import distinct, for_any_index, for_index, slug, slugs
 from bayesfish.assess.catch_at_age.observations import Observations
+from bayesfish.assess.catch_at_age.recruitment import spawners_of
 from bayesfish.assess.formula.design import design
 from bayesfish.assess.formula.parse import parse
 from bayesfish.assess.priors import Prior
@@ -25,9 +25,6 @@ from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
 from bayesfish.population.recruitment import CURVES
-
-if TYPE_CHECKING:
-    from bayesfish.assess.catch_at_age.model import CatchAtAge
 
 Whole = NDArray[np.int64]
 
@@ -69,17 +66,24 @@ class Block:
     slope: tuple[str, float] | None = None
 
 
+def is_random(part: Scalar | Block) -> bool:
+    """Whether maximum likelihood integrates it out."""
+    return isinstance(part, Block) and part.prior is None
+
+
 class Layout:
     """Built from a model whose formulas are all written out.
 
     Attributes:
         spans: The cells of eta of each submodel, and of all the `q` and all the `sd` together.
         q_cell, sd_cell: The cell of eta for each observation, or -1 where it has none.
+        fished: The place of each F of eta among all years and ages. Elsewhere F is 0.
+        spawners: The parents of each year class.
     """
 
     def __init__(
         self,
-        model: "CatchAtAge",
+        model: defaults.Settings,
         stock: Stock,
         seen: Observations,
         rough: tuple[Array, Array, Array],
@@ -95,10 +99,12 @@ class Layout:
 
         numbers, f, log_q = rough
         ages, years = stock.ages, stock.years
-        grid = np.meshgrid(ages, years)
-        self._add("f", None, grid[0].ravel(), grid[1].ravel(), np.log(f).ravel())
+        self.fished = np.flatnonzero(np.repeat(~stock.closed, len(ages)))
+        age, year, f_guess = (x.ravel()[self.fished] for x in (*np.meshgrid(ages, years), f))
+        self._add("f", None, age, year, np.log(f_guess))
         born = np.arange(years[0], years[-1] + 1 + (seen.cell == f.size).any())
         recruits = np.log(np.resize(np.append(numbers[:, 0], np.median(numbers[:, 0])), len(born)))
+        self.spawners = spawners_of(stock, str(model.recruitment), len(born))
         if model.recruitment == "none":
             self._add("r", None, np.full(len(born), ages[0]), born, recruits)
         else:

@@ -1,21 +1,18 @@
 """The specification of the statistical catch-at-age model."""
 
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field, field_validator
 
 from bayesfish.assess.catch_at_age.names import BY_INDEX, is_for_index, slugs
+from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
 from bayesfish.assess.formula.parse import parse
 from bayesfish.assess.model import Model, require_stock
 from bayesfish.assess.priors import Prior
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
 from bayesfish.population.recruitment import known_curve
-
-if TYPE_CHECKING:
-    from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
-
 
 _FLA4A = {"fmodel": "`f`", "qmodel": "`q`", "n1model": "`n1`"}
 _FLA4A |= {"srmodel": "`r` or `recruitment`", "vmodel": "`catch_sd` and `index_sd`"}
@@ -25,8 +22,9 @@ class CatchAtAge(Model):
     """Cohorts that decay at Z = F + M, seen through the catch and the indices.
 
     N[a+1, y+1] = N[a, y] exp(-Z), the catch is N F/Z (1 - exp(-Z)), and an index is
-    q N exp(-t Z). Each submodel is a formula in R's notation for the log of its quantity, over
-    `age`, `year`, `cohort` and the covariates. One that is left out is sized to the data.
+    q N exp(-t Z). F is 0 in a closed year. Each submodel is a formula in R's notation for the log
+    of its quantity, over `age`, `year`, `cohort` and the covariates. One that is left out is sized
+    to the data.
 
     Attributes:
         f: Fishing mortality.
@@ -47,6 +45,8 @@ class CatchAtAge(Model):
         year_effect: Whether each survey by age has a yearly error that its ages share.
         total_catch_sd: The log sd of the total catch, which is fitted in years without ages.
             A stock's own `catch_se` takes its place.
+        min_sd: The floor that maximum likelihood puts on each observation sd, or 0 for none.
+        starts: How many starting points maximum likelihood tries.
         covariates: Values by name and then by year, or a data frame with a column of years.
         priors: By parameter name. `resolve(stock).priors` lists them all.
         fixed: Values for single parameters, such as `steepness`, that are not to be estimated.
@@ -68,6 +68,8 @@ class CatchAtAge(Model):
     degrees_of_freedom: float = Field(4.0, ge=1)
     year_effect: bool = False
     total_catch_sd: float = Field(0.1, gt=0)
+    min_sd: float = Field(0.01, ge=0, lt=1)
+    starts: int = Field(9, ge=1, le=1000)
     covariates: dict[str, dict[int, float]] = {}
     priors: dict[str, Prior] = {}
     fixed: dict[str, float] = {}
@@ -117,9 +119,7 @@ class CatchAtAge(Model):
 
         return build_graph(self._problem(require_stock(stock)))
 
-    def _problem(self, stock: Stock) -> "CatchAtAgeProblem":
-        from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
-
+    def _problem(self, stock: Stock) -> CatchAtAgeProblem:
         return CatchAtAgeProblem(self, stock)
 
     def _without(self, dropped: Collection[str], stock: Stock) -> Self:

@@ -87,6 +87,14 @@ def gather(stock: Stock, total_sd: float, has_curve: bool) -> tuple[Observations
     return observations, notes
 
 
+def summed_ages(stock: Stock) -> NDArray[np.bool_]:
+    """By year and age, the cells whose catch is known only as a sum, held at the first of them."""
+    if "catch_plus_age" not in stock:
+        return np.zeros((len(stock.years), len(stock.ages)), dtype=bool)
+    plus_age = stock["catch_plus_age"].values[:, None]
+    return (stock.ages >= plus_age) & (plus_age < stock.ages[-1])
+
+
 def _catches(stock: Stock, total_sd: float) -> tuple[list[Observations], list[str]]:
     counts, size = stock["catch_numbers"].values, len(stock.ages)
     y, a = np.nonzero(counts > 0)
@@ -94,8 +102,10 @@ def _catches(stock: Stock, total_sd: float) -> tuple[list[Observations], list[st
         raise InputError("The catch at age has no positive value. Use a production model.")
     se, weight = (stock.data.get(f"catch_numbers_{name}") for name in ("se", "likelihood_weight"))
     errors = _at(se, (y, a), 0.0), _at(weight, (y, a), 1.0)
-    by_age = _block(CATCH, stock, y, stock.ages[a], counts[y, a], *errors, np.eye(size)[a])
-    ageless = ~(counts > 0).any(axis=1)
+    summed = summed_ages(stock)
+    scale = np.where(summed[y, a][:, None], summed[y], np.eye(size)[a])
+    by_age = _block(CATCH, stock, y, stock.ages[a], counts[y, a], *errors, scale)
+    ageless = ~(counts > 0).any(axis=1) & ~stock.closed
     totals = stock["catch"].values
     (y,) = np.nonzero(ageless & (totals > 0) & stock["catch_weight"].values.any(axis=1))
     stated = _at(stock.data.get("catch_se"), (y,), 0.0)
@@ -104,6 +114,13 @@ def _catches(stock: Stock, total_sd: float) -> tuple[list[Observations], list[st
         TOTAL_CATCH, stock, y, np.nan, totals[y], *errors, stock["catch_weight"].values[y]
     )
     notes = []
+    if stock.closed.any():
+        notes.append(f"The fishery was closed in {spans(stock.years[stock.closed])}: F is 0.")
+    if summed.any():
+        notes.append(
+            f"The oldest ages of the catch are one group in {spans(stock.years[summed[:, -1]])}: "
+            "their sum is fitted."
+        )
     if len(y):
         notes.append(f"There are no ages for {spans(stock.years[y])}: the total catch is fitted.")
     if len(empty := np.setdiff1d(stock.years[ageless], stock.years[y])):

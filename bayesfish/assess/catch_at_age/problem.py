@@ -1,21 +1,24 @@
 """The catch-at-age model bound to a stock."""
 
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesfish._types import Array
-from bayesfish.assess.catch_at_age import defaults, search
-from bayesfish.assess.catch_at_age.guess import rough_history
+from bayesfish.assess.catch_at_age import defaults, estimation, starts
+from bayesfish.assess.catch_at_age.cohort_analysis import rough_history
 from bayesfish.assess.catch_at_age.history import History, log_predicted
 from bayesfish.assess.catch_at_age.identify import check_identified
-from bayesfish.assess.catch_at_age.layout import Layout
+from bayesfish.assess.catch_at_age.kernel.arrays import Arrays, kernel_arrays
+from bayesfish.assess.catch_at_age.kernel.density import kept_penalties, unwhitened
+from bayesfish.assess.catch_at_age.kernel.space import sampling_space
+from bayesfish.assess.catch_at_age.layout import Layout, is_random
 from bayesfish.assess.catch_at_age.observations import gather
-from bayesfish.assess.catch_at_age.packed import Packed, pack
-from bayesfish.assess.catch_at_age.predictors import scalar_values
+from bayesfish.assess.inference.multistart import best_optimum
 from bayesfish.assess.inference.newton import Density, Optimum
 from bayesfish.assess.inference.space import Space
 from bayesfish.assess.prior_kernels import to_unbounded
@@ -24,34 +27,28 @@ from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 
-if TYPE_CHECKING:
-    from bayesfish.assess.catch_at_age.model import CatchAtAge
-
-
 # No real catch or survey has a log sd below this.
 _EXACT = 0.005
 
 
 class CatchAtAgeProblem(Problem):
-    model: "CatchAtAge"
+    """`model` is a `CatchAtAge`."""
 
-    def __init__(self, model: "CatchAtAge", stock: Stock) -> None:
-        if len(stock.ages) < 2 or len(stock.years) < 3:
+    model: Any
+
+    def __init__(self, model: Any, stock: Stock) -> None:
+        years = int((~stock.closed).sum())
+        if len(stock.ages) < 2 or years < 3:
             raise InputError(
-                f"The catch-at-age model needs at least 2 ages and 3 years, and '{stock.name}' has "
-                f"{len(stock.ages)} and {len(stock.years)}. For a total catch, use a production "
-                "model."
+                "The catch-at-age model needs at least 2 ages and 3 years of fishing, and "
+                f"'{stock.name}' has {len(stock.ages)} and {years}. For a total catch, use a "
+                "production model."
             )
         settings = defaults.recruitment_settings(model)
         seen, notes = gather(stock, model.total_catch_sd, settings["recruitment"] != "none")
         formulas, changes = defaults.formulas(model, stock, seen)
         written_out = model.model_copy(update=settings | formulas)
-
-        numbers, f = rough_history(stock)
-        ahead = np.vstack([numbers, numbers[-1:]])
-        m = stock["natural_mortality"].values
-        log_q = seen.observed - seen.log_expected(ahead[None], f[None], m[None], numbers[None])[0]
-        self.layout = layout = Layout(written_out, stock, seen, (numbers, f, log_q))
+        self.layout = layout = Layout(written_out, stock, seen, rough_history(stock, seen))
         self.stock, self.labels, self.priors = stock, layout.labels, layout.priors
         self.model = written_out.replace(priors=self.priors)
         self.notes = tuple(notes + changes)
@@ -62,93 +59,82 @@ class CatchAtAgeProblem(Problem):
         return pd.DataFrame({name: getattr(self.layout.seen, name) for name in columns})
 
     @cached_property
-    def data(self) -> Packed:
-        return pack(self.layout, self.stock, vague_priors=True)
+    def _posterior_data(self) -> Arrays:
+        return kernel_arrays(self.layout, self.stock, posterior=True)
 
     @cached_property
-    def _likelihood_data(self) -> Packed:
-        return pack(self.layout, self.stock, vague_priors=False)
+    def _likelihood_data(self) -> Arrays:
+        return kernel_arrays(self.layout, self.stock, posterior=False)
 
     @cached_property
     def _posterior(self) -> Density:
-        return search.unwhitened(self.layout.size, self.data)
+        return unwhitened(self.layout.size, self._posterior_data)
 
     @cached_property
     def _objective(self) -> Density:
-        return search.unwhitened(self.layout.size, self._likelihood_data)
+        return unwhitened(self.layout.size, self._likelihood_data)
 
     def log_density(self, theta: Array) -> tuple[float, Array]:
         return self._posterior(theta)
 
     def objective(self, theta: Array) -> tuple[float, Array]:
-        """With the priors that the likelihood cannot do without: see `kept_log_prior`."""
+        """With the floor on the observation sds, and the priors that ML cannot do without.
+
+        Those are on M, the curve, and the sds and correlations of random effects.
+        """
         return self._objective(theta)
 
-    def kept_log_prior(self, theta: Array) -> float:
-        """ML keeps the priors on M, the curve, and the sds and correlations of random effects."""
-        return scalar_values(theta, self._likelihood_data.terms, np.zeros(theta.size))[0]
-
     def start(self) -> Array:
-        return self.nearest(self.layout.guess, {}, ridge=0.1)
-
-    def nearest(self, eta: Array, scalars: dict[str, float], ridge: float = 1e-8) -> Array:
-        """The theta whose log values are closest to `eta`, with these scalars where given."""
-        layout, left = self.layout, eta.copy()
-        theta = np.zeros(layout.size)
-        for name, scalar in layout.scalars.items():
-            value = np.exp(left[scalar.cells].mean()) if scalar.cells else scalars.get(name)
-            if scalar.prior is None:
-                value = scalar.fixed
-            else:
-                lower, upper = scalar.prior._support()
-                if value is None or not lower < value < upper:
-                    value = scalar.prior._quantile(0.5) if scalar.prior._is_proper else None
-                if value is not None:
-                    theta[scalar.at] = to_unbounded(np.asarray(value), lower, upper)
-            if scalar.cells and value is not None:
-                left[scalar.cells] -= np.log(value)
-        for cells in {(b.cells.start, b.cells.stop): b.cells for b in layout.blocks}.values():
-            own = [block for block in layout.blocks if block.cells == cells]
-            columns = np.hstack([b.columns for b in own])
-            centre: Array = np.zeros(1)
-            if own[0].prior is None and own[0].sd is None:
-                centre = left[cells]  # the recruits under a curve are their own coefficients
-            normal = columns.T @ columns + ridge * np.eye(columns.shape[1])
-            at = np.concatenate([np.arange(b.at.start, b.at.stop) for b in own])
-            theta[at] = centre + np.linalg.solve(normal, columns.T @ (left[cells] - centre))
-        return theta
+        return starts.usual_start(self.layout)
 
     def space(self, rng: np.random.Generator) -> Space:
         check_identified(self.layout, self.stock, self.start())
-        return search.sampling_space(self)
+        return sampling_space(self.layout, self.stock, self._posterior_data, self.start())
 
     def maximize(self, rng: np.random.Generator, start: Array | None = None) -> Optimum:
+        """Random effects are integrated out. The value is that of the likelihood alone."""
+        layout, others = self.layout, self.model.starts - 1 if start is None else 0
         if start is None:
-            check_identified(self.layout, self.stock, self.start())
-        return search.maximum_likelihood(self, start)
+            check_identified(layout, self.stock, self.start())
+            start = estimation.fit_means(self.log_density, self.start(), layout)
+        found = [estimation.local_maximum(self.objective, start, layout)]
+        if others:
+            dispersed = starts.dispersed_starts(layout, self.stock, others)
+            found += estimation.other_maxima(self.objective, found[0], dispersed, layout)
+        best = best_optimum(found, lambda theta: self.derive(theta[None])["ssb"].values[0, -1])
+        penalties = kept_penalties(best.theta, self._likelihood_data)
+        return replace(best, value=best.value - penalties, notes=best.notes + self._floored(best))
 
     def review(self, draws: xr.Dataset) -> tuple[str, ...]:
-        seen, layout = self.layout.seen, self.layout
         lowest = np.exp(np.quantile(draws["log_sd"].values, 0.05, axis=0))
+        return self._too_exact(lowest < _EXACT, _EXACT, "may be zero")
+
+    def _floored(self, optimum: Optimum) -> tuple[str, ...]:
+        eta, floor = History(self.layout, self.stock, optimum.theta[None]).eta, self.model.min_sd
+        sd = np.exp(eta[0, self.layout.spans["sd"]])
+        return self._too_exact(sd < floor, floor, f"is held at the floor, min_sd = {floor:g}")
+
+    def _too_exact(self, low: np.ndarray, limit: float, fault: str) -> tuple[str, ...]:
+        """A warning for each source with `low` cells of sd and no stated error to fall back on."""
+        seen, layout = self.layout.seen, self.layout
         cell = np.maximum(layout.sd_cell - layout.spans["sd"].start, 0)
-        exact = (layout.sd_cell >= 0) & (np.hypot(lowest[cell], seen.se) < _EXACT)
-        if not exact.any():
-            return ()
-        source = seen.source[exact][0]
-        ages = seen.age[exact & (seen.source == source)]
-        where = "" if np.isnan(ages).any() else f" at age {spans(np.unique(ages).astype(int))}"
-        key = "catch_sd" if source == CATCH else "index_sd"
-        return (
-            f"The error of '{source}'{where} may be zero: the model is flexible enough to follow "
-            f'those observations exactly. Set {key} = "~ 1", give F fewer knots, or sample the '
-            'model "catch-at-age".',
-        )
+        exact, found = (layout.sd_cell >= 0) & low[cell] & (seen.se < limit), []
+        for source in dict.fromkeys(seen.source[exact]):
+            ages = seen.age[exact & (seen.source == source)]
+            where = "" if np.isnan(ages).any() else f" at age {spans(np.unique(ages).astype(int))}"
+            key = "catch_sd" if source == CATCH else "index_sd"
+            found.append(
+                f"The error of '{source}'{where} {fault}: the model is flexible enough to follow "
+                f'those observations exactly. Set {key} = "~ 1", give F fewer knots, or sample '
+                'the model "catch-at-age".'
+            )
+        return tuple(found)
 
     def count_parameters(self) -> int:
-        return int((~self.layout.mask(search.is_random)).sum())
+        return int((~self.layout.mask(is_random)).sum())
 
     def derive(self, theta: Array) -> xr.Dataset:
-        return History(self.layout, self.stock, theta).dataset(self._likelihood_data.curve)
+        return History(self.layout, self.stock, theta).dataset()
 
     def predict(self, draws: xr.Dataset) -> Prediction:
         layout, size = self.layout, draws.sizes["sample"]
@@ -199,9 +185,7 @@ class CatchAtAgeProblem(Problem):
         theta[:, at] = np.log(values["unfished_recruits"])[:, None] + deviations
         for _ in range(1 + deviations.shape[1]):
             before = theta[:, at].copy()
-            theta[:, at] = (
-                History(self.layout, self.stock, theta).log_curve(self.data.curve) + deviations
-            )
+            theta[:, at] = History(self.layout, self.stock, theta).log_curve() + deviations
             if not (np.abs(theta[:, at] - before) > 1e-9).any():
                 break
 

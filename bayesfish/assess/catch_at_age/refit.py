@@ -6,9 +6,10 @@ import numpy as np
 
 from bayesfish._types import Array
 from bayesfish.assess.catch_at_age.history import History
+from bayesfish.assess.catch_at_age.layout import is_random
 from bayesfish.assess.catch_at_age.model import CatchAtAge
 from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
-from bayesfish.assess.catch_at_age.search import is_random
+from bayesfish.assess.catch_at_age.starts import nearest
 from bayesfish.assess.inference import newton
 from bayesfish.assess.inference.laplace import holding
 from bayesfish.data.stock import Stock
@@ -62,7 +63,7 @@ def _carried_over(problem: CatchAtAgeProblem, previous: Refit) -> Array:
         if old is not None and len(old) and name not in ("q", "sd"):
             last = old[-ages:] if name == "f" else np.median(old, keepdims=True)
             eta[cells] = np.append(old, np.resize(last, count))[:count]
-    return problem.nearest(eta, previous.scalars)
+    return nearest(problem.layout, eta, previous.scalars)
 
 
 def _finish(function: newton.Density, theta: Array) -> tuple[Array, bool]:

@@ -1,7 +1,7 @@
 """XSA as a model: its settings, and the Fit that it gives."""
 
 import time
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -9,12 +9,11 @@ from pydantic import Field, model_validator
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.nuts import by_chain
 from bayesfish.assess.model import Model, require_stock, settle_seed
+from bayesfish.assess.xsa.kernel.step import Controls
+from bayesfish.assess.xsa.problem import XSAProblem
 from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
-
-if TYPE_CHECKING:
-    from bayesfish.assess.xsa.problem import XSAProblem
 
 _VANISHED_F = 1e-3
 
@@ -70,9 +69,22 @@ class XSA(Model):
             )
         return self
 
-    def _ages_to_shrink(self, true_ages: int) -> int:
-        # A mean that takes in the lightly fished young ages drags F down at every iteration.
-        return self.shrink_ages or min(5, max(1, 5 * (true_ages - 1) // 8))
+    def _controls(self, first_age: int, true_ages: int) -> Controls:
+        return Controls(
+            tol=float(self.tol),
+            max_iterations=self.max_iterations,
+            min_variance=float(self.min_se) ** 2,
+            f_weight=self.shrink_f / self.fse**2,
+            rage=self.rage - first_age,
+            qage=true_ages if self.qage is None else self.qage - first_age,
+            shrink_n=self.shrink_n,
+            shrink_years=self.shrink_years,
+            # A mean that takes in the lightly fished young ages drags F down at every iteration.
+            shrink_ages=self.shrink_ages or min(5, max(1, 5 * (true_ages - 1) // 8)),
+            accelerate=self.accelerate,
+            range=self.range,
+            power=float(self.power),
+        )
 
     def _check(self, stock: Stock) -> None:
         """Refuse a stock that XSA cannot run on, with every reason."""
@@ -82,7 +94,16 @@ class XSA(Model):
                 "'production'."
             )
         problems = []
-        missing = np.isnan(stock["catch_numbers"].values)
+        missing = np.isnan(stock["catch_numbers"].values) & ~stock.closed[:, None]
+        if "catch_plus_age" in stock:
+            plus_age = np.where(stock.closed, np.nan, stock["catch_plus_age"].values)
+            missing &= ~(stock.ages > plus_age[:, None])
+            if (younger := plus_age < stock.ages[-1]).any():
+                problems.append(
+                    "XSA needs the same ages in every year, and the catch has a younger plus "
+                    f"group in {spans(stock.years[younger])}. Use the model 'catch-at-age', which "
+                    f"fits the sum, or make {plus_age[younger].min():.0f} the last age throughout."
+                )
         whole, part = missing.all(axis=1), missing.any(axis=1) & ~missing.all(axis=1)
         for years, what in ((whole, "is absent"), (part, "lacks some ages")):
             if years.any():
@@ -103,11 +124,10 @@ class XSA(Model):
         if problems:
             raise InputError(*problems)
 
-    def _problem(self, stock: Stock) -> "XSAProblem":
-        from bayesfish.assess.xsa.problem import XSAProblem
-
+    def _problem(self, stock: Stock) -> XSAProblem:
         self._check(require_stock(stock))
-        return XSAProblem(self, stock)
+        controls = self._controls(int(stock.ages[0]), len(stock.ages) - stock.plus_group)
+        return XSAProblem(self.replace(shrink_ages=controls.shrink_ages), stock, controls)
 
     def _sample(self, stock: Stock, seed: int | None, options: Any, progress: Any) -> Fit:
         return self._optimize(stock, seed, 1)
@@ -119,7 +139,7 @@ class XSA(Model):
         estimate = problem.describe(solution)
         converged, iterations = bool(solution.converged[0]), int(solution.iterations[0])
         alerts = problem.review(estimate)
-        if np.median(estimate["fbar"]) < _VANISHED_F:
+        if np.median(estimate["fbar"][:, ~stock.closed]) < _VANISHED_F:
             converged = False
             alerts = (
                 "XSA has NOT converged: F falls towards zero, and the numbers grow without bound. "

@@ -1,6 +1,6 @@
 """XSA bound to a stock: which survey values it uses, and what it predicts for them."""
 
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -8,16 +8,15 @@ import xarray as xr
 from scipy.special import exprel
 
 from bayesfish._types import Array
+from bayesfish.assess.model import Model
 from bayesfish.assess.problem import Prediction, Problem
-from bayesfish.assess.xsa.batch import Solution, Survey, solve, time_weights
+from bayesfish.assess.xsa.kernel.batch import Solution, Survey, solve, time_weights
+from bayesfish.assess.xsa.kernel.step import Controls
 from bayesfish.data.index import Index
 from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 from bayesfish.population.cohorts import spawning_biomass
-
-if TYPE_CHECKING:
-    from bayesfish.assess.xsa.model import XSA
 
 # XSA sets its own weights. A value that the user weighs below this is predicted, but not used.
 _LEAST_WEIGHT = 1e-6
@@ -27,15 +26,14 @@ _SPAWNING = ("stock_weight", "maturity", "f_before_spawning", "m_before_spawning
 class XSAProblem(Problem):
     """An index is predicted as q N^power g, where g is the share alive during the survey."""
 
-    model: "XSA"
-
-    def __init__(self, model: "XSA", stock: Stock) -> None:
-        true_ages = len(stock.ages) - stock.plus_group
-        self.model = model.replace(shrink_ages=model._ages_to_shrink(true_ages))
-        self.stock, self.labels, self.priors = stock, [], {}
-        self._taper = time_weights(model, len(stock.years))
+    def __init__(self, model: Model, stock: Stock, controls: Controls) -> None:
+        self.model, self.stock, self.labels, self.priors = model, stock, [], {}
+        self._controls, self._taper = controls, time_weights(controls, len(stock.years))
+        self._catch = np.where(stock.closed[:, None], 0.0, stock["catch_numbers"].values)
         self._surveys: dict[str, Survey] = {}
         notes, tables = [], []
+        if stock.closed.any():
+            notes.append(f"The fishery was closed in {spans(stock.years[stock.closed])}: F is 0.")
         for index in stock.indices:
             if not index.has_ages:
                 notes.append(f"XSA leaves out '{index.name}', which is not by age.")
@@ -80,11 +78,10 @@ class XSAProblem(Problem):
         """A batch of one."""
         stock = self.stock
         solution = solve(
-            self.model,
-            stock["catch_numbers"].values[None],
+            self._controls,
+            self._catch[None],
             stock["natural_mortality"].values,
             list(self._surveys.values()),
-            first_age=int(stock.ages[0]),
             plus_group=stock.plus_group,
         )
         if not np.isfinite(solution.numbers).all():
@@ -108,7 +105,7 @@ class XSAProblem(Problem):
             "fbar": f[..., (stock.ages >= stock.fbar[0]) & (stock.ages <= stock.fbar[1])].mean(-1),
             "recruits": numbers[..., 0],
             "biomass": (numbers * stock["stock_weight"].values).sum(axis=-1),
-            "catch": (stock["catch_numbers"] * stock["catch_weight"]).values.sum(axis=-1)[None],
+            "catch": (self._catch * stock["catch_weight"].values).sum(axis=-1)[None],
         }
         by_index = {
             "catchability": np.exp(-intercept / slope),

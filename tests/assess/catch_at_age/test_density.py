@@ -8,16 +8,17 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import bayesfish as bf
-from bayesfish.assess.catch_at_age import vector_math
+from bayesfish.assess.catch_at_age.kernel import vector_math
 
 
 @pytest.fixture(scope="module")
 def stock():
-    """Every kind of observation, a year without ages, and a survey after the last catch."""
+    """Every kind of observation, a closed year, one without ages, and a late survey."""
     simple = bf.simulate_stock(seed=1, years=12, ages=5, indices=1, first_age=0).stock
     data, survey = simple.data.copy(deep=True), simple.indices[0].values
     rng = np.random.default_rng(1)
     data["catch_numbers"] = data["catch_numbers"].where(data["year"] != simple.years[4])
+    data["catch_numbers"][7], data["catch"][7] = 0, 0
     data["catch_numbers_se"] = 0.02 * data["age"]
     data["f_before_spawning"], data["m_before_spawning"] = 0.3, 0.2
     ahead = survey.isel(age=slice(3)).assign_coords(year=survey["year"] + 1)
@@ -111,7 +112,7 @@ def test_the_kernel_is_the_pymc_graph(stock, name):
 def test_the_samplers_coordinates_keep_the_posterior(stock, name):
     problem = MODELS[name]._problem(stock)
     space = problem.space(np.random.default_rng(1))
-    assert len(space.warp.blocks)
+    assert len(space.coordinates.blocks)
     z, factor = np.random.default_rng(3).normal(size=space.center.size), space.factor()
     point, steps = space.center + factor @ z, 1e-6 * np.eye(z.size)
     jacobian = (space.to_theta(point + steps) - space.to_theta(point - steps)) / 2e-6

@@ -117,8 +117,16 @@ def test_catch_alone_or_no_ages_is_refused(stock):
         SIMPLE.optimize(stock.aggregate())
 
 
-def test_a_likelihood_without_a_top_is_not_passed_off_as_a_fit(stock):
+def test_a_likelihood_without_a_top_stops_at_the_floor_and_says_so(stock):
     model = SIMPLE.replace(f="~ factor(age) + factor(year)", catch_sd="~ factor(age)")
+    with pytest.warns(bf.BayesfishWarning, match="'catch' at age . is held at the floor"):
+        fit = model.replace(min_sd=0.02).optimize(stock, seed=1, draws=20)
+    assert fit.converged
+    assert np.exp(fit.best["log_sd"].min()) == pytest.approx(0.02, rel=0.05)
+    by_numpy = fit._problem.log_likelihood(fit.best.expand_dims("sample")).sum()
+    assert fit.statistics["nll"] == pytest.approx(-by_numpy)
+
+    model = model.replace(min_sd=0, starts=1)
     with pytest.warns(bf.ConvergenceWarning) as caught:
         assert not model.optimize(stock, seed=1, draws=20).converged
     assert any("may be zero" in str(warning.message) for warning in caught)

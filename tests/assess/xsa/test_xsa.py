@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesfish as bf
-from bayesfish.assess.xsa.batch import Survey, solve
+from bayesfish.assess.xsa.kernel.batch import Survey, solve
 
 PLAIN = bf.XSA(accelerate=False)
 THREE_SURVEYS = {"fse": 0.5, "rage": 1, "qage": 6, "power": 3}
@@ -103,9 +103,8 @@ def batch(simulation, size):
     def run(rows=slice(None), years=None, **options):
         part = rows, slice(years)
         surveys = [Survey(index[part], (0.0, 0.0))]
-        return solve(
-            bf.XSA(), catch[part], m[part], surveys, first_age=1, plus_group=True, **options
-        )
+        controls = bf.XSA()._controls(1, len(stock.ages) - 1)
+        return solve(controls, catch[part], m[part], surveys, plus_group=True, **options)
 
     return run, catch
 

@@ -12,7 +12,6 @@ from bayesfish.assess.catch_at_age.layout import Layout
 from bayesfish.assess.prior_kernels import ROW_LENGTH
 from bayesfish.assess.priors import Prior
 from bayesfish.data.stock import Stock
-from bayesfish.errors import InputError
 from bayesfish.population.recruitment import CURVES
 
 Whole = NDArray[np.int64]
@@ -42,6 +41,7 @@ class Cohorts(NamedTuple):
     plus_group: bool
     m_level: int
     m: Array
+    fished: Cells
 
 
 class Likelihood(NamedTuple):
@@ -54,6 +54,8 @@ class Likelihood(NamedTuple):
     caught: int
     degrees_of_freedom: float
     constant: float
+    log_min_sd: float
+    first_sd_cell: int
     observed: Array
     weight: Array
     q_cell: Whole
@@ -85,25 +87,28 @@ class Curve(NamedTuple):
     m_share: Array
 
 
-class Packed(NamedTuple):
+class Arrays(NamedTuple):
     terms: Terms
     cohorts: Cohorts
     likelihood: Likelihood
     curve: Curve
 
 
-def pack(layout: Layout, stock: Stock, vague_priors: bool) -> Packed:
-    """Without `vague_priors`, the priors on levels and effects are left out, as ML wants."""
+def kernel_arrays(layout: Layout, stock: Stock, posterior: bool) -> Arrays:
+    """For the `posterior`, or for ML, with a floor on the sds and no prior on levels or effects."""
     places = {name: place for place, name in enumerate(layout.scalars, start=2)}
-    recruit_years = layout.spans["r"].stop - layout.spans["r"].start
     m = _flat(stock["natural_mortality"].values)
     cohorts = Cohorts(
-        len(stock.ages), recruit_years, stock.plus_group, places.get("m_level", _ONE), m
+        ages=len(stock.ages),
+        recruit_years=len(layout.spawners.parents),
+        plus_group=stock.plus_group,
+        m_level=places.get("m_level", _ONE),
+        m=m,
+        fished=_flat(layout.fished, np.uint32),
     )
-    terms = _terms(layout, places, vague_priors)
-    return Packed(
-        terms, cohorts, _likelihood(layout, m), _curve(layout, stock, places, recruit_years)
-    )
+    likelihood = _likelihood(layout, m, 0.0 if posterior else layout.model.min_sd)
+    terms, curve = _terms(layout, places, posterior), _curve(layout, stock, places)
+    return Arrays(terms, cohorts, likelihood, curve)
 
 
 def _flat(values: Any, dtype: type = float) -> Any:
@@ -156,7 +161,7 @@ def _distinct_rows(columns: Array) -> tuple[Array, Whole]:
     return columns[np.unique(row, return_index=True)[1]], row
 
 
-def _likelihood(layout: Layout, m: Array) -> Likelihood:
+def _likelihood(layout: Layout, m: Array, min_sd: float) -> Likelihood:
     seen, model = layout.seen, layout.model
     classes, error_class = np.unique(layout.sd_cell + 1j * seen.se, return_inverse=True)
     nu, constant = 0.0, -0.5 * math.log(2 * math.pi)
@@ -167,6 +172,8 @@ def _likelihood(layout: Layout, m: Array) -> Likelihood:
         caught=int(seen.parts[seen.is_catch].sum()),
         degrees_of_freedom=float(nu),
         constant=float(constant * seen.weight.sum()),
+        log_min_sd=math.log(min_sd) if min_sd else -math.inf,
+        first_sd_cell=layout.spans["sd"].start,
         observed=seen.observed,
         weight=seen.weight,
         q_cell=_flat(layout.q_cell, np.int64),
@@ -184,30 +191,17 @@ def _likelihood(layout: Layout, m: Array) -> Likelihood:
     )
 
 
-def _curve(layout: Layout, stock: Stock, places: dict[str, int], recruit_years: int) -> Curve:
-    form, lag = str(layout.model.recruitment), int(stock.ages[0])
-    fecundity = stock["stock_weight"].values * stock["maturity"].values
-    # Fish of age 0 are not their own parents.
-    fecundity[:, 0] *= lag > 0
-    m, f_share, m_share = (
-        stock[name].values
-        for name in ("natural_mortality", "f_before_spawning", "m_before_spawning")
-    )
-    if "steepness" in layout.scalars and not (fecundity.any(axis=1).all() and m[:, -1].any()):
-        raise InputError(
-            f'The curve "{form}" needs mature fish in every year, and an M above zero at the '
-            'oldest age. Correct the data, or set recruitment = "mean".'
-        )
+def _curve(layout: Layout, stock: Stock, places: dict[str, int]) -> Curve:
+    form = str(layout.model.recruitment)
     return Curve(
         form=list(CURVES).index(form) if form in CURVES else -1,
         unfished=places.get("unfished_recruits", _ONE),
         steepness=places.get("steepness", _ONE),
         sd=places.get("recruitment_sd", _ONE),
         rho=places.get("recruitment_rho", _ZERO),
-        # The first year stands in for the years before it.
-        parents=_flat(np.clip(np.arange(recruit_years) - lag, 0, len(stock.years) - 1), np.int64),
-        biology=np.array([m.mean(axis=0), fecundity.mean(axis=0), m_share.mean(axis=0)]),
-        fecundity=_flat(fecundity),
-        f_share=_flat(f_share),
-        m_share=_flat(m_share),
+        parents=_flat(layout.spawners.parents, np.int64),
+        biology=layout.spawners.biology,
+        fecundity=_flat(layout.spawners.fecundity),
+        f_share=_flat(stock["f_before_spawning"].values),
+        m_share=_flat(stock["m_before_spawning"].values),
     )

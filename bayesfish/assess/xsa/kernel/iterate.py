@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from bayesfish._jit import kernel
 from bayesfish._types import Array
-from bayesfish.assess.xsa.step import (
+from bayesfish.assess.xsa.kernel.step import (
     Controls,
     Data,
     State,
@@ -126,7 +126,10 @@ def _start(earlier: Array, data: Data, x: Array) -> bool:
     for cohort in range(len(x)):
         last_age, last_year = last_cell(cohort, ages, years)
         if not warm:
-            x[cohort] = math.log(max(1.0, data.catch[last_age, last_year]))
+            caught = data.catch[last_age, last_year]
+            if data.closed[last_year]:
+                caught = data.catch[last_age].mean()
+            x[cohort] = math.log(max(1.0, caught))
         elif cohort >= len(earlier):
             x[cohort] = earlier[len(earlier) - 1 - last_age]
         else:
@@ -143,6 +146,8 @@ def _start(earlier: Array, data: Data, x: Array) -> bool:
 def _load(catch: Array, m: Array, indices: Array, data: Data) -> None:
     """Fill `data` from one iteration's arrays, which are (year, age)."""
     ages, years = data.catch.shape
+    for y in range(years):
+        data.closed[y] = not catch[y].any()
     for a in range(ages - 1, -1, -1):
         for y in range(years):
             data.catch[a, y] = catch[y, a]
@@ -164,9 +169,11 @@ def _plus_group(catch: Array, m: Array, numbers: Array, f: Array) -> None:
         z = f[y, -1] + m[y, -1]
         if f[y, -1] > 0:
             numbers[y, -1] = catch[y, -1] * z / (-f[y, -1] * math.expm1(-z))
+        elif y == 0:  # with no catch and no past, the group is in balance with the age below
+            numbers[y, -1] = numbers[y, -2] * math.exp(-m[y, -2]) / max(-math.expm1(-z), 0.01)
         else:  # the catch says nothing of the numbers, so they are last year's survivors
             numbers[y, -1] = 0.0
-            for a in range(-2, 0 if y > 0 else -2):
+            for a in range(-2, 0):
                 numbers[y, -1] += numbers[y - 1, a] * math.exp(-f[y - 1, a] - m[y - 1, a])
 
 

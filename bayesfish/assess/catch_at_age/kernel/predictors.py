@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesfish._jit import kernel, vector_kernel
 from bayesfish._types import Array
-from bayesfish.assess.catch_at_age.packed import Terms
+from bayesfish.assess.catch_at_age.kernel.arrays import Terms
 from bayesfish.assess.prior_kernels import constrain, prior_density
 
 

@@ -12,31 +12,41 @@ from numba import carray
 
 from bayesfish._jit import kernel
 from bayesfish._types import Array
-from bayesfish.assess.catch_at_age.curve import curve_density
-from bayesfish.assess.catch_at_age.packed import Cohorts, Likelihood
-from bayesfish.assess.catch_at_age.predictors import (
+from bayesfish.assess.catch_at_age.kernel.arrays import Arrays, Cohorts, Likelihood
+from bayesfish.assess.catch_at_age.kernel.predictors import (
     coefficient_priors,
     linear_predictors,
     pull_back_predictors,
     scalar_values,
 )
-from bayesfish.assess.catch_at_age.vector_math import exp, log
-from bayesfish.assess.catch_at_age.warp import unwarp, warp_gradient
-from bayesfish.assess.inference.native import answer, held
+from bayesfish.assess.catch_at_age.kernel.recruitment import curve_density
+from bayesfish.assess.catch_at_age.kernel.reparameterization import (
+    UNCHANGED,
+    Coordinates,
+    pull_back_coordinates,
+    to_theta,
+)
+from bayesfish.assess.catch_at_age.kernel.vector_math import exp, log
+from bayesfish.assess.inference.native import Native, answer, held
+from bayesfish.assess.inference.newton import Density
 from bayesfish.assess.inference.space import unwhiten, whiten_gradient
+
+# The pull of 30 observations with no error takes an sd 3% below its floor.
+_FLOOR_STIFFNESS = 1e4
 
 
 def log_density(size: int, point: Any, by_point: Any, result: Any, memory: Any) -> int:
-    """For `Native`, at theta = unwarp(center + L z). With an empty factor and warp, z is theta."""
-    z, (center, factor, warp, data) = carray(point, size), held(memory)
+    """For `Native`, at the point center + L z. With no factor and `UNCHANGED`, z is theta."""
+    z, (center, factor, coordinates, data) = carray(point, size), held(memory)
     theta = unwhiten(z, center, factor) if factor.size else z.copy()
-    total, trail = unwarp(theta, warp)
+    total, by_coordinates = to_theta(theta, coordinates)
     d_theta = np.zeros(theta.size)
     value, scalars, slopes = scalar_values(theta, data.terms, d_theta)
     d_scalars = np.zeros(scalars.size)
     total += value + coefficient_priors(theta, scalars, data.terms, d_theta, d_scalars)
     eta = linear_predictors(theta, scalars, data.terms)
     d_eta = np.zeros(eta.size)
+    total += _sd_floor(eta, data.likelihood, d_eta)
 
     cohorts = data.cohorts
     m_level = scalars[cohorts.m_level]
@@ -55,24 +65,51 @@ def log_density(size: int, point: Any, by_point: Any, result: Any, memory: Any) 
     d_scalars[cohorts.m_level] += d_level
 
     pull_back_predictors(d_eta, d_scalars, scalars, slopes, data.terms, d_theta)
-    warp_gradient(d_theta, trail, warp)
+    pull_back_coordinates(d_theta, by_coordinates, coordinates)
     gradient = whiten_gradient(d_theta, factor) if factor.size else d_theta
     return answer(total + value, gradient, result, by_point)
+
+
+def unwhitened(size: int, data: Arrays, coordinates: Coordinates = UNCHANGED) -> Density:
+    """The log density with no whitening: of theta itself, or else in these coordinates."""
+    nothing, no_factor = np.empty(0), np.empty((0, 0), dtype=np.float32)
+    return Native(log_density, size, nothing, no_factor, coordinates, data)
+
+
+def kept_penalties(theta: Array, data: Arrays) -> float:
+    """The scalars' priors and the floor on the sds: what ML adds to the log-likelihood."""
+    total, scalars, _ = scalar_values(theta, data.terms, np.zeros(theta.size))
+    eta = linear_predictors(theta, scalars, data.terms)
+    return total + _sd_floor(eta, data.likelihood, np.zeros(eta.size))
+
+
+@kernel
+def _sd_floor(eta: Array, seen: Likelihood, d_eta: Array) -> float:
+    """A steep penalty on each log sd below the floor, which is exactly zero above it."""
+    total = 0.0
+    for c in range(seen.first_sd_cell, eta.size):
+        below = seen.log_min_sd - eta[c]
+        if below > 0:
+            total -= _FLOOR_STIFFNESS * below**3
+            d_eta[c] += 3 * _FLOOR_STIFFNESS * below**2
+    return total
 
 
 @kernel
 def _project(eta: Array, m_level: float, cohorts: Cohorts) -> tuple[Array, Array, Array]:
     """F and exp(-Z) by cell, and N with one more year."""
-    ages, cells = cohorts.ages, cohorts.m.size
-    given = exp(eta[: cells + cohorts.recruit_years + ages - 1])
-    f, minus_z, numbers = given[:cells], np.empty(cells), np.zeros(cells + ages)
+    ages, cells, fished = cohorts.ages, cohorts.m.size, cohorts.fished.size
+    given = exp(eta[: fished + cohorts.recruit_years + ages - 1])
+    f, minus_z, numbers = np.zeros(cells), np.empty(cells), np.zeros(cells + ages)
+    for i in range(fished):
+        f[cohorts.fished[i]] = given[i]
     for c in range(cells):
         minus_z[c] = -f[c] - m_level * cohorts.m[c]
     survival = exp(minus_z)
     for y in range(cohorts.recruit_years):
-        numbers[y * ages] = given[cells + y]
+        numbers[y * ages] = given[fished + y]
     for a in range(1, ages):
-        numbers[a] = given[cells + cohorts.recruit_years + a - 1]
+        numbers[a] = given[fished + cohorts.recruit_years + a - 1]
     for first in range(0, cells, ages):
         last = first + ages - 1
         for c in range(first, last):
@@ -93,7 +130,7 @@ def _pull_back_cohorts(
     d_numbers: Array,
 ) -> float:
     """`_project` in reverse. Returns the gradient for the level of M."""
-    ages, cells, d_level = cohorts.ages, f.size, 0.0
+    ages, cells, fished, d_level = cohorts.ages, f.size, cohorts.fished.size, 0.0
     for first in range(cells - ages, -1, -ages):
         last = first + ages - 1
         for c in range(first, last + 1):
@@ -102,12 +139,14 @@ def _pull_back_cohorts(
             )
             d_numbers[c] += later * survival[c]
             d_z = -later * survival[c] * numbers[c]
-            d_eta[c] += (d_f[c] + d_z) * f[c]
+            d_f[c] += d_z
             d_level += d_z * cohorts.m[c]
+    for i in range(fished):
+        d_eta[i] += d_f[cohorts.fished[i]] * f[cohorts.fished[i]]
     for y in range(cohorts.recruit_years):
-        d_eta[cells + y] += d_numbers[y * ages] * numbers[y * ages]
+        d_eta[fished + y] += d_numbers[y * ages] * numbers[y * ages]
     for a in range(1, ages):
-        d_eta[cells + cohorts.recruit_years + a - 1] += d_numbers[a] * numbers[a]
+        d_eta[fished + cohorts.recruit_years + a - 1] += d_numbers[a] * numbers[a]
     return d_level
 
 

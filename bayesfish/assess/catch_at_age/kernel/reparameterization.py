@@ -24,10 +24,10 @@ from numpy.typing import NDArray
 
 from bayesfish._jit import kernel
 from bayesfish._types import Array
-from bayesfish.assess.catch_at_age.predictors import multiply, multiply_transposed
+from bayesfish.assess.catch_at_age.kernel.predictors import multiply, multiply_transposed
 
 
-class Warp(NamedTuple):
+class Coordinates(NamedTuple):
     """`blocks` holds each block's place, size, sd's place, and start in `rotations`.
 
     `shear` holds the place of log R0 (or -1), that of steepness, and the c of
@@ -43,7 +43,9 @@ class Warp(NamedTuple):
     shear: tuple[int, int, float] = (-1, -1, 0.0)
 
 
-def make_warp(origin: Array, covariance: Array, blocks: list[tuple[slice, int, Array]]) -> Warp:
+def scaled_effects(
+    origin: Array, covariance: Array, blocks: list[tuple[slice, int, Array]]
+) -> Coordinates:
     """From the covariance with the sds held, and each block's place, sd's place and prior root."""
     table, parts = [], [(np.empty(0),) * 4]
     for at, sd, root in blocks:
@@ -56,7 +58,7 @@ def make_warp(origin: Array, covariance: Array, blocks: list[tuple[slice, int, A
             (rotation.ravel(), regression.ravel(), rotation @ origin[at], shares.clip(0, 1))
         )
     rotations, regressions, means, shares = map(np.concatenate, zip(*parts, strict=True))
-    return Warp(
+    return Coordinates(
         np.array(table, dtype=np.int64).reshape(-1, 4),
         origin,
         rotations,
@@ -66,52 +68,54 @@ def make_warp(origin: Array, covariance: Array, blocks: list[tuple[slice, int, A
     )
 
 
-NO_WARP = make_warp(np.empty(0), np.empty((0, 0)), [])
+UNCHANGED = scaled_effects(np.empty(0), np.empty((0, 0)), [])
 
 
 @kernel
-def unwarp(point: Array, warp: Warp) -> tuple[float, Array]:
-    """Turn the point into theta, in place. Returns the log Jacobian, and a trail to go back by."""
-    log_jacobian, trail, done = 0.0, np.zeros((3, warp.means.size + 1)), 0
-    for b in range(len(warp.blocks)):
-        at, count, sd = warp.blocks[b, 0], warp.blocks[b, 1], warp.blocks[b, 2]
-        ratio = math.exp(2 * (warp.origin[sd] - point[sd]))
+def to_theta(point: Array, coordinates: Coordinates) -> tuple[float, Array]:
+    """Turn the point into theta, in place. Returns the log Jacobian, and the map's slopes."""
+    log_jacobian, slopes, done = 0.0, np.zeros((3, coordinates.means.size + 1)), 0
+    for b in range(len(coordinates.blocks)):
+        at, count, sd = coordinates.blocks[b, 0], coordinates.blocks[b, 1], coordinates.blocks[b, 2]
+        ratio = math.exp(2 * (coordinates.origin[sd] - point[sd]))
         shift = np.zeros(count)
-        multiply(warp.rotations[warp.blocks[b, 3] :], point[at : at + count], shift)
+        multiply(coordinates.rotations[coordinates.blocks[b, 3] :], point[at : at + count], shift)
         for i in range(count):
-            mean, share = warp.means[done + i], warp.shares[done + i]
+            mean, share = coordinates.means[done + i], coordinates.shares[done + i]
             deviation, r = shift[i] - mean, 1 / math.sqrt(1 - share + share * ratio)
             shift[i] = mean * (r * r - 1) + deviation * (r - 1)
             log_jacobian += math.log(r)
             d_log_r = share * ratio * r * r
-            trail[0, done + i] = r - 1
-            trail[1, done + i] = (2 * mean * r + deviation) * r * d_log_r
-            trail[2, done + i] = d_log_r
-        multiply_transposed(warp.regressions[done * point.size :], shift, point)
+            slopes[0, done + i] = r - 1
+            slopes[1, done + i] = (2 * mean * r + deviation) * r * d_log_r
+            slopes[2, done + i] = d_log_r
+        multiply_transposed(coordinates.regressions[done * point.size :], shift, point)
         done += count
-    level, steepness, offset = warp.shear
+    level, steepness, offset = coordinates.shear
     if level >= 0:
         saturation = math.exp(offset + point[level] - point[steepness])
         point[level] += math.log1p(saturation)
         point[steepness] += math.log1p(saturation)
-        trail[0, done] = saturation / (1 + saturation)
-    return log_jacobian, trail
+        slopes[0, done] = saturation / (1 + saturation)
+    return log_jacobian, slopes
 
 
 @kernel
-def warp_gradient(gradient: Array, trail: Array, warp: Warp) -> None:
+def pull_back_coordinates(gradient: Array, slopes: Array, coordinates: Coordinates) -> None:
     """Turn the gradient in theta into that in the point, with the Jacobian's, in place."""
-    done, (level, steepness, _) = warp.means.size, warp.shear
+    done, (level, steepness, _) = coordinates.means.size, coordinates.shear
     if level >= 0:
-        d_difference = (gradient[level] + gradient[steepness]) * trail[0, done]
+        d_difference = (gradient[level] + gradient[steepness]) * slopes[0, done]
         gradient[level] += d_difference
         gradient[steepness] -= d_difference
-    for b in range(len(warp.blocks) - 1, -1, -1):
-        at, count, sd = warp.blocks[b, 0], warp.blocks[b, 1], warp.blocks[b, 2]
+    for b in range(len(coordinates.blocks) - 1, -1, -1):
+        at, count, sd = coordinates.blocks[b, 0], coordinates.blocks[b, 1], coordinates.blocks[b, 2]
         done -= count
         d_shift = np.zeros(count)
-        multiply(warp.regressions[done * gradient.size :], gradient, d_shift)
+        multiply(coordinates.regressions[done * gradient.size :], gradient, d_shift)
         for i in range(count):
-            gradient[sd] += d_shift[i] * trail[1, done + i] + trail[2, done + i]
-            d_shift[i] *= trail[0, done + i]
-        multiply_transposed(warp.rotations[warp.blocks[b, 3] :], d_shift, gradient[at : at + count])
+            gradient[sd] += d_shift[i] * slopes[1, done + i] + slopes[2, done + i]
+            d_shift[i] *= slopes[0, done + i]
+        multiply_transposed(
+            coordinates.rotations[coordinates.blocks[b, 3] :], d_shift, gradient[at : at + count]
+        )

@@ -6,8 +6,8 @@ import numpy as np
 
 from bayesfish._jit import kernel
 from bayesfish._types import Array
-from bayesfish.assess.catch_at_age.packed import Cohorts, Curve
-from bayesfish.assess.catch_at_age.predictors import ar1_density
+from bayesfish.assess.catch_at_age.kernel.arrays import Cohorts, Curve
+from bayesfish.assess.catch_at_age.kernel.predictors import ar1_density
 from bayesfish.population.recruitment import relative_recruits
 
 
@@ -59,7 +59,7 @@ def curve_density(
     for y in range(count):
         s = ssb[curve.parents[y]] / (unfished * per_recruit)
         relative, by_s[y], by_h[y] = relative_recruits(curve.form, s, h)
-        deviations[y] = eta[f.size + y] - math.log(unfished) - relative
+        deviations[y] = eta[cohorts.fished.size + y] - math.log(unfished) - relative
     d_deviations = np.zeros(count)
     total, d_sd, d_rho = ar1_density(
         deviations, scalars[curve.sd], scalars[curve.rho], d_deviations
@@ -68,7 +68,7 @@ def curve_density(
     d_scalars[curve.rho] += d_rho
 
     for y in range(count):
-        d_eta[f.size + y] += d_deviations[y]
+        d_eta[cohorts.fished.size + y] += d_deviations[y]
         d_scalars[curve.unfished] -= d_deviations[y] * (1 - by_s[y]) / unfished
         if by_s[y] == 0 and by_h[y] == 0:
             continue

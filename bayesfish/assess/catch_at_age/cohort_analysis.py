@@ -3,22 +3,31 @@
 import numpy as np
 
 from bayesfish._types import Array
+from bayesfish.assess.catch_at_age.observations import Observations, summed_ages
 from bayesfish.data.stock import Stock
 from bayesfish.population.cohorts import catch_numbers
 
 
-def rough_history(stock: Stock) -> tuple[Array, Array]:
-    """N and F by year and age, from a cohort analysis that is tuned to no index."""
-    catch, m = _filled(stock["catch_numbers"].values), stock["natural_mortality"].values
-    f = np.full(catch.shape, 0.3)
+def rough_history(
+    stock: Stock, seen: Observations, oldest_f: float = 0.3, last_change: float = 1.0
+) -> tuple[Array, Array, Array]:
+    """N and F by year and age, tuned to no index, and the log q that each observation implies.
+
+    The oldest ages have `oldest_f`, and the last year has `last_change` times the recent F.
+    """
+    usual = _filled(np.where(summed_ages(stock), np.nan, stock["catch_numbers"].values))
+    m, fished = stock["natural_mortality"].values, ~stock.closed
+    catch, f = usual * fished[:, None], np.full(usual.shape, oldest_f)
     for _ in range(3):
-        numbers = catch / catch_numbers(np.ones_like(f), f, m)
+        numbers = usual / catch_numbers(np.ones_like(f), f, m)
         for a in range(catch.shape[1] - 2 - stock.plus_group, -1, -1):
             later, half = numbers[1:, a + 1], np.exp(m[:-1, a] / 2)
             numbers[:-1, a] = (later * half + catch[:-1, a]) * half
             f[:-1, a] = np.clip(np.log(numbers[:-1, a] / later) - m[:-1, a], 1e-4, 2.0)
-        f[-1] = f[-6:-1].mean(axis=0)
-    return numbers, f
+        f[-1] = last_change * f[:-1][fished[:-1]][-5:].mean(axis=0)
+    ahead = np.vstack([numbers, numbers[-1:]])
+    log_q = seen.observed - seen.log_expected(ahead[None], f[None], m[None], numbers[None])[0]
+    return numbers, f, log_q
 
 
 def _filled(catch: Array) -> Array:

@@ -1,21 +1,16 @@
 """Many XSAs at once, on threads."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bayesfish._cores import local_cores
 from bayesfish._types import Array
-from bayesfish.assess.xsa.iterate import run
-from bayesfish.assess.xsa.step import Controls, Data
-
-if TYPE_CHECKING:
-    from bayesfish.assess.xsa.model import XSA
+from bayesfish.assess.xsa.kernel.iterate import run
+from bayesfish.assess.xsa.kernel.step import Controls, Data
 
 _BLOCK = 64  # iterations given to a thread at a time
 
@@ -38,21 +33,20 @@ class Solution(NamedTuple):
     converged: NDArray[np.bool_]
 
 
-def time_weights(model: XSA, years: int) -> Array:
+def time_weights(controls: Controls, years: int) -> Array:
     """w = (1 - (d/range)^power)^power for data that are d years old, and 0 outside the range."""
-    distance = np.arange(years)[::-1] / model.range
-    if model.power == 0:
+    distance = np.arange(years)[::-1] / controls.range
+    if controls.power == 0:
         return (distance < 1).astype(float)
-    return (1 - np.minimum(distance, 1) ** model.power) ** model.power
+    return (1 - np.minimum(distance, 1) ** controls.power) ** controls.power
 
 
 def solve(
-    model: XSA,
+    controls: Controls,
     catch: Array,
     natural_mortality: Array,
     surveys: Sequence[Survey],
     *,
-    first_age: int,
     plus_group: bool,
     start: Array | None = None,
     threads: int | None = None,
@@ -64,23 +58,11 @@ def solve(
     """
     count, years, all_ages = catch.shape
     ages = all_ages - plus_group
-    controls = Controls(
-        tol=float(model.tol),
-        max_iterations=model.max_iterations,
-        min_variance=float(model.min_se) ** 2,
-        f_weight=model.shrink_f / model.fse**2,
-        rage=model.rage - first_age,
-        qage=ages if model.qage is None else model.qage - first_age,
-        shrink_n=model.shrink_n,
-        shrink_years=model.shrink_years,
-        shrink_ages=model._ages_to_shrink(ages),
-        accelerate=model.accelerate,
-    )
-    if start is None or not model.accelerate or not ages <= start.shape[1] < ages + years:
+    if start is None or not controls.accelerate or not ages <= start.shape[1] < ages + years:
         start = np.empty((count, 0))
     m = np.reshape(natural_mortality, (-1, years, all_ages))
     timing = np.array([survey.timing for survey in surveys], dtype=float).reshape(-1, 2)
-    taper = time_weights(model, years)
+    taper = time_weights(controls, years)
     solution = Solution(
         numbers=np.full(catch.shape, np.nan),
         f=np.full(catch.shape, np.nan),
@@ -98,7 +80,9 @@ def solve(
             indices[:, k] = np.broadcast_to(survey.values, catch.shape)[rows]
         by_cell = np.full((4, ages, years), np.nan)
         by_observation = np.empty((2, len(surveys), ages, years))
-        room = Data._make([*by_cell, *by_observation, timing, taper])
+        room = Data._make(
+            [*by_cell, *by_observation, timing, taper, np.empty(years, dtype=np.bool_)]
+        )
         given = caught, _writable(m[rows] if len(m) > 1 else m), indices, _writable(start[rows])
         results: list[Any] = [result[rows] for result in solution]
         run(controls, room, *given, *results)

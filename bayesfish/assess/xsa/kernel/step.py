@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bayesfish._jit import kernel
 from bayesfish._types import Array
@@ -28,6 +29,8 @@ class Controls(NamedTuple):
     shrink_years: int
     shrink_ages: int
     accelerate: bool
+    range: int
+    power: float
 
 
 class Data(NamedTuple):
@@ -41,6 +44,7 @@ class Data(NamedTuple):
     weight: Array  # (survey, age, year): the time weight, and 0 where there is no observation
     timing: Array  # (survey, 2)
     taper: Array  # (year)
+    closed: NDArray[np.bool_]  # (year): nothing was caught
 
 
 class State(NamedTuple):
@@ -196,16 +200,23 @@ def update(regress: bool, controls: Controls, data: Data, state: State, change: 
         a, y = last_cell(cohort, ages, years)
         survivors, now = state.n[a + 1, y + 1], state.log_n[a + 1, y + 1]
         precision, pull = survivors * state.precision[cohort], survivors * state.pull[cohort]
-        f = _shrinkage_f(a, y, controls, state.f)
-        if f > 0 and data.catch[a, y] > 0:
-            z = f + data.m[a, y]
+        # A closed year says nothing of F, so shrinkage goes by the cohort's last year of fishing.
+        age, year = a, y
+        while data.closed[year] and age > 0 and year > 0:
+            age, year = age - 1, year - 1
+        f = _shrinkage_f(age, year, controls, state.f)
+        if f > 0 and data.catch[age, year] > 0:
+            z = f + data.m[age, year]
+            implied = math.log(data.catch[age, year] * z / (f * math.expm1(z)))
             precision += controls.f_weight
-            pull += controls.f_weight * (math.log(data.catch[a, y] * z / (f * math.expm1(z))) - now)
+            pull += controls.f_weight * (implied - state.log_n[age + 1, year + 1])
         if controls.shrink_n and a <= controls.rage and a < ages - 1:
             mean, weight = _typical_log_n(a + 1, data.taper, state.log_n)
             precision += weight
             pull += weight * (mean - now)
-        if precision == 0:  # nothing is known of this cohort, so it goes to the usual first guess
+        if precision == 0 and data.closed[y]:  # never fished and never seen, so taken as typical
+            change[cohort] = _typical_log_n(a, data.taper, state.log_n)[0] - state.log_n[a, y]
+        elif precision == 0:  # nothing is known of this cohort, so it goes to the usual first guess
             change[cohort] = math.log(max(1.0, data.catch[a, y])) - now
         else:
             change[cohort] = pull / precision

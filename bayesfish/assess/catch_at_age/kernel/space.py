@@ -1,0 +1,132 @@
+"""Choose the coordinates in which NUTS does best."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesfish._types import Array
+from bayesfish.assess.catch_at_age.estimation import fit_means, outer_top
+from bayesfish.assess.catch_at_age.history import History
+from bayesfish.assess.catch_at_age.kernel.arrays import Arrays
+from bayesfish.assess.catch_at_age.kernel.density import log_density, unwhitened
+from bayesfish.assess.catch_at_age.kernel.reparameterization import (
+    UNCHANGED,
+    Coordinates,
+    scaled_effects,
+    to_theta,
+)
+from bayesfish.assess.catch_at_age.layout import Block, Layout, is_random
+from bayesfish.assess.inference import newton
+from bayesfish.assess.inference.laplace import Marginal, holding
+from bayesfish.assess.inference.native import Native
+from bayesfish.assess.inference.newton import Density, Optimum
+from bayesfish.assess.inference.space import Factor, Space
+from bayesfish.assess.prior_kernels import to_bounded
+from bayesfish.data.stock import Stock
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReparameterizedSpace(Space):
+    coordinates: Coordinates
+    data: Arrays
+
+    def to_theta(self, points: Array) -> Array:
+        theta = points.copy()
+        for row in theta if len(self.coordinates.blocks) or self.coordinates.shear[0] >= 0 else ():
+            to_theta(row, self.coordinates)
+        return theta
+
+    def whitened(self, factor: Factor) -> Density:
+        return Native(
+            log_density, self.center.size, self.center, factor, self.coordinates, self.data
+        )
+
+
+def sampling_space(layout: Layout, stock: Stock, data: Arrays, start: Array) -> Space:
+    """Centred where the variances' marginal posterior is highest.
+
+    The joint mode would not do: it puts the sd of every random effect near zero.
+    """
+    outer = layout.mask(lambda part: part.is_variance)
+    theta, sheared = _sheared(
+        layout, stock, fit_means(unwhitened(layout.size, data), start, layout)
+    )
+    function = unwhitened(layout.size, data, sheared)
+    marginal = Marginal(function, theta, ~outer)
+    first_guess = _covariance_alone(function, theta, outer)
+    if outer.any() and np.isfinite(marginal(theta[outer])[0]):
+        newton.polish(marginal, theta[outer], first_guess, 40, 0.1)
+    if marginal.best is None:
+        top = Optimum(theta, 0.0, newton.hessian(function, theta), False)
+        return ReparameterizedSpace(
+            function, theta, top.covariance(0.5), 2, coordinates=sheared, data=data
+        )
+    curved = layout.mask(is_random).any()
+    if curved and outer.any():
+        spread = outer_top(marginal, outer).covariance(floor=1.0)
+    else:
+        spread = _covariance_alone(function, marginal.best.theta, outer)
+    theta, held = marginal.best.theta, marginal.joint_covariance(0 * first_guess)
+    blocks = [found for block in layout.blocks if (found := _effect_to_scale(block, layout, theta))]
+    coordinates = scaled_effects(theta, held, blocks)._replace(shear=sheared.shear)
+    follows = ~np.isin(np.flatnonzero(outer), [sd for _, sd, _ in blocks])
+    covariance = marginal.joint_covariance(spread, follows)
+    return ReparameterizedSpace(
+        unwhitened(layout.size, data, coordinates),
+        theta,
+        covariance,
+        int(curved),
+        0.9 if curved else 0.75,
+        coordinates=coordinates,
+        data=data,
+    )
+
+
+def _covariance_alone(function: Density, theta: Array, free: NDArray[np.bool_]) -> Array:
+    """Of the free parameters, with the others held."""
+    curvature = newton.hessian(holding(function, theta, free), theta[free])
+    return Optimum(theta[free], 0.0, curvature, False).covariance(floor=4.0)
+
+
+def _sheared(layout: Layout, stock: Stock, theta: Array) -> tuple[Array, Coordinates]:
+    """The coordinates that only straighten Beverton-Holt's bend, and theta in them."""
+    if layout.model.recruitment != "beverton-holt":
+        return theta, UNCHANGED
+    level, steepness = layout.scalars["unfished_recruits"], layout.scalars["steepness"]
+    if not (level.prior and steepness.prior and level.prior._support() == (0, np.inf)):
+        return theta, UNCHANGED
+    history = History(layout, stock, theta[None])
+    usual = np.log(history.ssb(layout.spawners.fecundity)).mean()
+    offset = float(np.log(layout.spawners.per_recruit(history.m_level)[0] / 5) - usual)
+    point = theta.copy()
+    point[[level.at, steepness.at]] -= np.logaddexp(
+        0, offset + theta[level.at] - theta[steepness.at]
+    )
+    return point, UNCHANGED._replace(shear=(level.at, steepness.at, offset))
+
+
+def _effect_to_scale(block: Block, layout: Layout, theta: Array) -> tuple[slice, int, Array] | None:
+    """A random effect's place, its sd's place, and the root of its prior covariance."""
+    sd = layout.scalars.get(block.sd or "")
+    if sd is None or sd.prior is None:
+        return None
+    value = partial(_value, layout, theta)
+    series = np.arange(block.columns.shape[1])
+    same = series[:, None] // block.period == series // block.period
+    correlation = (
+        same * value(block.rho) ** np.abs(series[:, None] - series)
+        if block.rho
+        else np.eye(len(series))
+    )
+    return block.at, sd.at, value(sd.name) * np.linalg.cholesky(correlation)
+
+
+def _value(layout: Layout, theta: Array, name: str) -> float:
+    scalar = layout.scalars[name]
+    return (
+        float(to_bounded(theta[scalar.at], *scalar.prior._support()))
+        if scalar.prior
+        else scalar.fixed
+    )

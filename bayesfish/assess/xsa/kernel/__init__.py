@@ -1,0 +1,1 @@
+"""The iteration of XSA in Numba, for many data sets at once."""
