@@ -17,7 +17,7 @@ import xarray as xr
 from bayesfish._version import __version__
 from bayesfish.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Windows's codes for a file that another program holds: sharing and lock violations.
 _HELD = (32, 33)
 

@@ -98,3 +98,11 @@ def test_a_released_mse_and_its_operating_model_open_whole(folder):
     again = bf.evaluate(om, result.specification["procedures"], years=3, seed=result.seed)
     np.testing.assert_allclose(again.data["ssb"], result.data["ssb"])
     assert len(result.trajectories(history=True)) > len(result.trajectories())
+
+
+def test_a_saved_fit_keeps_its_fleets_and_its_later_biology():
+    fit = bf.load(SAVED / "format-2/fit-ages.nc")
+    stock = fit.stock
+    np.testing.assert_allclose(stock.fleets["catch_numbers"].sum("fleet"), stock["catch_numbers"])
+    assert stock.extra_biology["year"].values.tolist() == [stock.years[-1] + 1]
+    assert "(trawl, line) are added up" in " ".join(fit.notes)

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
+import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesfish._checks import require_count
@@ -121,7 +122,7 @@ class Model(Spec):
             sample_stats=result.sample_stats,
             converged=not result.failures,
             statistics={**result.statistics, "parameters": space.center.size, "seconds": seconds},
-            notes=problem.notes + result.notes,
+            notes=problem.notes + _fleets_added(stock, result.posterior) + result.notes,
             warnings=alerts,
             _options=options.model_dump(exclude={"cores"}),
         )
@@ -154,7 +155,7 @@ class Model(Spec):
                 "parameters": problem.count_parameters(),
                 "seconds": seconds,
             },
-            notes=problem.notes,
+            notes=problem.notes + _fleets_added(stock, sampled),
             warnings=optimum.notes + problem.review(sampled),
             _options={"draws": draws},
         )
@@ -176,6 +177,13 @@ def require_stock(stock: object) -> Stock:
             "frames with bf.read_stock first; a simulation has its stock in `.stock`."
         )
     return stock
+
+
+def _fleets_added(stock: Stock, draws: xr.Dataset) -> tuple[str, ...]:
+    if stock.fleets is None or "fleet" in draws.dims:
+        return ()
+    names = ", ".join(stock.fleets["fleet"].values)
+    return (f"The catches of the fleets ({names}) are added up, as this model has one F.",)
 
 
 def _normal_draws(optimum: Optimum, rng: np.random.Generator, size: int) -> Array:

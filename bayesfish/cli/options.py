@@ -28,6 +28,8 @@ _DATA_OPTIONS = {
     "fbar": (str, "FIRST-LAST", "The ages of mean F, such as 2-6."),
     "plus_group": (bool, None, "Whether the last age holds all older fish."),
     "zeros": (str, "CHOICE", "missing, error, or a share of the smallest positive value."),
+    "fill": (str, "HOW", "Fill gaps in weights, maturity or M: nearest or mean."),
+    "name": (str, "NAME", "The stock to read, where a file holds several."),
     "decimal": (str, "MARK", "The decimal mark, where the numbers do not show it."),
     "encoding": (str, "NAME", "The code page of text that is not Unicode."),
 }

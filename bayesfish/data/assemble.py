@@ -5,15 +5,19 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from bayesfish.data import plus_groups
-from bayesfish.data.labels import cells, from_nearest_year, on_grid, spans
+from bayesfish._checks import gather, within
+from bayesfish.data import components, gaps, plus_groups
+from bayesfish.data.components import Arrays
+from bayesfish.data.fleets import MEANS, OF_FLEET, mean_of_fleets, total_numbers
+from bayesfish.data.labels import cells, on_grid, spans
 from bayesfish.data.parts import Quantity
 from bayesfish.data.quantities import TOTALS
 from bayesfish.data.validate import BY_AGE, BY_YEAR, COMPLETE
 from bayesfish.errors import InputError
 
 _BIOLOGY = ("stock_weight", "natural_mortality", "maturity")
-_WEIGHTS = ("catch_weight", "landings_weight", "discards_weight")
+_COUNTED = ("catch_numbers", "landings_numbers")
+_NUMBERS = (*_COUNTED, "discards_numbers")
 
 
 @dataclass
@@ -23,19 +27,27 @@ class Assembly:
     Attributes:
         given: The quantities by name.
         origin: The file that each came from.
+        fleets: The quantities of each fleet, and `sums` those of several, as in `Parts`.
         first_age: The first age of the stock, where a model's settings give one below the catch's.
+        fill: How to fill real gaps in the biology. With None they are errors.
     """
 
     given: dict[str, Quantity]
     origin: dict[str, str]
+    fleets: dict[str, dict[str, Quantity]] = field(default_factory=dict)
+    sums: dict[str, tuple[Quantity, list[int] | None]] = field(default_factory=dict)
     first_age: int | None = None
+    fill: gaps.Fill | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    def data(self) -> xr.Dataset:
-        counted = [name for name in ("catch_numbers", "landings_numbers") if name in self.given]
-        if counted:
-            return self._with_ages(counted[0])
+    def data(self) -> tuple[xr.Dataset, xr.Dataset | None]:
+        """The `data` and the `fleets` of a stock."""
+        if any(name in own for own in self.fleets.values() for name in _COUNTED):
+            return self._of_fleets(self._grid())
+        if any(name in self.given for name in _COUNTED):
+            grid = self._grid()
+            return _dataset(self._with_ages(grid), grid), None
         if by_age := [name for name in self.given if name not in TOTALS]:
             raise InputError(
                 f"{self.origin[by_age[0]]} gives {by_age[0]}, but no file gives the catch numbers "
@@ -46,7 +58,12 @@ class Assembly:
                 "No catch was found. Give a table with the columns 'year' and 'catch', name the "
                 "file of catches as `catch` (--catch), or give the catch at age."
             )
-        return self._without_ages("catch" if "catch" in self.given else "landings")
+        data = self._without_ages("catch" if "catch" in self.given else "landings")
+        totals = {name: own["catch"].values for name, own in self.fleets.items() if "catch" in own}
+        if len(totals) < 2:
+            return data, None
+        catch = xr.concat(list(totals.values()), "fleet", join="outer")
+        return data, xr.Dataset({"catch": catch}, coords={"fleet": list(totals)})
 
     def extra_biology(self, data: xr.Dataset) -> xr.Dataset | None:
         """What is given for the years outside the catch."""
@@ -56,13 +73,19 @@ class Assembly:
             if name in COMPLETE and "year" in quantity.values.dims
         }
         years = {year for values in given.values() for year in _years_with_values(values)}
-        if not (years := years - set(data["year"].values)):
+        if "age" not in data.dims or not (years := years - set(data["year"].values)):
             return None
         grid = {"year": np.array(sorted(years)), "age": data["age"].values}
         return _dataset({name: on_grid(values, grid, name) for name, values in given.items()}, grid)
 
     def _without_ages(self, name: str) -> xr.Dataset:
-        grid = {"year": _span(self.given[name].values["year"].values)}
+        listed = self.given[name].values["year"].values
+        grid = {"year": _span(np.array(_years_with_values(self.given[name].values) or listed))}
+        if outside := set(listed) - set(grid["year"]):
+            self.warnings.append(
+                f"{self.origin[name]} has no catch for {spans(outside)}, so the catch years are "
+                f"{spans(grid['year'])}. Write 0 if nothing was caught."
+            )
         arrays = self._on(grid)
         catch = arrays[name] if name == "catch" else self._plus_discards(arrays, "", grid)
         places, absent = self.given[name].places, grid["year"][np.isnan(catch)]
@@ -78,42 +101,137 @@ class Assembly:
             raise InputError(*problems)
         return _dataset(arrays | {"catch": catch}, grid)
 
-    def _with_ages(self, counted: str) -> xr.Dataset:
-        grid = self._grid(counted)
+    def _with_ages(self, grid: Arrays) -> Arrays:
         arrays = self._on(grid)
         self._plus_groups(arrays, grid)
-        if counted == "landings_numbers":
+        if "catch_numbers" not in arrays:
             arrays["catch_numbers"] = self._plus_discards(arrays, "_numbers", grid)
             if "discards_numbers" not in arrays:
                 self.notes.append("There are no discards, so the landings are the catch.")
-        # Landings alone are not the total of a catch at age that includes discards.
-        whole = "discards" in arrays or not np.nansum(arrays.get("discards_numbers", 0))
-        if "catch" not in arrays and "landings" in arrays and whole:
-            arrays["catch"] = self._plus_discards(arrays, "", grid)
-        self._landed_share(arrays, grid)
-        self._weights(arrays, grid)
+        arrays["landed_share"], warnings = components.landed_share(arrays, grid)
+        self.warnings += warnings
+        if "catch" not in arrays and "landings" in arrays:
+            # Landings alone are not the total of a catch at age that includes discards.
+            discarded = ((arrays["landed_share"] < 1) & (arrays["catch_numbers"] > 0)).any(axis=1)
+            discards = arrays.get("discards", np.nan)
+            unknown = discarded & ~(discards > 0)
+            arrays["catch"] = np.where(
+                unknown, np.nan, arrays["landings"] + np.nan_to_num(discards)
+            )
+        if "catch_weight" not in arrays and "landings_weight" in arrays:
+            arrays["catch_weight"] = components.catch_weight(arrays)
+        for name, other in (("catch_weight", "stock_weight"), ("stock_weight", "catch_weight")):
+            if name not in arrays and other in arrays:
+                arrays[name] = arrays[other]
+                self.notes.append(f"No file gives {name}, so {other} stands in for it.")
+        self._fill_gaps(arrays, grid)
+        components.complete_part_weights(arrays)
+        return arrays
+
+    def _fill_gaps(self, arrays: Arrays, grid: Arrays) -> None:
         problems = [
             f"No file gives {name}. Add it to the data, or state it under `quantities`."
             for name in ("catch_weight", *_BIOLOGY[1:])
             if name not in arrays
         ]
-        problems += [
-            f"{self.origin.get(name, self.origin[counted])}: {name} is missing "
-            f"({cells(np.isnan(arrays[name]), *grid.values())}). Give it for every year and age "
-            "of the catch."
-            for name in ("catch_weight", *_BIOLOGY, "f_before_spawning", "m_before_spawning")
-            if name in arrays and np.isnan(arrays[name]).any()
-        ]
+        counted = next(name for name in _COUNTED if name in self.given)
+        # Stock weights that are the catch weights come last, when those have been filled.
+        borrowed = "stock_weight" not in self.given
+        for name in gaps.NEEDED:
+            if name in arrays and not (name == "stock_weight" and borrowed):
+                notes, warnings, found = gaps.fill_gaps(name, arrays, grid, self.fill)
+                self.notes += notes
+                self.warnings += warnings
+                problems += [f"{self.origin.get(name, self.origin[counted])}: {p}" for p in found]
         if problems:
             raise InputError(*problems)
-        return _dataset(arrays, grid)
+        if borrowed:
+            arrays["stock_weight"] = arrays["catch_weight"]
 
-    def _grid(self, counted: str) -> dict[str, np.ndarray]:
+    def _of_fleets(self, grid: Arrays) -> tuple[xr.Dataset, xr.Dataset]:
+        """Each fleet is assembled as a stock is, from its own tables and those that all share."""
+        shared = {name: given for name, given in self.given.items() if name in COMPLETE}
+        sums, members = self._sums(grid)
+
+        def fleet(at: int) -> Arrays:
+            name, own = list(self.fleets.items())[at]
+            if not any(counted in own for counted in _COUNTED):
+                raise InputError(f"Fleet '{name}' has no catch numbers at age. Add them.")
+            origin = self.origin | dict.fromkeys(own, f"Fleet '{name}'")
+            one = Assembly(shared | own, origin, fill=self.fill)
+            arrays = one._with_ages(grid)
+            if "catch_plus_age" in arrays:
+                raise InputError(
+                    f"Fleet '{name}' has a plus group below the last age. Give every fleet the "
+                    "same last age, or give the catch of all fleets together."
+                )
+            listed = own[next(n for n in _COUNTED if n in own)].values["year"].values
+            in_sum = ~np.isnan(sums[members[:, at] > 0]).all(axis=(0, 2))
+            if (idle := ~np.isin(grid["year"], listed) & ~in_sum).any():
+                arrays["catch_numbers"][idle] = 0
+                one.warnings.append(f"It has no rows for {spans(grid['year'][idle])}, so it is "
+                                    "taken to have caught nothing then.")  # fmt: skip
+            self.notes += [f"Fleet '{name}': {note}" for note in one.notes]
+            self.warnings += [f"Fleet '{name}': {warning}" for warning in one.warnings]
+            return {"f_before_spawning": np.zeros_like(arrays["catch_weight"])} | arrays
+
+        each = gather(fleet, range(len(self.fleets)))
+        stacked = {n: np.stack([one[n] for one in each]) for n in ("catch_numbers", *MEANS)}
+        total = total_numbers(stacked["catch_numbers"], sums, members)
+        if (spoilt := np.isnan(total) & (stacked["catch_numbers"] > 0).any(axis=0)).any():
+            self.warnings.append(
+                f"A fleet's catch is missing ({cells(spoilt, *grid.values())}), so the sum of the "
+                "fleets is missing there. Write 0 if it took nothing."
+            )
+        own = {name: values for name, values in self._on(grid).items() if name not in shared}
+        means = mean_of_fleets(stacked)
+        arrays = {**each[0], "catch": np.full(len(total), np.nan), **own, **means}
+        if "stock_weight" not in self.given:
+            arrays["stock_weight"] = means["catch_weight"]
+        dims = ("fleet", *grid)
+        fleets = xr.Dataset(
+            {name: (dims, stacked[name]) for name in OF_FLEET if name in stacked},
+            coords={"fleet": list(self.fleets), **grid},
+        )
+        if self.sums:
+            fleets["sum_numbers"] = (("sum", *grid), sums)
+            fleets["sum_members"] = (("sum", "fleet"), members)
+            fleets = fleets.assign_coords(sum=list(self.sums))
+        return _dataset(arrays | {"catch_numbers": total}, grid), fleets
+
+    def _sums(self, grid: Arrays) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of each sum of fleets, and whether each fleet is in it."""
+        places = np.arange(1, len(self.fleets) + 1)
+        sums = np.empty((len(self.sums), *map(len, grid.values())))
+        members = np.ones((len(self.sums), len(places)), dtype=np.int64)
+        for at, (name, (numbers, inside)) in enumerate(self.sums.items()):
+            with within(f"The sum of fleets '{name}'"):
+                sums[at] = on_grid(numbers.values, grid, "catch_numbers")
+                if inside is not None and not (inside and set(inside) <= set(places)):
+                    raise InputError(f"its `sumof` is {inside}. Choose from {spans(places)}.")
+            members[at] = np.isin(places, places if inside is None else inside)
+        return sums, members
+
+    def _grid(self) -> Arrays:
         """The ages of the catch; its years, and those with only a total if biology covers them."""
-        numbers = self.given[counted].values
-        if set(numbers.dims) != {"year", "age"}:
-            raise InputError(f"{self.origin[counted]}: give {counted} by both year and age.")
-        years = set(_years_with_values(numbers))
+        tables = [(self.origin.get(name), name, self.given.get(name)) for name in _NUMBERS]
+        tables += [
+            (f"Fleet '{fleet}'", name, own.get(name))
+            for fleet, own in self.fleets.items()
+            for name in _NUMBERS
+        ]
+        tables += [(name, "catch_numbers", numbers) for name, (numbers, _) in self.sums.items()]
+        has_catch = any(given for _, name, given in tables if name == "catch_numbers")
+        years, caught = set(), set()
+        for origin, name, given in tables:
+            if given is None or (has_catch and name != "catch_numbers"):
+                continue
+            if set(given.values.dims) != {"year", "age"}:
+                raise InputError(f"{origin}: give {name} by both year and age.")
+            years |= set(_years_with_values(given.values) if name in _COUNTED else ())
+            caught |= set(given.values.dropna("age", how="all")["age"].values)
+        if not years:
+            raise InputError("The catch at age has no values. Give the catch.")
         total = self.given.get("catch") or self.given.get("landings")
         extra = set(_years_with_values(total.values.where(total.values > 0))) if total else set()
         extra -= set(_span(np.array(list(years))))
@@ -126,9 +244,9 @@ class Assembly:
                 f"The total catch of {spans(extra - covered)} is not used, as those years have no "
                 "weights, maturity or M."
             )
-        ages = _span(numbers.dropna("age", how="all")["age"].values)
+        ages = _span(np.array(list(caught)))
         by_age = [q.values["age"].values for q in self.given.values() if "age" in q.values.dims]
-        known = set(np.concatenate(by_age))
+        known = {age for labels in by_age for age in labels}
         if self.first_age in known and self.first_age < ages[0]:
             ages = np.arange(self.first_age, ages[-1] + 1)
         if beyond := known - set(ages):
@@ -137,7 +255,7 @@ class Assembly:
             )
         return {"year": _span(np.array(list(years | covered))), "age": ages}
 
-    def _plus_groups(self, arrays: dict[str, np.ndarray], grid: dict[str, np.ndarray]) -> None:
+    def _plus_groups(self, arrays: Arrays, grid: Arrays) -> None:
         """Give all numbers of a year one plus group, and each age in a plus group its biology."""
         years, ages = grid.values()
         marked = {
@@ -156,7 +274,7 @@ class Assembly:
         groups = "; ".join(f"{age:g}+ in {spans(years[plus == age])}" for age in np.unique(plus))
         self.notes.append(f"The plus group of the catch moves: it is {groups}.")
 
-    def _on(self, grid: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def _on(self, grid: Arrays) -> Arrays:
         return {
             name: on_grid(
                 quantity.values,
@@ -166,70 +284,10 @@ class Assembly:
             for name, quantity in self.given.items()
         }
 
-    def _plus_discards(
-        self, arrays: dict[str, np.ndarray], suffix: str, grid: dict[str, np.ndarray]
-    ) -> np.ndarray:
-        landings = arrays[f"landings{suffix}"]
-        discards = arrays.get(f"discards{suffix}", np.zeros_like(landings))
-        if (unknown := np.isnan(discards) & ~np.isnan(landings)).any():
-            self.warnings.append(
-                f"The discards are missing ({cells(unknown, *grid.values())}), so the catch there "
-                "is the landings alone."
-            )
-        return landings + np.nan_to_num(discards)
-
-    def _landed_share(self, arrays: dict[str, np.ndarray], grid: dict[str, np.ndarray]) -> None:
-        catch = arrays["catch_numbers"]
-        landed, discarded = arrays.get("landings_numbers"), arrays.get("discards_numbers")
-        with np.errstate(invalid="ignore", divide="ignore"):
-            if "landed_share" in arrays:
-                share = arrays["landed_share"]
-            elif landed is not None and discarded is not None:
-                share = landed / (landed + np.nan_to_num(discarded))
-            elif landed is not None:
-                share = landed / catch
-            else:
-                share = np.ones_like(catch) if discarded is None else 1 - discarded / catch
-        # Rounded numbers may put a share just outside its range.
-        if (impossible := np.abs(share - 0.5) > 0.51).any():
-            raise InputError(
-                f"The landings or discards exceed the catch ({cells(impossible, *grid.values())})."
-                " Check that all three are numbers in the same unit."
-            )
-        arrays["landed_share"] = np.nan_to_num(from_nearest_year(share.clip(0, 1)), nan=1)
-
-    def _weights(self, arrays: dict[str, np.ndarray], grid: dict[str, np.ndarray]) -> None:
-        share = arrays["landed_share"]
-        if "catch_weight" not in arrays and "landings_weight" in arrays:
-            landed = arrays["landings_weight"]
-            discarded = arrays.get("discards_weight", landed)
-            arrays["catch_weight"] = np.where(share > 0, share * landed, 0) + np.where(
-                share < 1, (1 - share) * discarded, 0
-            )
-        for name, other in (("catch_weight", "stock_weight"), ("stock_weight", "catch_weight")):
-            if name not in arrays and other in arrays:
-                arrays[name] = arrays[other]
-                self.notes.append(f"No file gives {name}, so {other} stands in for it.")
-        if "catch_weight" not in arrays:
-            return
-        weight = arrays["catch_weight"]
-        if (
-            never := np.isnan(weight).all(axis=0) & ~(arrays["catch_numbers"] > 0).any(axis=0)
-        ).any():
-            weight = arrays["catch_weight"] = np.where(never, arrays["stock_weight"], weight)
-        if (unweighed := np.isnan(weight) & ~(arrays["catch_numbers"] > 0)).any():
-            weight = arrays["catch_weight"] = np.where(unweighed, from_nearest_year(weight), weight)
-            self.notes.append(
-                f"Where there is no catch to weigh ({cells(unweighed, *grid.values())}), the catch "
-                "weight is that of the nearest year."
-            )
-        # What one part of the catch weighs follows from the whole and the other part.
-        for name, other, part in ((*_WEIGHTS[1:], share), (*_WEIGHTS[:0:-1], 1 - share)):
-            with np.errstate(invalid="ignore", divide="ignore"):
-                rest = (weight - (1 - part) * arrays.get(other, weight)) / part
-            implied = np.where((part > 0.01) & (rest > 0), rest, weight)
-            own = arrays.get(name, implied if other in arrays else weight)
-            arrays[name] = np.where(np.isnan(own), implied, own)
+    def _plus_discards(self, arrays: Arrays, suffix: str, grid: Arrays) -> np.ndarray:
+        total, warnings = components.plus_discards(arrays, suffix, grid)
+        self.warnings += warnings
+        return total
 
 
 def _span(labels: np.ndarray) -> np.ndarray:
@@ -240,7 +298,7 @@ def _years_with_values(values: xr.DataArray) -> list[int]:
     return values.dropna("year", how="all")["year"].values.tolist()
 
 
-def _dataset(arrays: dict[str, np.ndarray], grid: dict[str, np.ndarray]) -> xr.Dataset:
+def _dataset(arrays: Arrays, grid: Arrays) -> xr.Dataset:
     dims = tuple(grid)
     kept = {n: (dims[: arrays[n].ndim], arrays[n]) for n in BY_YEAR + BY_AGE if n in arrays}
     return xr.Dataset(kept, coords=grid)

@@ -4,11 +4,12 @@ import math
 import re
 from collections.abc import Iterable
 
-from bayesfish.data.validate import SHARES
+from bayesfish.data.validate import ROUND_OFF, SHARES
 from bayesfish.errors import InputError
 
 MISSING_WORDS = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", ".", "-", "\u2013"}
 MISSING_CODES = (-1, -9, -99, -999, -9999, -99999)
+OBSERVATIONS = ("catch_numbers", "landings_numbers", "discards_numbers", "index")
 MOST_PROBLEMS = 20
 
 
@@ -41,11 +42,18 @@ def fault(value: float, quantity: str) -> str | None:
     """What is wrong with this value of the quantity, and the cure."""
     if math.isinf(value):
         return "is infinite. Correct it."
-    if value < 0:
+    if value <= -ROUND_OFF:
         return "is negative. Correct it, or write NA if it is missing."
-    if value > 1 and quantity in SHARES:
+    if value >= 1 + ROUND_OFF and quantity in SHARES:
         return "is above 1. Give a share from 0 to 1, not a percentage."
     return None
+
+
+def negatives_note(label: str, where: str) -> str:
+    return (
+        f"{label}: negative observations ({where}) count as missing. If they are logs or "
+        "anomalies, give the values on their own scale."
+    )
 
 
 class Numbers:
@@ -53,6 +61,7 @@ class Numbers:
 
     The decimal mark is the one that the file's own cells prove. Where none does, as with
     "1,234" alone, the user is asked; "1.234" is taken as it stands unless `doubt_points`.
+    A negative observation is missing, and `finish` says so in `warnings`.
     """
 
     def __init__(
@@ -61,7 +70,10 @@ class Numbers:
         cells: Iterable[tuple[str, str]],
         decimal: str | None,
         doubt_points: bool = False,
+        warnings: list[str] | None = None,
     ) -> None:
+        self.warnings = [] if warnings is None else warnings
+        self.negatives: list[str] = []
         self.label = label
         self.problems: list[str] = []
         self.decimal = decimal or self._decimal_mark(cells, doubt_points)
@@ -110,21 +122,28 @@ class Numbers:
             )
         return math.nan if value is None else value
 
-    def amount(self, cell: str, place: str, what: str) -> float:
+    def amount(self, cell: str, place: str, what: str, observed: bool = False) -> float:
         """A value of the quantity `what`, or NaN for the codes that mean missing."""
         value = self.signed(cell, place, what)
         if value in MISSING_CODES:
             return math.nan
+        if value < 0 and (observed or what in OBSERVATIONS):
+            self.negatives.append(f"{cell} in {place}")
+            return math.nan
         if problem := fault(value, what):
             self.refuse(place, f"{what} {cell} {problem}")
             return math.nan
-        return value
+        return max(value, 0.0)
 
     def refuse(self, place: str, problem: str) -> None:
         self.problems.append(f"{self.label}, {place}: {problem}")
 
     def finish(self) -> None:
         """Raise the faults that were found, if any."""
+        if self.negatives:
+            rest = f" and {len(self.negatives) - 5} more" * (len(self.negatives) > 5)
+            self.warnings.append(negatives_note(self.label, "; ".join(self.negatives[:5]) + rest))
+            self.negatives = []
         if (more := len(self.problems) - MOST_PROBLEMS) > 0:
             self.problems[MOST_PROBLEMS:] = [f"{self.label}: and {more:,} more faults."]
         if self.problems:

@@ -17,7 +17,7 @@ def read_covariates(
 ) -> dict[str, dict[int, float]]:
     """Each column of a table with a row a year, by its name and then by year."""
     source = Source(path, decimal=decimal, encoding=encoding)
-    tables = (find_table(grid, source) for grid in from_file(source))
+    tables = (find_table(grid, source) for grid in from_file(source) if not grid.hidden)
     table = next((found for found in tables if found and found.find(YEAR_KEYS) is not None), None)
     if table is None or (year := table.find(YEAR_KEYS)) is None:
         raise InputError(f"{source.label}: give a column 'year', and a column for each covariate.")

@@ -113,8 +113,8 @@ def _additions(source: Source, stock: list[Parts]) -> list[Parts]:
         found = read_source(source)
     except InputError:
         return []
-    quantities = {name for parts in found for name in parts.quantities}
+    quantities = {name for parts in found for name in parts.given}
     has_indices = any(parts.indices for parts in found)
-    repeats = any(quantities & set(p.quantities) or (has_indices and p.indices) for p in stock)
+    repeats = any(quantities & p.given or (has_indices and p.indices) for p in stock)
     # A table of results has a catch, with SSB and F that would pass for indices.
     return [] if repeats or bool(quantities) == has_indices else found

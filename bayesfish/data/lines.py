@@ -23,6 +23,11 @@ class Line:
     cells: list[str]
     spaced_cells: list[str]
 
+    @property
+    def number(self) -> int:
+        """Its place in the file, from 1."""
+        return int(self.place.split()[1])
+
     def without_comment(self) -> str:
         return re.split(r"\s#", self.text)[0]
 

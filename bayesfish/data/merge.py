@@ -19,6 +19,7 @@ def merge_quantities(layers: Sequence[list[Parts]]) -> Assembly:
     assembly = Assembly({}, {})
     for layer in layers:
         givers: dict[str, list[str]] = {}
+        _merge_fleets(assembly, layer, givers)
         for parts in layer:
             for name, quantity in parts.quantities.items():
                 # FLR and Lowestoft files hold unused quantities as all NA, or a total of zeros.
@@ -27,7 +28,8 @@ def merge_quantities(layers: Sequence[list[Parts]]) -> Assembly:
                     continue
                 if name in TOTALS[:2] and not (values > 0).any() and not _only_totals(layer):
                     continue
-                if name in givers and quantity.values.equals(assembly.given[name].values):
+                earlier = assembly.given.get(name) if name in givers else None
+                if earlier and quantity.values.equals(earlier.values):
                     continue
                 givers.setdefault(name, []).append(parts.label)
                 assembly.given[name], assembly.origin[name] = quantity, parts.label
@@ -40,6 +42,25 @@ def merge_quantities(layers: Sequence[list[Parts]]) -> Assembly:
                 f"The files with data are: {', '.join(dict.fromkeys(p.label for p in layer))}."
             )
     return assembly
+
+
+def _merge_fleets(assembly: Assembly, layer: list[Parts], givers: dict[str, list[str]]) -> None:
+    """What a layer gives for the whole stock overrides what earlier layers gave by fleet."""
+    whole = {name for parts in layer for name in parts.quantities}
+    if whole & {"catch_numbers", "landings_numbers"}:
+        assembly.fleets, assembly.sums = {}, {}
+    for own in assembly.fleets.values():
+        for name in whole & set(own):
+            del own[name]
+    for parts in layer:
+        assembly.sums |= parts.sums
+        for fleet, own in parts.fleets.items():
+            known = {name.casefold(): name for name in assembly.fleets}
+            assembly.fleets.setdefault(known.get(fleet.casefold(), fleet), {}).update(own)
+            for name in own.keys() - {"catch"}:
+                givers.setdefault(f"{name} of fleet '{fleet}'", []).append(parts.label)
+    if counted := [p.label for p in layer if p.fleets and "catch_numbers" in p.given]:
+        givers["catch_numbers"] = counted[:1]
 
 
 def _only_totals(layer: list[Parts]) -> bool:
@@ -79,6 +100,7 @@ def match_name(name: str, known: Sequence[str]) -> str | None:
 def attach_errors(indices: dict[str, Index], every: list[Parts]) -> list[str]:
     """Give each index its standard errors, joined by name and year. Returns warnings."""
     given = [(parts.label, name, se) for parts in every for name, se in parts.errors.items()]
+    given, warnings = _paired_by_position(given, indices, every)
     problems, served = [], set()
     for label, name, se in given:
         bare = (error_of(name) or (name,))[0]
@@ -97,11 +119,34 @@ def attach_errors(indices: dict[str, Index], every: list[Parts]) -> list[str]:
             served.add(match)
     if problems:
         raise InputError(*problems)
-    return [
+    return warnings + [
         f"Index '{name}' has values with no standard error, so only the model's own error "
         "applies to those."
         for name, index in indices.items()
         if (given or index.se is not None) and _lacks_errors(index.values, index.se)
+    ]
+
+
+def _paired_by_position(
+    given: list[tuple[str, str, xr.DataArray]], indices: dict[str, Index], every: list[Parts]
+) -> tuple[list[tuple[str, str, xr.DataArray]], list[str]]:
+    """JABBA's way, for one table of errors whose columns are not named as those of the indices."""
+    tables = [parts.index_names for parts in every if parts.indices]
+    if len(tables) != 1 or len({label for label, _, _ in given}) != 1:
+        return given, []
+    names = tables[0]
+    found = [
+        match_name(name, names) or match_name((error_of(name) or (name,))[0], names)
+        for _, name, _ in given
+    ]
+    in_place = all(match in (None, name) for match, name in zip(found, names, strict=False))
+    if all(found) or len(names) != len(given) or len(names) == 1 or not in_place:
+        return given, []
+    pairs = list(zip(names, given, strict=True))
+    listed = ", ".join(f"'{column}' with '{name}'" for name, (_, column, _) in pairs)
+    return [(label, name, se) for name, (label, _, se) in pairs if name in indices], [
+        f"{given[0][0]}: its columns are not named as the indices are, so they are paired by "
+        f"position, as JABBA does: {listed}."
     ]
 
 

@@ -34,6 +34,10 @@ class Parts:
 
     Attributes:
         label: What messages call it.
+        fleets: The quantities of single fleets, by the fleet's name.
+        sums: Catches at age of several fleets together, by name: the numbers, and the places of
+            the fleets in their order, from 1. None is all fleets.
+        index_names: Of all its indices in their order, the empty ones too.
         errors: Standard errors, by the name of their index.
         facts: Keywords of `Stock` that the file states, such as `fbar`.
         declared: Each catch or survey as SAM sees it, with the years and ages of its header.
@@ -43,6 +47,9 @@ class Parts:
 
     label: str
     quantities: dict[str, Quantity] = field(default_factory=dict)
+    fleets: dict[str, dict[str, Quantity]] = field(default_factory=dict)
+    sums: dict[str, tuple[Quantity, list[int] | None]] = field(default_factory=dict)
+    index_names: list[str] = field(default_factory=list)
     indices: list[Index] = field(default_factory=list)
     errors: dict[str, xr.DataArray] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)
@@ -50,6 +57,11 @@ class Parts:
     unsure_totals: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def given(self) -> set[str]:
+        """The names of its quantities, whether of the stock or of a fleet."""
+        return {name for held in (self.quantities, *self.fleets.values()) for name in held}
 
     def add_index(
         self,
@@ -59,6 +71,7 @@ class Parts:
         **settings: Any,
     ) -> None:
         """Add an index, or a note if it is empty."""
+        self.index_names.append(name)
         if plus_ages:
             values, notes = with_one_plus_group(values, plus_ages)
             self.notes += [f"Index '{name}': {note}" for note in notes]

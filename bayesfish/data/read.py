@@ -12,6 +12,7 @@ import xarray as xr
 
 from bayesfish._checks import gather, together
 from bayesfish.data.detect import read_folder, read_source
+from bayesfish.data.gaps import Fill
 from bayesfish.data.index import Index
 from bayesfish.data.merge import attach_errors, merge_indices, merge_quantities, select_indices
 from bayesfish.data.parts import Parts, Quantity
@@ -44,6 +45,7 @@ def read_stock(
     fbar: Sequence[int] | None = None,
     plus_group: bool | None = None,
     zeros: Zeros = "missing",
+    fill: Fill | None = None,
     name: str | None = None,
     units: Mapping[str, str] | None = None,
     decimal: str | None = None,
@@ -67,7 +69,9 @@ def read_stock(
         plus_group: Whether the last age holds all older fish. It does, unless the data deny it.
         zeros: What a zero in an index or in the catch at age is: "missing", an "error", or
             (for a number such as 0.5) that share of the smallest positive value.
-        name: What the stock is called in reports.
+        fill: What goes into a gap in the weights, maturity or M: the value of the "nearest" year,
+            or the "mean" of the other years. By default a gap that matters is an error.
+        name: Which stock to read, where a file holds several; and what it is called in reports.
         units: Labels by quantity, such as `{"catch": "t"}`.
         decimal: "." or ",", where the numbers do not show which is the decimal mark.
         encoding: The code page of text that is not Unicode. The default is Windows-1252.
@@ -77,6 +81,8 @@ def read_stock(
     """
     if decimal not in (None, ".", ","):
         raise InputError(f'`decimal` is {decimal!r}. Give "." or ",".')
+    if fill not in (None, "nearest", "mean"):
+        raise InputError(f'`fill` is {fill!r}. Give "nearest" or "mean".')
     tables, constants = _split_quantities(quantities or {})
     roles: dict[Role | None, Any] = {
         None: stock,
@@ -106,7 +112,8 @@ def read_stock(
     every.append(configure(every, by_name))
     sam = every[-1].facts["settings"].get("sam", {})
     assembly.first_age = next(iter(entry(sam, "minAge")), None)
-    data, unserved, kept = together(
+    assembly.fill = fill
+    (data, fleets), unserved, kept = together(
         assembly.data,
         lambda: attach_errors(by_name, every),
         lambda: select_indices(by_name, [e for _, e in _listed(exclude)], index_settings or {}),
@@ -134,7 +141,7 @@ def read_stock(
         for quantity, other in _UNIT_SOURCES.items()
         if (given := assembly.given.get(quantity) or assembly.given.get(other)) and given.unit
     }
-    facts["extra_biology"] = assembly.extra_biology(data)
+    facts |= {"extra_biology": assembly.extra_biology(data), "fleets": fleets}
     result = Stock(data, kept, units={**found_units, **(units or {})}, notes=tuple(notes), **facts)
     result, zero_cells = treat_zeros(result, zeros)
     cautions = [warning for parts in every for warning in parts.warnings] + assembly.warnings
@@ -171,7 +178,7 @@ def _read(source: Source | Index, taken: set[Path]) -> list[Parts]:
     parts = read_folder(source, taken) if is_folder else read_source(source)
     if source.role == "indices" and not any(part.indices for part in parts):
         raise InputError(f"{source.label}: it is given as `indices`, but holds none. Check it.")
-    given = {name for part in parts for name in part.quantities}
+    given = {name for part in parts for name in part.given}
     if source.role == "quantity":
         if source.called not in given:
             raise InputError(
@@ -186,7 +193,7 @@ def _read(source: Source | Index, taken: set[Path]) -> list[Parts]:
     if source.role == "errors" and not any(part.errors for part in parts):
         raise InputError(f"{source.label}: give `errors` as a table, laid out as the indices are.")
     for part in parts if source.role == "indices" else ():
-        part.quantities, part.facts = {}, {}
+        part.quantities, part.fleets, part.sums, part.facts = {}, {}, {}, {}
     return parts
 
 
@@ -208,7 +215,8 @@ def _constants(constants: dict[str, Any], layers: list[list[Parts]]) -> Parts:
         quantity.values["age"].values
         for layer in layers
         for parts in layer
-        for name, quantity in parts.quantities.items()
+        for held in (parts.quantities, *parts.fleets.values())
+        for name, quantity in held.items()
         if name in ("catch_numbers", "landings_numbers") and "age" in quantity.values.dims
     ]
     parts = Parts("`quantities`")

@@ -50,9 +50,21 @@ def treat_zeros(stock: Stock, zeros: Zeros) -> tuple[Stock, list[str]]:
         counts = treated(data["catch_numbers"], "The catch at age", stock.closed[:, None])
         data = data.assign(catch_numbers=counts)
     indices = [i.replace(values=treated(i.values, f"Index '{i.name}'")) for i in stock.indices]
+    fleets = stock.fleets
+    if fleets is not None and stock.has_ages:
+        each = [
+            treated(own, f"Fleet '{own['fleet'].item()}'", _idle(own.values))
+            for own in fleets["catch_numbers"]
+        ]
+        fleets = fleets.assign(catch_numbers=xr.concat(each, "fleet"))
     if found and zeros == "error":
         raise InputError(*found)
-    return (stock.replace(data=data, indices=indices) if found else stock), found
+    return (stock.replace(data=data, indices=indices, fleets=fleets) if found else stock), found
+
+
+def _idle(numbers: np.ndarray) -> np.ndarray:
+    """The years in which a fleet took nothing, and the ages that it never takes."""
+    return ~(numbers > 0).any(axis=0) | ~(numbers > 0).any(axis=1, keepdims=True)
 
 
 def doubts(stock: Stock) -> list[str]:

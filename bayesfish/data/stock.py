@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bayesfish._limits import MAX_INDICES, check_limit
+from bayesfish.data.fleets import OF_FLEET, checked_fleets
 from bayesfish.data.index import Index, replaced
 from bayesfish.data.labels import from_nearest_year, on_grid, spans
 from bayesfish.data.peel import index_end, settings_until
@@ -22,7 +23,7 @@ from bayesfish.data.validate import (
 )
 from bayesfish.errors import InputError, suggest
 
-_OPTIONAL = ("extra_biology",)
+_OPTIONAL = ("extra_biology", "fleets")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +49,10 @@ class Stock:
         settings: Model settings that came with the data, such as those of an ASPIC file.
         extra_biology: Weights, maturity, M and shares of years outside the catch, by `year` and
             `age`, with NaN where they are not known.
+        fleets: The catch by `fleet`, of which `data` holds the sum. It has `catch` by year and,
+            with ages, `catch_numbers`, the three weights, `landed_share` and `f_before_spawning`.
+            A catch that is known only for several fleets together is in `sum_numbers`, by `sum`,
+            `year` and `age`; `sum_members`, by `sum` and `fleet`, is 1 for the fleets in it.
     """
 
     data: xr.Dataset
@@ -59,6 +64,7 @@ class Stock:
     notes: tuple[str, ...] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
     extra_biology: xr.Dataset | None = None
+    fleets: xr.Dataset | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "data", checked_data(self.data))
@@ -83,6 +89,7 @@ class Stock:
             "notes": tuple(dict.fromkeys([*self.notes, *notes])),
             "settings": copy.deepcopy(dict(self.settings)),
             "extra_biology": checked_extra_biology(self.extra_biology, self.data),
+            "fleets": checked_fleets(self.fleets, self.data),
         }
         if "catch_plus_age" in self and not self.plus_group:
             raise InputError(
@@ -157,8 +164,17 @@ class Stock:
         return xr.Dataset(arrays, coords={"year": wanted, "age": self.ages})
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some attributes changed, checked again."""
-        return replaced(self, changes)
+        """A copy with some attributes changed, checked again.
+
+        With another catch in `data`, the fleets no longer add up to it, and are dropped.
+        """
+        if self.fleets is None or "fleets" in changes or "data" not in changes:
+            return replaced(self, changes)
+        new = replaced(self, changes | {"fleets": None})
+        old = self.data.reindex(year=new.years)
+        if all(old[name].equals(new.data.get(name)) for name in OF_FLEET if name in old):
+            return replaced(new, {"fleets": self.fleets})
+        return new
 
     def without(self, *names: str) -> Self:
         """The stock less the named indices."""
@@ -216,6 +232,7 @@ class Stock:
             data=totals_by_year.assign(catch=catch),
             indices=[total for total in totals.values() if total is not None],
             fbar=None,
+            fleets=None if self.fleets is None else self.fleets[["catch"]],
             units={name: unit for name, unit in self.units.items() if name == "catch"},
             notes=notes,
         )
@@ -235,6 +252,8 @@ class Stock:
         if self.fbar:
             what += f", ages {spans(self.ages)}{'+' * self.plus_group}"
             what += f", Fbar {self.fbar[0]}-{self.fbar[1]}"
+        if self.fleets is not None:
+            what += f", {self.fleets.sizes['fleet']} fleets"
         lines = [f"Stock({self.name!r}: {what})", *(f"  {index!r}" for index in self.indices)]
         notes = [f"  Note: {textwrap.shorten(note, 90)}" for note in self.notes[:5]]
         return "\n".join(lines + notes + ["  More are in `.notes`."] * (len(self.notes) > 5))

@@ -14,6 +14,7 @@ COMPLETE = (
     *SHARES,
 )
 BY_AGE = ("catch_numbers", *COMPLETE, "catch_numbers_se", "catch_numbers_likelihood_weight")
+ROUND_OFF = 1e-6
 BY_YEAR = ("catch", "catch_se", "catch_plus_age")
 
 
@@ -45,7 +46,8 @@ def checked_data(data: xr.Dataset) -> xr.Dataset:
         for name in known
         if name in data
     }
-    if problems := [p for name, values in arrays.items() for p in _faults(name, values, grid)]:
+    arrays = {name: without_round_off(name, values) for name, values in arrays.items()}
+    if problems := [p for name, values in arrays.items() for p in faults(name, values, grid)]:
         raise InputError(*problems)
     if "age" in grid:
         _check_plus_ages(arrays, grid)
@@ -98,7 +100,16 @@ def _fill_defaults(arrays: dict[str, np.ndarray], ages: np.ndarray) -> None:
     arrays["catch"] = np.where(np.isnan(total), products, total)
 
 
-def _faults(name: str, values: np.ndarray, grid: dict[str, np.ndarray]) -> list[str]:
+def without_round_off(name: str, values: np.ndarray) -> np.ndarray:
+    """With values that lie a hair below 0, or above 1 in a share, put on that bound."""
+    values = np.where((values < 0) & (values > -ROUND_OFF), 0.0, values)
+    if name in SHARES:
+        return np.where((values > 1) & (values < 1 + ROUND_OFF), 1.0, values)
+    return values
+
+
+def faults(name: str, values: np.ndarray, grid: dict[str, np.ndarray]) -> list[str]:
+    """What is wrong with the values of a quantity, with the cells and the cure."""
     tests = [((values < 0) | np.isinf(values), "negative or infinite", "Correct those values.")]
     if name in SHARES:
         tests.append((values > 1, "above 1", "Give a share from 0 to 1, not a percentage."))
@@ -106,14 +117,14 @@ def _faults(name: str, values: np.ndarray, grid: dict[str, np.ndarray]) -> list[
         tests.append((np.isnan(values), "missing", "It is needed for every catch year and age."))
     if name == "catch" and "age" not in grid:
         tests.append((np.isnan(values), "missing", "Give every year's catch, with 0 for none."))
-    faults = [
+    found = [
         f"`{name}` is {fault} ({cells(mask, *grid.values())}). {cure}"
         for mask, fault, cure in tests
         if mask.any()
     ]
     if name == ("catch_numbers" if "age" in grid else "catch") and not (values > 0).any():
-        faults.append(f"`{name}` has no value above zero. Give the catch.")
-    return faults
+        found.append(f"`{name}` has no value above zero. Give the catch.")
+    return found
 
 
 def checked_extra_biology(extra: xr.Dataset | None, data: xr.Dataset) -> xr.Dataset | None:
@@ -127,8 +138,9 @@ def checked_extra_biology(extra: xr.Dataset | None, data: xr.Dataset) -> xr.Data
     years = np.setdiff1d(whole_labels(extra, "year", "`extra_biology`"), data["year"].values)
     grid = {"year": years, "age": data["age"].values}
     arrays = {str(name): on_grid(extra[name], grid, str(name)) for name in extra.data_vars}
+    arrays = {name: without_round_off(name, values) for name, values in arrays.items()}
     known = {name: np.nan_to_num(values) for name, values in arrays.items()}
-    if problems := [p for name, values in known.items() for p in _faults(name, values, grid)]:
+    if problems := [p for name, values in known.items() for p in faults(name, values, grid)]:
         raise InputError(*problems)
     variables = {name: (tuple(grid), values) for name, values in arrays.items()}
     return xr.Dataset(variables, coords=grid) if len(years) else None

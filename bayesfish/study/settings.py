@@ -59,6 +59,7 @@ class DataTable(_Section):
     fbar: tuple[int, int] | None = None
     plus_group: bool | None = None
     zeros: Literal["missing", "error"] | Annotated[float, Field(gt=0, le=1)] = "missing"
+    fill: Literal["nearest", "mean"] | None = None
     name: str | None = None
     units: dict[str, str] = {}
     decimal: Literal[".", ","] | None = None

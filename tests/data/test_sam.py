@@ -137,3 +137,11 @@ def test_working_folders_are_read_as_they_lie(shared, name, fbar, indices):
     assert (stock.fbar, len(stock.indices)) == (fbar, indices)
     if name.startswith("league"):
         assert bf.read_stock(path / "index.low")["catch_numbers"].equals(stock["catch_numbers"])
+
+
+def test_each_survey_keeps_its_own_attributes(folder, write):
+    folder()
+    path = write("survey.dat", SURVEYS + "#'@weight\n##' c(1, 2, 4)\n")
+    catch, first, second = bf.read_stock(path.parent).settings["sam_fleets"]
+    assert catch["attributes"] == first["attributes"] == {}
+    assert second["attributes"] == {"weight": {"2000": [1], "2001": [2], "2002": [4]}}

@@ -14,7 +14,8 @@ from bayesfish.data.cells import Numbers, is_missing, is_number
 from bayesfish.data.lines import Line, content_lines
 from bayesfish.data.parts import Parts, Quantity
 from bayesfish.data.quantities import TOTALS, UNUSED, quantity_named, quantity_within, unit_in
-from bayesfish.data.sam.configure import CATCH, SURVEY, TOTAL
+from bayesfish.data.sam.attributes import read_attributes
+from bayesfish.data.sam.configure import CATCH, SUM, SURVEY, TOTAL
 from bayesfish.data.sam.names import of_one_stock, sam_name
 from bayesfish.data.source import Source
 from bayesfish.errors import InputError
@@ -44,7 +45,7 @@ def choose(sources: list[Source]) -> list[Source]:
     tuning = [source for source in sources if kinds[source] == "tuning"]
     names = {s.path: name for s in sources if s.path and (name := sam_name(s.path))}
     own = of_one_stock(names, sources[0].wanted if sources else None)
-    named = [source for source in sources if source.path in own]
+    named = [source for path in own for source in sources if source.path == path]
     listed = {
         source: {_locate(source, line) for line in _listed_names(source)}
         for source in sources
@@ -186,7 +187,7 @@ def _read_quantity(source: Source) -> Parts:
     if name == UNUSED:
         parts.notes.append(f"{source.label} holds F or N of another model, and is not used.")
         return parts
-    numbers = _numbers(source, rows)
+    numbers = _numbers(source, rows, parts)
     if name == "landed_share" and any(
         (numbers.parse(c) or 0) > 1.01 for r in rows for c in r.cells
     ):
@@ -220,20 +221,51 @@ def _read_quantity(source: Source) -> Parts:
     values = np.broadcast_to(values, sizes).reshape([len(labels) for labels in coords.values()])
     places = {int(year): row.place for year, row in zip(years, rows, strict=False)}
     array = xr.DataArray(values, coords=coords, dims=tuple(coords))
-    parts.quantities[name] = Quantity(array, unit_in(_title(source)), places)
+    quantity = Quantity(array, unit_in(_title(source)), places)
+    fleet = named.fleet if not stated and (named := sam_name(source.path)) else ""
     if name == "catch_numbers":
-        parts.declared.append(_declared("catch", CATCH, {"year": years, **coords}))
+        lines = list(enumerate(source.lines, 1))
+        attributes = _attributes(parts, lines, years, len(coords["age"]))
+        members = attributes.pop("sumof", None)
+        is_sum = members is not None or fleet.lower() in ("sum", "total")
+        kind = SUM if is_sum else CATCH
+        parts.declared.append(
+            _declared(fleet or "catch", kind, {"year": years, **coords}, attributes)
+        )
+        if is_sum:
+            parts.sums[fleet] = (quantity, members)
+            return parts
+    (parts.fleets.setdefault(fleet, {}) if fleet else parts.quantities)[name] = quantity
     return parts
 
 
-def _declared(name: str, fleet_type: int, coords: dict[str, np.ndarray]) -> dict[str, Any]:
+def _attributes(
+    parts: Parts, lines: list[tuple[int, str]], years: np.ndarray, width: int
+) -> dict[str, Any]:
+    attributes, notes = read_attributes(lines, parts.label, years, width)
+    parts.notes += notes
+    if used := ", ".join(sorted(attributes.keys() - {"sumof"})):
+        parts.notes.append(f"{parts.label}: only the model `sam` uses its attributes ({used}).")
+    return attributes
+
+
+def _declared(
+    name: str, fleet_type: int, coords: dict[str, np.ndarray], attributes: dict[str, Any]
+) -> dict[str, Any]:
     years, ages = (coords[d][[0, -1]].tolist() if d in coords else None for d in ("year", "age"))
-    return {"name": name, "type": fleet_type, "years": years, "ages": ages, "attributes": {}}
+    return {
+        "name": name,
+        "type": fleet_type,
+        "years": years,
+        "ages": ages,
+        "attributes": attributes,
+    }
 
 
 def _read_tuning(source: Source) -> Parts:
     lines = _body(source, "tuning")[1:]
-    numbers, parts = _numbers(source, lines), Parts(source.label)
+    parts = Parts(source.label)
+    numbers = _numbers(source, lines, parts)
     # The count of fleets is often wrong, so each is found by its own four lines of header.
     counts = [len(line.leading_numbers()) for line in lines] + [0] * 3
     starts = [
@@ -244,16 +276,21 @@ def _read_tuning(source: Source) -> Parts:
         or (not _is_row(line) and counts[i + 1] == 2)
     ]
     fleets = [lines[start:end] for start, end in zip(starts, [*starts[1:], None], strict=True)]
+    ends = [fleet[0].number for fleet in fleets[1:]] + [len(source.lines) + 1]
     try:
-        gather(lambda fleet: _add_fleet(source, parts, numbers, fleet), fleets)
+        pairs = zip(fleets, ends, strict=False)
+        gather(lambda pair: _add_fleet(source, parts, numbers, *pair), pairs)
     except InputError as error:
         numbers.problems += error.problems
     numbers.finish()
     return parts
 
 
-def _add_fleet(source: Source, parts: Parts, numbers: Numbers, lines: list[Line]) -> None:
+def _add_fleet(source: Source, parts: Parts, numbers: Numbers, lines: list[Line], end: int) -> None:
     name = lines[0].text
+    # SAM and FLR allow two fleets one name.
+    if name.casefold() in (other.casefold() for other in parts.index_names):
+        name += f" ({len(parts.index_names) + 1})"
     if [len(line.leading_numbers()) for line in lines[1:4]] != [2, 4, 2]:
         raise InputError(
             f"{source.label}, {lines[0].place} ({name}): three lines must follow a fleet's name: "
@@ -279,13 +316,15 @@ def _add_fleet(source: Source, parts: Parts, numbers: Numbers, lines: list[Line]
     table = _matrix(parts, numbers, rows, coords["year"], width, "index", lines[0], name)
     effort = np.where(table[:, :1] > 0, table[:, :1], np.nan)
     values = (table[:, 1:] / effort).reshape([len(labels) for labels in coords.values()])
-    parts.declared.append(_declared(name, SURVEY if "age" in coords else TOTAL, coords))
+    own = list(enumerate(source.lines, 1))[lines[0].number : end - 1]
+    attributes = _attributes(parts, own, coords["year"], width - 1)
+    parts.declared.append(_declared(name, SURVEY if "age" in coords else TOTAL, coords, attributes))
     parts.add_index(name, xr.DataArray(values, coords=coords, dims=tuple(coords)), **settings)
 
 
-def _numbers(source: Source, rows: list[Line]) -> Numbers:
+def _numbers(source: Source, rows: list[Line], parts: Parts) -> Numbers:
     cells = ((row.place, cell) for row in rows if _is_row(row) for cell in row.cells)
-    return Numbers(source.label, cells, source.decimal)
+    return Numbers(source.label, cells, source.decimal, warnings=parts.warnings)
 
 
 def _is_row(line: Line) -> bool:

@@ -8,6 +8,7 @@ from bayesfish._checks import gather
 from bayesfish.data.cells import is_missing, is_number
 from bayesfish.data.parts import Parts
 from bayesfish.data.source import Source
+from bayesfish.data.tables.by_fleet import read_fleets
 from bayesfish.data.tables.by_year import read_by_year
 from bayesfish.data.tables.grid import (
     OLD_WORKBOOK,
@@ -44,9 +45,17 @@ def read(source: Source) -> list[Parts]:
     if isinstance(source.origin, pd.DataFrame):
         return _read_grids(source, [from_frame(source.origin, source.label, "")])
     grids = from_file(source)
+    hidden = [grid for grid in grids if grid.hidden]
+    grids = [grid for grid in grids if not grid.hidden]
     if len(grids) == 1 and grids[0].name.lower().rstrip("0123456789 ") in ("sheet", "data"):
         grids = [dataclasses.replace(grids[0], name=source.stem)]
-    return _read_grids(source, grids)
+    notes = [f"{grid.label} is hidden, so it is not used. Unhide it to use it." for grid in hidden]
+    try:
+        parts = _read_grids(source, grids)
+    except InputError as error:
+        raise InputError(*error.problems, *notes) from None
+    parts[0].warnings += notes
+    return parts
 
 
 def read_frames(source: Source, frames: list[tuple[str, pd.DataFrame]]) -> list[Parts]:
@@ -79,6 +88,8 @@ def _read_table(table: Table) -> Parts:
     dims = {dim: column for dim, column in (("year", year), ("age", age)) if column is not None}
     if is_matrix(table):
         read_matrix(table)
+    elif (name := name_column(table)) is not None and is_matrix(table.without(name)):
+        read_fleets(table, name, lambda own: read_matrix(own.without(name)))
     elif age is None and (odd := odd_age(table)):
         raise InputError(
             f"{table.label}: this looks like a matrix by age, but '{odd:.40}' in its header is not "

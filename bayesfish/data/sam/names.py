@@ -54,7 +54,14 @@ def of_one_stock(names: dict[Path, SamName], wanted: str | None) -> list[Path]:
         for path, name in names.items()
         if name.code in lacking and not (name.prefix and name.prefix in prefixes)
     ]
-    return own + others if own else []
+    return sorted(own + others, key=_in_fleet_order) if own else []
+
+
+def _in_fleet_order(path: Path) -> list[str]:
+    """Fleet 2 comes before fleet 10."""
+    return [
+        part.zfill(9) if part.isdigit() else part for part in re.split(r"(\d+)", path.stem.lower())
+    ]
 
 
 def _stems_beside(path: Path) -> set[str]:

@@ -5,13 +5,13 @@ import xarray as xr
 
 from bayesfish.data.labels import spans
 from bayesfish.data.parts import Quantity
-from bayesfish.data.quantities import quantity_named, unit_in, words
+from bayesfish.data.quantities import key, quantity_named, unit_in, words
 from bayesfish.data.tables.grid import Row
 from bayesfish.data.tables.roles import error_of, names_catch, names_index, role_by_name
 from bayesfish.data.tables.table import Table
 from bayesfish.errors import InputError
 
-_TOTAL_KEYS = {"total", "totalcatch", "catchtotal", "sum", "all"}
+TOTAL_KEYS = {"total", "totalcatch", "catchtotal", "sum", "all"}
 _OTHER_KEYS = {"tac", "quota", "note", "notes", "comment", "comments", "source", "remarks", "id"}
 
 
@@ -24,8 +24,8 @@ def read_by_year(table: Table, year: int) -> None:
     rows = table.by_label(table.rows, {"year": year})
     columns = _number_columns(table, year)
 
-    def series(column: int) -> xr.DataArray:
-        return table.array(rows, ["year"], column, table.header[column])
+    def series(column: int, observed: bool = False) -> xr.DataArray:
+        return table.array(rows, ["year"], column, table.header[column], observed)
 
     role = table.source.role or role_by_name(table.source, table.name)
     if role == "quantity" and len(columns) == 1:
@@ -68,7 +68,7 @@ def read_by_year(table: Table, year: int) -> None:
     _skip(table, effort)
     for column in indices:
         name = table.source.called if len(indices) == 1 else None
-        table.parts.add_index(name or table.header[column], series(column), se=se(column))
+        table.parts.add_index(name or table.header[column], series(column, True), se=se(column))
 
 
 def add_catch(
@@ -95,6 +95,9 @@ def add_catch(
                     f"{table.label}: '{name}' is missing in {spans(catch['year'][blank].values)}, "
                     "so the catch there is that of the other fleets. Write 0 if it took nothing."
                 )
+    own = {name: fleet for at, (name, fleet) in enumerate(fleets.items()) if at != total}
+    if len(own) > 1 and not any(key(name) in ("landings", "discards") for name in own):
+        table.parts.fleets |= {name: {"catch": Quantity(fleet)} for name, fleet in own.items()}
     places = {at[0]: row.place for at, row in rows.items()}
     table.parts.quantities["catch"] = Quantity(catch, unit_in(names[total or 0]), places)
     return catch
@@ -106,7 +109,7 @@ def _total_among(names: list[str], values: np.ndarray) -> int | None:
         others = np.delete(values, at, axis=0)
         is_sum = len(others) > 1 and np.allclose(np.nansum(others, axis=0), values[at], rtol=0.01)
         components = all(k.startswith(("landing", "discard")) for k in keys if k != name)
-        if name in _TOTAL_KEYS or (name == "catch" and (is_sum or components)):
+        if name in TOTAL_KEYS or (name == "catch" and (is_sum or components)):
             return at
     return None
 
@@ -152,7 +155,7 @@ def _error_columns(table: Table, columns: list[int]) -> dict[int, int]:
 
 def _catch_columns(table: Table, columns: list[int], role: str | None) -> list[int]:
     named = [column for column in columns if names_catch(table.header[column])]
-    totals = [column for column in columns if table.keys[column] in _TOTAL_KEYS]
+    totals = [column for column in columns if table.keys[column] in TOTAL_KEYS]
     rest = [c for c in columns if c not in named + totals and not _is_rate(table.header[c])]
     if role != "catch" or any(quantity_named(table.header[c]) == "catch" for c in named):
         return sorted({*named, *totals}) if named else []

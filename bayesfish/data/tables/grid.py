@@ -51,12 +51,14 @@ class Grid:
         label: What messages call it.
         name: The name of its sheet or file, which may say what it holds.
         delimiter: What parted the cells, in a text file.
+        hidden: Whether it is a sheet that the user does not see.
     """
 
     label: str
     name: str
     rows: list[Row]
     delimiter: str = ""
+    hidden: bool = False
 
 
 def from_file(source: Source) -> list[Grid]:
@@ -133,8 +135,8 @@ def _from_workbook(source: Source) -> list[Grid]:
             for sheet in values.worksheets:
                 label = f"{source.label}, sheet '{sheet.title}'"
                 rows = _trimmed(_sheet_rows(sheet, formulas[sheet.title]), label)
-                if rows and sheet.sheet_state == "visible":
-                    grids.append(Grid(label, sheet.title, rows))
+                if rows:
+                    grids.append(Grid(label, sheet.title, rows, "", sheet.sheet_state != "visible"))
             return grids
     except InputError:
         raise

@@ -14,6 +14,7 @@ from bayesfish.data.quantities import (
     quantity_within,
     unit_in,
 )
+from bayesfish.data.tables.by_fleet import BY_FLEET, read_fleets
 from bayesfish.data.tables.by_year import add_catch, log_scale
 from bayesfish.data.tables.grid import Row
 from bayesfish.data.tables.roles import names_catch, names_index, role_by_name
@@ -73,6 +74,13 @@ def read_long(table: Table, dims: dict[str, int]) -> None:
     known = {column: quantity_named(table.header[column]) for column in free}
     known = {c: q for c, q in known.items() if q and q != UNUSED and "age" in dims}
     by_name = table.source.called if role == "quantity" else quantity_within(table.name)
+    if name is not None and role in (None, "catch") and not names_index(table.name):
+        columns = known or ({value: by_name} if value is not None and by_name else {})
+        if "age" in dims and set(columns.values()) & set(BY_FLEET) and table.keys[name] != "survey":
+            unknown = [column for column in free if column not in columns]
+            return read_fleets(
+                table, name, lambda own: _read_quantities(own, dims, dict(columns), unknown)
+            )
     is_index = role in ("indices", "errors") or names_index(table.name) or name is not None
     if role == "quantity" or (value is not None and not is_index and by_name and not known):
         column = value if value is not None else free[0] if len(free) == 1 else None

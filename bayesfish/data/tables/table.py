@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import xarray as xr
 
@@ -64,6 +64,10 @@ class Table:
         wanted = set(keys)
         return next((column for column, name in enumerate(self.keys) if name in wanted), None)
 
+    def without(self, column: int) -> "Table":
+        rows = [Row(row.place, row.cells[:column] + row.cells[column + 1 :]) for row in self.rows]
+        return replace(self, header=self.header[:column] + self.header[column + 1 :], rows=rows)
+
     def is_text(self, column: int) -> bool:
         """Whether the column has words and no numbers, as one of remarks does."""
         cells = [row.cells[column] for row in self.rows if not is_missing(row.cells[column])]
@@ -101,11 +105,18 @@ class Table:
         return found
 
     def array(
-        self, rows: dict[tuple[int, ...], Row], dims: Iterable[str], column: int, what: str
+        self,
+        rows: dict[tuple[int, ...], Row],
+        dims: Iterable[str],
+        column: int,
+        what: str,
+        observed: bool = False,
     ) -> xr.DataArray:
         """One column by year and age; by year alone where the age is "all"."""
         amount = self.numbers.amount
-        values = {at: amount(row.cells[column], row.place, what) for at, row in rows.items()}
+        values = {
+            at: amount(row.cells[column], row.place, what, observed) for at, row in rows.items()
+        }
         array = labelled(values, tuple(dims), self.label)
         if "age" not in array.dims or ALL_AGES not in array["age"]:
             return array
@@ -142,7 +153,7 @@ def find_table(grid: Grid, source: Source) -> Table | None:
     top, *body = rows[start:]
     body = _without_margins(top, body, parts)
     cells = ((row.place, cell) for row in body for cell in row.cells)
-    numbers = Numbers(grid.label, cells, source.decimal, doubt_points=grid.delimiter == ";")
+    numbers = Numbers(grid.label, cells, source.decimal, grid.delimiter == ";", parts.warnings)
     header, body = _squared(top.cells, body, numbers, grid.delimiter)
     numbers.finish()
     if not body:
@@ -191,9 +202,15 @@ def _without_margins(top: Row, body: list[Row], parts: Parts) -> list[Row]:
         filled = [cell for cell in row.cells if cell]
         return not any(is_number(c) or year_of(c) or age_of(c) is not None for c in filled)
 
+    def is_summary(row: Row) -> bool:
+        dated = any(
+            key(a) in YEAR_KEYS and year_of(b) for a, b in zip(top.cells, row.cells, strict=False)
+        )
+        return key(next(filter(None, row.cells))) in _SUMMARY_KEYS and not dated
+
     body = [row for row in body if row.cells != top.cells]
     skipped = [body.pop(0)] if len(body) > 1 and wordy(body[0]) else []
-    while body and (wordy(body[-1]) or key(next(filter(None, body[-1].cells))) in _SUMMARY_KEYS):
+    while body and (wordy(body[-1]) or is_summary(body[-1])):
         skipped.append(body.pop())
     parts.notes += [
         f"{parts.label}, {row.place} is skipped: '{' '.join(row.cells).strip():.40}'."
