@@ -16,8 +16,8 @@ from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.newton import polish
 from bayesfish.assess.problem import Problem
-from bayesfish.assess.production.holding import holder
-from bayesfish.assess.production.problem import ProductionProblem
+from bayesfish.assess.production.kernel.problem import ProductionProblem
+from bayesfish.assess.production.kernel.profile import profile_solver
 from bayesfish.diagnose.common import elements
 from bayesfish.diagnose.resampling import at_best, likelihood_fit
 from bayesfish.errors import InputError, suggest
@@ -64,7 +64,7 @@ def profile(
     grid = np.array(list(product(*axes)))
 
     with threadpool_limits(1):
-        solve = holder(fit, names) if isinstance(problem, ProductionProblem) else None
+        solve = profile_solver(fit, names) if isinstance(problem, ProductionProblem) else None
         solve = solve or _constrained(problem, fit, names, pick)
         # Outward from the estimate, each search starting from the nearest that succeeded.
         places = np.array(list(product(*(np.argsort(np.argsort(axis)) for axis in axes))))

@@ -15,9 +15,8 @@ from bayesfish._types import Array
 from bayesfish.assess.fit import ESTIMATES, Fit
 from bayesfish.assess.inference.chains import Progress
 from bayesfish.assess.inference.nuts import by_chain
-from bayesfish.assess.production.batch import refit_rows
-from bayesfish.assess.production.draws import labelled
-from bayesfish.assess.production.problem import ProductionProblem
+from bayesfish.assess.production.kernel.problem import ProductionProblem
+from bayesfish.assess.production.kernel.refit import refit_rows
 from bayesfish.diagnose.common import random, require
 from bayesfish.errors import InputError, suggest
 
@@ -181,7 +180,7 @@ def _refit(
     if isinstance(problem, ProductionProblem):
         start = problem.free_values(at_best(fit))[0]
         found, _, converged, _ = refit_rows(problem, observed, start=start)
-        draws = labelled(problem, found)
+        draws = problem.labelled(found)
     else:
         each, converged = [], np.zeros(len(observed), dtype=bool)
         with threadpool_limits(1):

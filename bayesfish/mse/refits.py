@@ -143,7 +143,7 @@ class _Production(Assessor):
         self.model.resolve(stock)
 
     def estimate(self, data: Observed) -> Estimate:
-        from bayesfish.assess.production.batch import refit_many
+        from bayesfish.assess.production.kernel.refit import refit_many
 
         # The template must be the same for every chunk, so it holds the real data.
         template = data.median.stock.replace(indices=data.designs).aggregate()

@@ -180,11 +180,14 @@ def continuous_year(x: float, r: float, p: float, f: float, mode: int) -> tuple[
 
 @kernel
 def solve_f(
-    x: float, r: float, p: float, catch: float, mode: int, max_f: float
+    x: float, r: float, p: float, catch: float, mode: int, max_f: float, other_f: float
 ) -> tuple[float, Sloped, Sloped]:
-    """The F, at most `max_f`, that takes `catch` (a share of K), and `continuous_year` at it."""
+    """The F, at most `max_f`, that takes `catch` (a share of K) beside `other_f`.
+
+    Also returns `continuous_year` at the sum of the two.
+    """
     f = min(catch / math.exp(x), max_f)
-    end, mean = continuous_year(x, r, p, f, mode)
+    end, mean = continuous_year(x, r, p, f + other_f, mode)
     for _ in range(60):
         # Newton's method on F - catch/mean, which is nearly straight.
         needed = catch / math.exp(mean[0])
@@ -193,7 +196,7 @@ def solve_f(
         if not abs(better - f) > 1e-12 * f:
             break
         f = max(better, f / 10)
-        end, mean = continuous_year(x, r, p, f, mode)
+        end, mean = continuous_year(x, r, p, f + other_f, mode)
     return f, end, mean
 
 
@@ -208,7 +211,7 @@ def _step_all(given: np.ndarray, by_catch: bool, continuous: bool, max_rate: flo
         x = math.log(biomass / K)
         if continuous:
             mode = LOGISTIC if p == 1 else CONTINUOUS
-            wanted = solve_f(x, r, p, target / K, mode, max_rate)[0] if by_catch else target
+            wanted = solve_f(x, r, p, target / K, mode, max_rate, 0.0)[0] if by_catch else target
             rate = min(wanted, max_rate)
             end, mean = continuous_year(x, r, p, rate, mode)
             out[0, i], taken = K * math.exp(end[0]), rate * K * math.exp(mean[0])

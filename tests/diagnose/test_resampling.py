@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bayesfish as bf
-from bayesfish.assess.production.batch import refit_many
+from bayesfish.assess.production.kernel.refit import refit_many
 
 
 @pytest.fixture(scope="module")

@@ -7,19 +7,9 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 
 from bayesfish._types import Array
-from bayesfish.assess.inference.newton import Density, climb, polish
+from bayesfish.assess.inference.newton import Density, Restricted, at_points, climb, polish
 
-
-def holding(function: Density, theta: Array, free: NDArray[np.bool_]) -> Density:
-    """The function of the `free` elements alone, with the others as they are in `theta`."""
-    point = theta.copy()
-
-    def restricted(values: Array) -> tuple[float, Array]:
-        point[free] = values
-        value, gradient = function(point)
-        return value, gradient[free]
-
-    return restricted
+holding = Restricted
 
 
 @dataclass(frozen=True)
@@ -46,12 +36,13 @@ class Marginal:
 
     def __call__(self, outer: Array) -> tuple[float, Array]:
         inner, failed = self.inner, (-np.inf, np.zeros(outer.size))
-        theta = self._inner_mode(outer)
+        theta = self.inner_mode(outer)
         if theta is None:
             return failed
         value, gradient = self.function(theta)
         axes = 1e-5 * np.eye(theta.size)[inner]
-        rows = np.array([self._slope(theta - h) - self._slope(theta + h) for h in axes]) / 2e-5
+        rows = np.subtract(*np.split(at_points(self.function, theta + np.r_[-axes, axes])[1], 2))
+        rows /= 2e-5
         try:
             root = np.linalg.cholesky((rows[:, inner] + rows[:, inner].T) / 2)
             spread = solve_triangular(root, np.eye(len(root)), lower=True)
@@ -59,8 +50,8 @@ class Marginal:
             return failed
         steps = np.zeros_like(rows)
         steps[:, inner] = 0.01 * spread
-        bend = sum(self._slope(theta + h) + self._slope(theta - h) - 2 * gradient for h in steps)
-        total = gradient + bend / (2 * 0.01**2)
+        beside = at_points(self.function, theta + np.r_[steps, -steps])[1]
+        total = gradient + (beside - gradient).sum(axis=0) / (2 * 0.01**2)
         covariance = spread.T @ spread
         sensitivity = -covariance @ rows[:, ~inner]
         value += 0.5 * len(root) * np.log(2 * np.pi) - np.log(np.diag(root)).sum()
@@ -81,17 +72,19 @@ class Marginal:
         covariance[np.ix_(self.inner, self.inner)] += self.best.covariance
         return covariance
 
-    def _slope(self, theta: Array) -> Array:
-        return self.function(theta)[1]
-
-    def _inner_mode(self, outer: Array) -> Array | None:
+    def inner_mode(self, outer: Array) -> Array | None:
+        """Theta with the inner parameters at their top, or None where there is none."""
         inner, best = self.inner, self.best
         theta = (self.first if best is None else best.theta).copy()
         theta[~inner] = outer
-        restricted, arrived = holding(self.function, theta, inner), False
-        if not np.isfinite(restricted(theta[inner])[0]):
+        restricted, arrived = Restricted(self.function, theta, inner), False
+        value = restricted(theta[inner])[0]
+        if not np.isfinite(value):
             return None
         if best is not None:
+            expected = theta[inner] + best.sensitivity @ (outer - best.theta[~inner])
+            if restricted(expected)[0] > value:
+                theta[inner] = expected
             theta[inner], _, _, arrived = polish(
                 restricted, theta[inner], best.covariance, 60, 1e-11
             )

@@ -1,28 +1,25 @@
-"""A stock's catch and indices as the arrays that the kernels read."""
+"""The catch and the indices of a stock, as a production model fits them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayesfish.assess.prior_kernels import ROW_LENGTH
-from bayesfish.assess.production.model import SurplusProduction
-from bayesfish.assess.production.trajectory import LAPLACE, NORMAL, STUDENT, YEAR_MEAN, Data
+from bayesfish._types import Array
+from bayesfish.assess.production.settings import ProductionSettings
 from bayesfish.data.index import Index
 from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
-from bayesfish.population.production import CONTINUOUS, DISCRETE, LOGISTIC, MAX_F
 
-# Small beside any residual, so that least absolute values are exact to that precision.
-ROUNDING = 1e-5
-SLACK = 0.1
-_ERRORS = {None: NORMAL, "normal": NORMAL, "student-t": STUDENT, "laplace": LAPLACE}
+# The `time` of an observation of the mean biomass of a continuous year.
+YEAR_MEAN = -1.0
 
 
 @dataclass(frozen=True)
 class Series:
-    """The usable observations of one index. `points` has the columns of `Data.points`."""
+    """The usable observations of one index. `points` has the last four columns of `Observed`."""
 
     index: Index
     years: np.ndarray
@@ -30,7 +27,18 @@ class Series:
     points: np.ndarray
 
 
-def usable_series(model: SurplusProduction, stock: Stock) -> tuple[list[Series], list[str]]:
+class Observed(NamedTuple):
+    """The observations of all indices. `year` and `source` are positions, counted from zero."""
+
+    year: np.ndarray
+    source: np.ndarray
+    log_value: Array
+    time: Array
+    known_variance: Array
+    weight: Array
+
+
+def usable_series(model: ProductionSettings, stock: Stock) -> tuple[list[Series], list[str]]:
     """Each index that has something to fit, and notes on what was left out."""
     found, notes = [], []
     first, last = stock.years[[0, -1]]
@@ -66,56 +74,33 @@ def usable_series(model: SurplusProduction, stock: Stock) -> tuple[list[Series],
     return found, notes
 
 
-def kernel_data(
-    model: SurplusProduction, stock: Stock, series: list[Series], logistic: bool
-) -> Data:
-    catch = np.zeros((stock.years.size, 2))
-    catch[:, 0] = stock["catch"].values
-    if model.catch_sd is not None:
-        catch[:, 1] = model.catch_sd
-    elif "catch_se" in stock:
-        catch[:, 1] = np.nan_to_num(stock["catch_se"].values)
-    catch[catch[:, 0] == 0, 1] = 0
-    depletion = np.empty((len(model.depletion), 3 + ROW_LENGTH))
-    for row, (year, prior) in zip(depletion, model.depletion.items(), strict=True):
-        positive = prior._within(0, np.inf)
-        low, median, high = np.log(positive._quantile([0.16, 0.5, 0.84]))
-        row[:] = year - stock.years[0], median, (high - low) / 2, *positive._row()
+def joined(series: list[Series]) -> Observed:
     cells = [(position, k) for k, one in enumerate(series) for position in one.positions]
-    limits = np.log(model.depletion_limits) if model.depletion_limits else (-np.inf, np.inf)
-    return Data(
-        catch=catch,
-        cells=np.array(cells, dtype=np.int64).reshape(-1, 2),
-        points=np.concatenate([np.empty((0, 4)), *(one.points for one in series)]),
-        depletion=depletion,
-        usual=np.full(stock.years.size + 1, np.log(0.7)),
-        indices=len(series),
-        mode=DISCRETE if model.dynamics == "discrete" else LOGISTIC if logistic else CONTINUOUS,
-        errors=_ERRORS[model.errors],
-        process_error=model.process_error,
-        df=float(model.degrees_of_freedom),
-        rounding=ROUNDING,
-        slack=SLACK,
-        max_f=float(model.max_f or MAX_F),
-        b0_penalty=float(model.b0_penalty or 0),
-        lowest=float(limits[0]),
-        highest=float(limits[1]),
-    )
+    points = np.concatenate([np.empty((0, 4)), *(one.points for one in series)])
+    return Observed(*np.array(cells, dtype=np.int64).reshape(-1, 2).T, *points.T)
 
 
-def observation_table(series: list[Series], data: Data) -> pd.DataFrame:
+def observation_table(series: list[Series], observed: Observed) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "source": [one.index.name for one in series for _ in one.years],
             "year": np.array([year for one in series for year in one.years], dtype=int),
             "age": np.nan,
-            "observed": data.points[:, 0],
-            "weight": data.points[:, 3],
+            "observed": observed.log_value,
+            "weight": observed.weight,
         }
     )
 
 
-def check_stock(model: SurplusProduction, stock: Stock, series: list[Series]) -> None:
+def catch_errors(model: ProductionSettings, stock: Stock) -> Array:
+    """The log-scale sd of each year's catch. A catch of zero is exact."""
+    sd = model.catch_sd
+    if sd is None and "catch_se" in stock:
+        return np.nan_to_num(stock["catch_se"].values) * (stock["catch"].values > 0)
+    return (sd or 0.0) * (stock["catch"].values > 0)
+
+
+def check_stock(model: ProductionSettings, stock: Stock, series: list[Series]) -> None:
     """Refuse data that could only give the priors back, or nothing at all."""
     if stock.years.size < 3 or not (stock["catch"].values > 0).any():
         raise InputError(

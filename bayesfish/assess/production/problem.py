@@ -1,52 +1,69 @@
-"""A surplus production model bound to a stock."""
+"""A production model bound to a stock. The graph and the kernel are both made from this."""
 
-from functools import cached_property
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayesfish._types import Array
-from bayesfish.assess.inference.newton import Optimum
-from bayesfish.assess.inference.space import Space
-from bayesfish.assess.problem import Prediction, Problem
-from bayesfish.assess.production import chart
-from bayesfish.assess.production import draws as derived
+from bayesfish.assess.priors import Prior
+from bayesfish.assess.problem import Prediction
 from bayesfish.assess.production.aspic import with_aspic_settings
-from bayesfish.assess.production.density import paths
-from bayesfish.assess.production.estimation import Search
-from bayesfish.assess.production.likelihood import Layout, log_prior
-from bayesfish.assess.production.model import LEADING, TABLES, SurplusProduction, split_key
+from bayesfish.assess.production.defaults import choose_parameters
+from bayesfish.assess.production.effort import Effort, Fleets, find_fleets
 from bayesfish.assess.production.observations import (
+    YEAR_MEAN,
+    catch_errors,
     check_stock,
-    kernel_data,
+    joined,
     observation_table,
     usable_series,
 )
-from bayesfish.assess.production.parameters import choose_parameters, make_layout
-from bayesfish.assess.production.space import production_space
-from bayesfish.assess.production.trajectory import LOG_K
+from bayesfish.assess.production.parameters import linear_map
+from bayesfish.assess.production.settings import TABLES, ProductionSettings, split_key
+from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
+from bayesfish.population.production import CONTINUOUS, DISCRETE, LOGISTIC, MAX_F
+
+# The scale of the penalty on a catch that the stock cannot give.
+EXCESS_SD = 0.25
+# JABBA's, for log(B/K) outside its limits.
+LIMIT_PRECISION = 1000.0
 
 
-class ProductionProblem(Problem):
-    """Theta holds the free parameters, the guided states and the catch errors; see `chart`.
+@dataclass(frozen=True)
+class LaplacePrediction(Prediction):
+    """Double exponential errors, whose standard deviation is `sd`."""
+
+    def log_density(self, observed: Array) -> Array:
+        return -np.sqrt(2) * np.abs(observed - self.mean) / self.sd - np.log(np.sqrt(2) * self.sd)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return rng.laplace(self.mean, self.sd / np.sqrt(2))
+
+
+class BoundProduction:
+    """The parameters and the data of a model on a stock, and what follows from its draws.
 
     Attributes:
-        names: The indices that are fitted.
+        model: The model with every default written out.
+        names: The indices that are fitted, and `observed` their observations.
         parameters: All parameters, of which `free` are estimated.
+        matrix: With `base`, the `linear_map` of the free parameters.
+        catch_sd: By year. `uncertain` has the positions of those above zero.
+        effort: With `fleets`, where the model is conditioned on effort.
         unused: A message for each prior on depletion in a year after the stock's. These are
             not errors, since a retrospective peel must still run.
     """
 
-    model: SurplusProduction
-
-    def __init__(self, model: SurplusProduction, stock: Stock) -> None:
+    def __init__(self, model: ProductionSettings, stock: Stock) -> None:
         self.stock = stock.aggregate()
         model, notes = with_aspic_settings(model, self.stock)
         _check_names(model, stock)
-        first, last = stock.years[[0, -1]]
+        last = stock.years[-1]
         self.unused = tuple(_no_year(year, stock) for year in model.depletion if year > last + 1)
         known = {year: p for year, p in model.depletion.items() if year <= last + 1}
         model = model.replace(depletion=known)
@@ -54,104 +71,89 @@ class ProductionProblem(Problem):
         check_stock(model, self.stock, series)
         if stock.has_ages:
             notes += ["The catch and the indices are summed over ages.", *self.stock.notes]
-        self.notes = (*notes, *left_out)
         self.names = [one.index.name for one in series]
-        self.parameters = choose_parameters(model, self.stock["catch"].values, series)
+        self.observed = joined(series)
+        self.observations = observation_table(series, self.observed)
+        self.catch, self.catch_sd = self.stock["catch"].values, catch_errors(model, self.stock)
+        self.fleets: Fleets | None = None
+        self.effort: Effort | None = None
+        if model.conditioning == "effort":
+            self.fleets = find_fleets(self.stock, self.names)
+            self.effort = self.fleets.effort(self.catch, self.observed)
+            self.catch_sd = self.catch_sd * (self.effort.rest > 0)
+            if (years := stock.years[self.effort.rest * self.catch > 0]).size:
+                notes.append(f"Catch with no effort is taken as known, in {spans(years)}.")
+        self.notes: tuple[str, ...] = (*notes, *left_out)
+        self.uncertain = np.flatnonzero(self.catch_sd)
+
+        self.parameters = choose_parameters(model, self.catch, series)
         self.free = [parameter for parameter in self.parameters if parameter.prior]
+        self.matrix, self.base = linear_map(self.parameters, len(series))
+        first_priors = {p.name: p.prior for p in self.free[::-1] if p.prior}
+        self.priors: Mapping[str, Prior] = {p.name: first_priors[p.name] for p in self.free}
         shape = self.parameters[2]
         logistic = not shape.prior and shape.value + shape.offset == 2
-        self.data = kernel_data(model, self.stock, series, logistic)
-        uncertain = np.flatnonzero(self.data.catch[:, 1])
-        self.bare_layout = make_layout(self.parameters, len(series), uncertain)
-        self.observations = observation_table(series, self.data)
-        self.priors = {p.name: p.prior for p in self.free[::-1] if p.prior}
-        self.priors = {p.name: self.priors[p.name] for p in self.free}
-        states = range(first, last + 2) if model.process_error else ()
-        self.labels = [parameter.label for parameter in self.free]
-        self.labels += [f"biomass[{year}]" for year in states]
-        self.labels += [f"catch[{year}]" for year in stock.years[uncertain]]
+        self.mode = (
+            DISCRETE if model.dynamics == "discrete" else LOGISTIC if logistic else CONTINUOUS
+        )
+        self.max_f = float(model.max_f or MAX_F)
         self.model = self._written_out(model)
 
-    def _written_out(self, model: SurplusProduction) -> SurplusProduction:
+    def _written_out(self, model: ProductionSettings) -> ProductionSettings:
         pinned = {p.label: p.value for p in self.parameters if not p.prior}
         return model.replace(
             shape=None,
             bmsy_k=None,
             b0=None,
             errors=model.errors or "normal",
+            conditioning=model.conditioning or "catch",
+            penalize=model.penalize or False,
             priors={parameter.label: parameter.prior for parameter in self.free},
             default_priors={},
             fixed=pinned,
             bounds={},
         )
 
-    @cached_property
-    def layout(self) -> Layout:
-        """With the priors."""
-        bare = self.bare_layout
-        rows = [self.model.priors[parameter.label]._row() for parameter in self.free]
-        return bare._replace(table=np.column_stack([bare.table, rows])) if rows else bare
-
-    @cached_property
-    def search(self) -> Search:
-        return Search(self)
-
-    @cached_property
-    def sizing(self) -> chart.Sizing | None:
-        """How theta stands for the size of the stock, where there is no process error."""
-        slot = sum(parameter.name in LEADING for parameter in self.free) - 1
-        if self.data.process_error or slot < 0:
-            return None
-        point, state = self._first_point()
-        with_k = self.bare_layout.matrix[LOG_K, slot]
-        follows = [{"q": 1.0, "unfished_index": 1 + with_k}.get(p.name, 0.0) for p in self.free]
-        y = chart.to_theta(self.data, self.bare_layout, None, point)[0]
-        return chart.Sizing(slot, np.array(follows), float(y[slot]), float(state[LOG_K]))
-
-    def _first_point(self) -> tuple[Array, Array]:
-        w, state = self.search.first_guess(self.data)
-        return np.r_[w, np.zeros(len(self.labels) - w.size)], state
-
-    def to_theta(self, point: Array) -> tuple[Array, Array]:
-        return chart.to_theta(self.data, self.bare_layout, self.sizing, point)
-
-    def to_points(self, theta: Array) -> Array:
-        return chart.to_points(self.data, self.bare_layout, self.sizing, theta)
-
-    def start(self) -> Array:
-        return self.to_theta(self._first_point()[0])[0]
-
-    def log_density(self, theta: Array) -> tuple[float, Array]:
-        if self.sizing:
-            return chart.sized_posterior(self.data, self.layout, self.sizing, theta)
-        return chart.eased_posterior(self.data, self.layout, theta)
-
-    def objective(self, theta: Array) -> tuple[float, Array]:
-        """The states and catch errors are integrated out, so theirs in theta do not count."""
-        point, count = self.to_points(theta[None])[0], len(self.free)
-        value, gradient = self.search.height(point[:count])
-        if not np.isfinite(value):
-            return -np.inf, np.zeros(theta.size)
-        jacobian = self.to_theta(point)[1]
-        return value, np.linalg.solve(jacobian.T, np.r_[gradient, np.zeros(theta.size - count)])
-
-    def derive(self, theta: Array) -> xr.Dataset:
-        return self.at_points(self.to_points(theta))
-
-    def at_points(self, points: Array) -> xr.Dataset:
-        states, values = paths(self.data, self.bare_layout, points)
-        return derived.labelled(
-            self, derived.quantities(self, states, values, self.data.catch[:, 0])
-        )
+    def labelled(self, found: dict[str, Array]) -> xr.Dataset:
+        """Quantities by sample, and then by index or year."""
+        by_index = ("q", "sigma", "unfished_index", "sigma_squared")
+        variables = {
+            name: (("sample", "index" if name in by_index else "year")[: value.ndim], value)
+            for name, value in found.items()
+            if self.names or name not in by_index
+        }
+        coords = {"year": self.stock.years} | ({"index": self.names} if self.names else {})
+        return xr.Dataset(variables, coords=coords)
 
     def predict(self, draws: xr.Dataset) -> Prediction:
-        return derived.predict(self, draws)
-
-    def sample_prior(self, rng: np.random.Generator, size: int) -> xr.Dataset:
-        return derived.sample_prior(self, rng, size)
+        if not self.names:
+            return Prediction(*np.empty((2, draws.sizes["sample"], 0)))
+        draws = draws.sel(year=self.stock.years, index=self.names).transpose("sample", ...)
+        year, index, _, time, known_variance, _ = self.observed
+        biomass = np.column_stack([draws["biomass"].values, draws["biomass_next"].values])
+        seen = (1 - time) * biomass[:, year] + time * biomass[:, year + 1]
+        if (time == YEAR_MEAN).any():
+            seen = np.where(time == YEAR_MEAN, draws["mean_biomass"].values[:, year], seen)
+        with np.errstate(divide="ignore"):
+            mean = np.log(draws["q"].values[:, index] * seen)
+        sd = np.sqrt(known_variance + draws["sigma"].values[:, index] ** 2)
+        if self.model.errors == "laplace":
+            return LaplacePrediction(mean, sd)
+        heavy = self.model.errors == "student-t"
+        return Prediction(mean, sd, self.model.degrees_of_freedom if heavy else np.inf)
 
     def log_priors(self, draws: xr.Dataset) -> dict[str, Array]:
-        return derived.log_priors(self, draws)
+        """Priors of one index or one year are given as densities of the log."""
+        densities = {}
+        for parameter, w in zip(self.free, self.free_values(draws).T, strict=True):
+            prior = self.model.priors[parameter.label]
+            density = prior._log_density(np.exp(w) - parameter.offset)
+            densities[parameter.label] = density + (w if parameter.members else 0)
+        biomass = np.column_stack([draws["biomass"].values, draws["biomass_next"].values])
+        for year, prior in self.model.depletion.items():
+            share = biomass[:, year - self.stock.years[0]] / draws["K"].values
+            densities[f"depletion[{year}]"] = prior._log_density(share) + np.log(share)
+        return densities
 
     def free_values(self, found: xr.Dataset) -> Array:
         """The free parameters w of each draw."""
@@ -163,25 +165,8 @@ class ProductionProblem(Problem):
             )
         return w
 
-    def penalty(self, best: xr.Dataset) -> float:
-        """The log prior of w, which `penalize` adds to the log-likelihood."""
-        w = self.free_values(best)[0]
-        return log_prior(self.layout, w, np.zeros(w.size))
 
-    def review(self, draws: xr.Dataset) -> tuple[str, ...]:
-        return derived.review(self, draws)
-
-    def space(self, rng: np.random.Generator) -> Space:
-        return production_space(self, rng)
-
-    def maximize(self, rng: np.random.Generator, start: Array | None = None) -> Optimum:
-        return self.search.optimum(None if start is None else self.to_points(start[None])[0])
-
-    def count_parameters(self) -> int:
-        return len(self.free)
-
-
-def _check_names(model: SurplusProduction, stock: Stock) -> None:
+def _check_names(model: ProductionSettings, stock: Stock) -> None:
     named: list[tuple[str, Any]] = [("weights", name) for name in model.weights]
     named += [(table, split_key(key)[1]) for table in TABLES for key in getattr(model, table)]
     for setting in ("share_q", "share_sigma"):

@@ -2,11 +2,14 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from bayesfish._limits import MAX_INDICES
 from bayesfish.data.cells import Numbers, is_missing, is_number
+from bayesfish.data.labels import spans
 from bayesfish.data.lines import Line, content_lines
 from bayesfish.data.parts import Parts, Quantity, labelled
 from bayesfish.data.source import Source
@@ -21,6 +24,15 @@ _MODEL_WORDS = {
     "shape": ("LOGISTIC", "FOX", "GENFIT", "GENGRID"),
     "conditioning": ("YLD", "EFT"),
     "objective": ("SSE", "LAV", "MLE", "MAP"),
+}
+# The numbers that follow the name of a prior.
+PRIORS = {
+    "uniform": ("lowest", "highest"),
+    "normal": ("mean", "sd"),
+    "lognormal": ("median", "CV"),
+    "triangular": ("lowest", "peak", "highest"),
+    "beta": ("alpha", "beta"),
+    "penalty": ("weight",),
 }
 _PARAMETERS = {"B1K": "b0", "MSY": "msy", "FMSY": "fmsy"}
 
@@ -49,13 +61,15 @@ def _read_version_5(source: Source, lines: list[Line]) -> Parts:
 
     count = _count(source, lines[11], line(12, 1, "the number of series")[0])
     years = line(22, 1, "the number of years")[0]
-    parts, types = _read_series(source, lines[22:], count, years, has_cv=False)
+    model = _model(source, lines[2])
+    parts, series = _read_series(source, lines[22:], count, years, model, has_cv=False)
+    types = series["types"]
     flags = [bool(flag) for flag in line(18, 3 + count, "the estimate flags")]
     parts.facts["name"] = _title(lines[1]) or source.stem
     settings = {
         "version": 5,
         "mode": _word(lines[0]),
-        **_model(source, lines[2]),
+        **model,
         "bootstraps": int(line(5, 1, "the number of bootstraps")[0]),
         "max_f": line(10, 1, "the largest F")[0],
         "b1_penalty": line(11, 1, "the penalty on B1 > K")[0],
@@ -72,7 +86,7 @@ def _read_version_5(source: Source, lines: list[Line]) -> Parts:
         },
         "bounds": {"msy": line(19, 2, "the bounds on MSY"), "K": line(20, 2, "the bounds on K")},
         "seed": int(line(21, 1, "the seed")[0]),
-        "types": types,
+        **series,
     }
     parts.facts["settings"] = {"aspic": settings}
     return parts
@@ -99,8 +113,9 @@ def _read_version_7(source: Source, lines: list[Line]) -> Parts:
         years, count = plain[0][0], _count(source, header[at + 1], plain[0][1])
         settings |= {"max_f": plain[3][0], "seed": int(plain[4][0])}
     has_cv = settings["objective"] in ("MLE", "MAP")
-    parts, types = _read_series(source, lines[end + 1 :], count, years, has_cv)
-    settings |= {"types": types, **_parameters(source, header[at + 1 :], list(types))}
+    parts, series = _read_series(source, lines[end + 1 :], count, years, settings, has_cv)
+    settings |= series | _parameters(source, header[at + 1 :], list(series["types"]))
+    settings["use_priors"] = settings["objective"] == "MAP"
     titles = [_title(line) for line in header[:at] if line not in modes[-1:]]
     parts.facts |= {"name": "".join(titles[:1]) or source.stem, "settings": {"aspic": settings}}
     return parts
@@ -125,8 +140,13 @@ def _parameters(source: Source, lines: list[Line], names: list[str]) -> dict[str
         guess, flag = _values(source, rest, 2, f"the guess at {line.cells[0]} and its flag")
         tables["start"][name], tables["estimate"][name] = guess, bool(flag)
         more = rest.leading_numbers()[2:]
-        if prior := rest.cells[2 + len(more) :]:
-            found["priors"][name if tables is found else f"q {name}"] = prior
+        words = [cell.strip("'").lower() for cell in rest.cells[2 + len(more) :]]
+        if words := [word for word in words if word not in ("prior", "none")]:
+            kind, values = _prior(source, line, words)
+            if kind == "penalty":
+                found["b1_penalty"] = values[0]
+            else:
+                found["priors"][name if tables is found else f"q {name}"] = [kind, *values]
         if tables is not found and len(more) % 2:
             found["weights"][name] = more.pop(0)
         if len(more) >= 2:
@@ -134,10 +154,30 @@ def _parameters(source: Source, lines: list[Line], names: list[str]) -> dict[str
     return {key: table for key, table in found.items() if table}
 
 
+def _prior(source: Source, line: Line, words: list[str]) -> tuple[str, list[float]]:
+    """The name and the numbers at the end of a parameter's line."""
+    known = [name for name in PRIORS if name != "penalty" or _word(line) == "B1K"]
+    place, kind = f"{source.label}, {line.place}", words[0]
+    if kind not in known:
+        raise InputError(f"{place}: unknown prior '{kind}'. {suggest(kind, known)}")
+    values = Line(line.place, line.text, words[1:], []).leading_numbers()
+    if len(values) != len(PRIORS[kind]):
+        raise InputError(
+            f"{place}: '{kind}' takes {', '.join(PRIORS[kind])}, but {len(values)} numbers follow."
+            " Give those."
+        )
+    return kind, values
+
+
 def _read_series(
-    source: Source, lines: list[Line], count: int | None, years: float | None, has_cv: bool
-) -> tuple[Parts, dict[str, str]]:
-    """The catch and the indices, and the type of each series by its name."""
+    source: Source,
+    lines: list[Line],
+    count: int | None,
+    years: float | None,
+    model: Mapping[str, str],
+    has_cv: bool,
+) -> tuple[Parts, dict[str, Any]]:
+    """The catch and the indices; and by series its type, its catch, and effort without a CPUE."""
     starts = [i for i, line in enumerate(lines) if _is_type(line, lines[i + 1 : i + 2])]
     if not starts or count not in (None, len(starts)):
         raise InputError(
@@ -147,7 +187,8 @@ def _read_series(
     cells = ((line.place, c) for line in lines if line.leading_numbers() for c in line.cells)
     numbers, parts = Numbers(source.label, cells, source.decimal), Parts(source.label)
     types: dict[str, str] = {}
-    catch: dict[tuple[int, ...], float] = {}
+    catches: dict[str, dict[str, float]] = {}
+    efforts: dict[str, dict[str, float]] = {}
     for number, (start, end) in enumerate(zip(starts, [*starts[1:], None], strict=True), 1):
         titled = start > 0 and not _is_row(lines[start - 1])
         name = (_title(lines[start - 1]) if titled else "") or f"series {number}"
@@ -162,15 +203,47 @@ def _read_series(
                 f"the settings give {years:g} years, but {len(rows)} rows follow. Give every "
                 "series a row for each year, with -1 for values that were not observed.",
             )
-        index, errors = _read_rows(numbers, rows, name, kind, has_cv, catch)
+        by_effort = model["conditioning"] == "EFT"
+        index, errors, taken, effort = _read_rows(numbers, rows, name, kind, has_cv, by_effort)
         if not numbers.problems:
+            if taken:
+                catches[name] = _filled(numbers, parts, name, taken, effort, index)
+            if effort:
+                efforts[name] = {str(year): value for year, value in effort.items()}
             se = labelled(errors, ("year",), source.label) if errors else None
             values = labelled(index, ("year",), source.label)
             parts.add_index(name, values, timing=TIMINGS[kind], absolute=kind[0] == "B", se=se)
     numbers.finish()
+    catch: dict[tuple[int, ...], float] = {}
+    for year, value in (item for own in catches.values() for item in own.items()):
+        catch[int(year),] = catch.get((int(year),), 0) + value
     if catch:
         parts.quantities["catch"] = Quantity(labelled(catch, ("year",), source.label))
-    return parts, types
+    return parts, {"types": types, "catches": catches, "lone_efforts": efforts}
+
+
+def _filled(
+    numbers: Numbers,
+    parts: Parts,
+    name: str,
+    taken: dict[int, float],
+    effort: dict[int, float],
+    index: dict[tuple[int, ...], float],
+) -> dict[str, float]:
+    """A fleet's catch by year. A stock needs all of it, though a fit to effort does not."""
+    if missing := [year for year, value in taken.items() if math.isnan(value)]:
+        seen = sorted((year, value) for (year,), value in index.items() if value > 0)
+        if not seen:
+            numbers.refuse(name, "no year has both effort and catch. Give some that have.")
+            return {}
+        filled = np.interp(missing, *np.transpose(seen)) * [effort[year] for year in missing]
+        taken = taken | dict(zip(missing, filled.tolist(), strict=True))
+        parts.warnings.append(
+            f"{parts.label}: the catch of '{name}' is missing in {spans(missing)}. It is shown as "
+            "the effort times the CPUE of the years around. A model that is conditioned on effort "
+            "estimates it, but any other takes it as it is shown."
+        )
+    return {str(year): value for year, value in taken.items()}
 
 
 def _read_rows(
@@ -179,13 +252,15 @@ def _read_rows(
     name: str,
     kind: str,
     has_cv: bool,
-    catch: dict[tuple[int, ...], float],
-) -> tuple[dict[tuple[int, ...], float], dict[tuple[int, ...], float]]:
-    """One series' index and its standard errors. Its catches are added to `catch`."""
+    by_effort: bool,
+) -> tuple[dict[Any, float], dict[Any, float], dict[int, float], dict[int, float]]:
+    """One series' index, its standard errors, its catch, and any effort that gives no CPUE."""
     columns = {"CC": ["CPUE", "catch"], "CE": ["effort", "catch"]}.get(kind, ["index"])
     columns = ["year", *columns]
     index: dict[tuple[int, ...], float] = {}
     errors: dict[tuple[int, ...], float] = {}
+    catch: dict[int, float] = {}
+    effort: dict[int, float] = {}
     for row in rows:
         place = f"{row.place} ({name})"
         if len(row.cells) < len(columns) or not _is_row(row):
@@ -196,15 +271,22 @@ def _read_rows(
         if (at := (int(year),)) in index:
             numbers.refuse(place, f"the year {year:g} is repeated. Keep one row for it.")
         if "catch" in columns:
-            if not 0 <= (taken := rest.pop(0)) < math.inf:
-                numbers.refuse(place, "the catch is missing. Give every catch, with 0 for none.")
-            catch[at] = catch.get(at, 0) + taken
+            taken, fished = rest.pop(0), kind == "CE" and 0 < value < math.inf
+            if not 0 <= taken < math.inf:
+                taken = math.nan
+                if not (by_effort and fished):
+                    numbers.refuse(
+                        place, "the catch is missing. Give every catch, with 0 for none."
+                    )
+            catch[int(year)] = taken
+            if fished and not taken > 0:
+                effort[int(year)] = value
             if kind == "CE":
                 value = taken / value if value > 0 else math.nan
         index[at] = value if value >= 0 else math.nan
         if rest and rest[0] >= 0:
             errors[at] = math.sqrt(math.log1p(rest[0] * rest[0]))
-    return index, errors
+    return index, errors, catch, effort
 
 
 def _model(source: Source, line: Line) -> dict[str, str]:

@@ -30,7 +30,7 @@ def swordfish(shared):
 
 @pytest.fixture(scope="session")
 def two_indices():
-    """A noisy stock. Its second index has gaps, standard errors and weights."""
+    """A noisy stock. Its second index has gaps, errors, weights and a third of the catch."""
     stock = bf.simulate_production(seed=3, process_sd=0.05, index_sd=[0.1, 0.2]).stock
     first, second = stock.indices
     second = second.replace(
@@ -39,4 +39,7 @@ def two_indices():
         se=0.1,
         likelihood_weight=0.5,
     )
-    return stock.replace(indices=[first.replace(timing=None), second])
+    years = stock.years.astype(str).tolist()
+    catches = {"cpue_1": dict.fromkeys(years, 2.0), "cpue_2": dict.fromkeys(years, 1.0)}
+    settings = {"aspic": {"catches": catches}}
+    return stock.replace(indices=[first.replace(timing=None), second], settings=settings)

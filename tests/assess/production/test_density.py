@@ -5,9 +5,9 @@ import pytest
 from scipy.optimize import minimize
 
 import bayesfish as bf
-from bayesfish.assess.production.density import log_posterior, paths
-from bayesfish.assess.production.likelihood import log_joint, log_prior, parameter_gradient
-from bayesfish.assess.production.trajectory import STATES, follow, offsets
+from bayesfish.assess.production.kernel.density import log_posterior, paths
+from bayesfish.assess.production.kernel.likelihood import log_joint, log_prior, parameter_gradient
+from bayesfish.assess.production.kernel.trajectory import STATES, follow, offsets
 
 MODELS = {
     "default": {},
@@ -23,6 +23,8 @@ MODELS = {
     "continuous": {"dynamics": "continuous", "shape": "fox"},
     "no process error": {"process_error": False, "b0": "estimate", "catch_sd": 0.05},
     "logistic": {"dynamics": "continuous", "process_error": False, "b0": 1.1, "b0_penalty": 2},
+    "effort": {"dynamics": "continuous", "conditioning": "effort", "process_error": False},
+    "effort and errors": {"dynamics": "continuous", "conditioning": "effort", "catch_sd": 0.1},
 }
 
 

@@ -4,7 +4,7 @@ import xarray as xr
 from scipy.optimize import minimize
 
 import bayesfish as bf
-from bayesfish.assess.production.batch import refit_many
+from bayesfish.assess.production.kernel.refit import refit_many
 from bayesfish.population.production import step
 
 

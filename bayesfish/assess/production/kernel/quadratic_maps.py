@@ -1,6 +1,6 @@
-"""Smooth, invertible maps that straighten a curved ridge and even out its width.
+"""Smooth, invertible maps that fit_maps a curved ridge and even out its width.
 
-A bend moves a point along one direction d, by an amount that depends on where it lies:
+A map moves a point along one direction d, by an amount that depends on where it lies:
 
     y = u + d (shift + (width - 1) a),    a = how far u is along d from the mode's ridge line.
 
@@ -16,63 +16,63 @@ import numpy as np
 
 from bayesfish._jit import kernel
 
-# Rows of `Bends.lines`. Each is linear in the parameters, with its constant last.
+# Rows of `QuadraticMaps.lines`. Each is linear in the parameters, with its constant last.
 DIRECTION, ALONG, CORNER, FEATURES = range(4)
-# Two bends, each with five features.
-BENDS, TERMS = 2, 6
+# Two maps, each with five features.
+MAPS, TERMS = 2, 6
 
 
-class Bends(NamedTuple):
-    lines: np.ndarray  # (bend, row, parameter + 1)
-    forms: np.ndarray  # (bend, shift or log width, term, term), where the first term is 1
-    corners: np.ndarray  # (bend, 2): the shift for each unit of softplus(corner), and of corner
+class QuadraticMaps(NamedTuple):
+    lines: np.ndarray  # (map, row, parameter + 1)
+    forms: np.ndarray  # (map, shift or log width, term, term), where the first term is 1
+    corners: np.ndarray  # (map, 2): the shift for each unit of softplus(corner), and of corner
 
 
 @kernel
-def bend(bends: Bends, y: np.ndarray) -> tuple[float, np.ndarray]:
-    """Bend `y` in place. Returns the log Jacobian, and by bend the slopes in each of its lines.
+def apply_maps(maps: QuadraticMaps, y: np.ndarray) -> tuple[float, np.ndarray]:
+    """Map `y` in place. Returns the log Jacobian, and by map the slopes in each of its lines.
 
     Those are the slopes of the move and of the log width. The rows for `DIRECTION` hold the move
     and the log width themselves.
     """
-    count, rows = bends.lines.shape[2] - 1, bends.lines.shape[1]
-    slopes, at = np.zeros((BENDS, 2, rows)), np.empty(rows)
-    for b in range(BENDS):
+    count, rows = maps.lines.shape[2] - 1, maps.lines.shape[1]
+    slopes, at = np.zeros((MAPS, 2, rows)), np.empty(rows)
+    for b in range(MAPS):
         for row in range(ALONG, rows):
-            total = bends.lines[b, row, count]
+            total = maps.lines[b, row, count]
             for j in range(count):
-                total += bends.lines[b, row, j] * y[j]
+                total += maps.lines[b, row, j] * y[j]
             at[row] = math.tanh(total) if row >= FEATURES else total
         corner, at[CORNER] = at[CORNER], 1.0
         for form in range(2):
             for i in range(TERMS):
                 total = 0.0
                 for j in range(TERMS):
-                    total += bends.forms[b, form, i, j] * at[CORNER + j]
+                    total += maps.forms[b, form, i, j] * at[CORNER + j]
                 slopes[b, form, DIRECTION] += total * at[CORNER + i]
                 slopes[b, form, CORNER + i] = 2 * total * (1 - at[CORNER + i] ** 2)
         width, soft = math.exp(slopes[b, 1, DIRECTION]), np.logaddexp(0.0, corner)
         for row in range(FEATURES, rows):
             slopes[b, 0, row] += width * at[ALONG] * slopes[b, 1, row]
         slopes[b, 0, ALONG] = width - 1
-        slopes[b, 0, CORNER] = bends.corners[b, 0] * math.exp(corner - soft) + bends.corners[b, 1]
+        slopes[b, 0, CORNER] = maps.corners[b, 0] * math.exp(corner - soft) + maps.corners[b, 1]
         slopes[b, 0, DIRECTION] += (
-            (width - 1) * at[ALONG] + bends.corners[b, 0] * soft + bends.corners[b, 1] * corner
+            (width - 1) * at[ALONG] + maps.corners[b, 0] * soft + maps.corners[b, 1] * corner
         )
         for j in range(count):
-            y[j] += bends.lines[b, DIRECTION, j] * slopes[b, 0, DIRECTION]
+            y[j] += maps.lines[b, DIRECTION, j] * slopes[b, 0, DIRECTION]
     return slopes[0, 1, DIRECTION] + slopes[1, 1, DIRECTION], slopes
 
 
 @kernel
-def unbend_gradient(bends: Bends, slopes: np.ndarray, gradient: np.ndarray) -> None:
+def maps_gradient(maps: QuadraticMaps, slopes: np.ndarray, gradient: np.ndarray) -> None:
     """Turn a gradient in y into one in u, in place, and add that of the log Jacobian."""
-    count = bends.lines.shape[2] - 1
-    for b in range(BENDS - 1, -1, -1):
+    count = maps.lines.shape[2] - 1
+    for b in range(MAPS - 1, -1, -1):
         by_move = 0.0
         for j in range(count):
-            by_move += bends.lines[b, DIRECTION, j] * gradient[j]
-        for row in range(ALONG, bends.lines.shape[1]):
+            by_move += maps.lines[b, DIRECTION, j] * gradient[j]
+        for row in range(ALONG, maps.lines.shape[1]):
             by_line = by_move * slopes[b, 0, row] + slopes[b, 1, row]
             for j in range(count):
-                gradient[j] += by_line * bends.lines[b, row, j]
+                gradient[j] += by_line * maps.lines[b, row, j]

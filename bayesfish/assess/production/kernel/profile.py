@@ -8,8 +8,10 @@ import numpy as np
 from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.priors import Prior
-from bayesfish.assess.production.draws import labelled, quantities, step_values
-from bayesfish.assess.production.model import (
+from bayesfish.assess.production.kernel.problem import ProductionProblem
+from bayesfish.assess.production.kernel.search import ONE_ROW
+from bayesfish.assess.production.parameters import IDENTITIES, Parameter
+from bayesfish.assess.production.settings import (
     CATCHABILITY,
     LEADING,
     OBSERVATION,
@@ -17,13 +19,11 @@ from bayesfish.assess.production.model import (
     SHAPES,
     split_key,
 )
-from bayesfish.assess.production.parameters import IDENTITIES, Parameter
-from bayesfish.assess.production.problem import ProductionProblem
 
 _ROLES = (SHAPES, ("b0",), PROCESS, CATCHABILITY, OBSERVATION)
 
 
-def holder(fit: Fit, names: list[str]) -> Callable[[Array, Any], Any] | None:
+def profile_solver(fit: Fit, names: list[str]) -> Callable[[Array, Any], Any] | None:
     """A function from values and a start to the `Outcome` of `diagnose.profiles`.
 
     None where the names cannot be made parameters without losing a bound, a penalty or a fixed
@@ -54,28 +54,26 @@ def holder(fit: Fit, names: list[str]) -> Callable[[Array, Any], Any] | None:
     for label in cast(list[str], labels):
         kept = model.priors.get(label) if model.penalize else None
         priors[label] = kept or Prior(dist="Flat" if label == "p" else "LogFlat")
-    problem = model.replace(
+    model = model.replace(
         priors=priors,
         fixed={key: value for key, value in model.fixed.items() if key not in gone},
         phases={},
         process_error=model.process_error or any(name in PROCESS for name in names),
-    )._problem(fit.stock)
-    search, data = problem.search, problem.data
+    )
+    problem = ProductionProblem(model, fit.stock)
+    search, case = problem.search, problem.own_case
     search.check()
     columns = [problem.labels.index(cast(str, label)) for label in labels]
 
     def solve(values: Array, start: Array | None) -> Any:
         box = search.box.copy()
         box[:, columns] = [problem.free[j].working(v) for j, v in zip(columns, values, strict=True)]
-        peak = None if start is None else search.from_start(data, start, box)
-        if peak is None or not peak.arrived:
-            peak = search.best(search.from_scratch(data, box), peak)
-        if not np.isfinite(peak.value):
+        first = np.full(len(problem.free), np.nan) if start is None else start
+        points, value, arrived = search.best(case, ONE_ROW, first[None], box)
+        if not np.isfinite(value[0]):
             return np.inf, False, None, None
-        found = quantities(
-            problem, peak.state[None], step_values(data, peak.state)[None], data.catch[:, 0]
-        )
-        return -peak.value, peak.arrived, labelled(problem, found), peak.w
+        found = problem.labelled(search.quantities(case, ONE_ROW, points))
+        return -value[0], bool(arrived[0]), found, points[0, : first.size]
 
     return solve
 

@@ -7,39 +7,29 @@ import numpy as np
 
 from bayesfish._jit import kernel
 from bayesfish.assess.prior_kernels import prior_density
-from bayesfish.assess.production.trajectory import (
+from bayesfish.assess.production.kernel.trajectory import (
     END,
     EXCESS,
     FISHED,
-    LOG_B0,
-    LOG_K,
-    LOG_PROCESS_SD,
     NORMAL,
-    SHAPE,
     STATES,
     STUDENT,
-    YEAR_MEAN,
     Data,
     offsets,
     pull,
 )
+from bayesfish.assess.production.observations import YEAR_MEAN
+from bayesfish.assess.production.parameters import LOG_B0, LOG_K, LOG_PROCESS_SD, SHAPE
+from bayesfish.assess.production.problem import EXCESS_SD, LIMIT_PRECISION
 from bayesfish.population.production import exprel
 
 HALF_LOG_2PI = math.log(2 * math.pi) / 2
-# The scale of the penalty on a catch that the stock cannot give.
-EXCESS_SD = 0.25
-# JABBA's, for log(B/K) outside its limits.
-LIMIT_PRECISION = 1000.0
 # Columns of `Layout.table`. The prior's row follows, where priors count.
-OFFSET, LOWER, UPPER, PRIOR = range(4)
+OFFSET, LOWER, UPPER, JACOBIAN, PRIOR = range(5)
 
 
 class Layout(NamedTuple):
-    """How the free parameters w, each log(value + offset), fill the state.
-
-    log r, log K, log(1 + p), log b0, the log process sd, each log q and each log sigma are
-    `base + matrix @ (w, log(Bmsy/K))`. That covers fixed values, groups, and MSY in place of K.
-    """
+    """The `linear_map` of the free parameters w, and a row of `table` for each."""
 
     matrix: np.ndarray
     base: np.ndarray
@@ -88,8 +78,8 @@ def log_prior(layout: Layout, w: np.ndarray, by_w: np.ndarray) -> float:
     for j in range(layout.table.shape[0] if layout.table.shape[1] > PRIOR else 0):
         scale = math.exp(w[j])
         value, slope = prior_density(layout.table[j, PRIOR:], scale - layout.table[j, OFFSET])
-        total += value + w[j]
-        by_w[j] += slope * scale + 1
+        total += value + layout.table[j, JACOBIAN] * w[j]
+        by_w[j] += slope * scale + layout.table[j, JACOBIAN]
     return total
 
 
@@ -211,5 +201,5 @@ def log_joint(
                 weights[year - 1, END] += slope
             else:
                 gradient[LOG_B0] += slope
-    pull(data, steps, weights, gradient)
+    pull(data, state, steps, weights, gradient)
     return (total if math.isfinite(total + gradient[LOG_K]) else -np.inf), gradient

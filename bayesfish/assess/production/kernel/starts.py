@@ -5,27 +5,28 @@ import math
 import numpy as np
 
 from bayesfish._jit import kernel
-from bayesfish.assess.production.likelihood import Layout, fill_state, log_biomass
-from bayesfish.assess.production.trajectory import (
+from bayesfish.assess.production.kernel.likelihood import Layout, fill_state, log_biomass
+from bayesfish.assess.production.kernel.trajectory import (
     EXCESS,
-    LOG_B0,
-    LOG_K,
-    LOG_R,
     STATES,
+    Cases,
     Data,
     follow,
+    load_case,
     offsets,
 )
+from bayesfish.assess.production.parameters import LOG_B0, LOG_K, LOG_R
 
 
 @kernel
-def settle(
+def _feasible_start(
     plain: Data, layout: Layout, w: np.ndarray, box: np.ndarray, adjust: np.ndarray, least: float
 ) -> np.ndarray:
     """Enlarge the stock in `w` until it stays above `least` of its first biomass.
 
     Each q and sigma that `adjust` marks is then set to suit that path. `plain` is the data
-    without process error, and `box` holds the lower and upper limits of w. Returns the state.
+    without process error or effort, and `box` holds the lower and upper limits of w.
+    Returns the state.
     """
     _, q_at, _, size = offsets(plain)
     state = np.zeros(size)
@@ -60,3 +61,24 @@ def settle(
             w[j] = min(max(best, box[0, j]), box[1, j])
             fill_state(plain, layout, w, state)
     return state
+
+
+@kernel
+def feasible_starts(
+    plain: Data,
+    layout: Layout,
+    cases: Cases,
+    rows: np.ndarray,
+    w: np.ndarray,
+    box: np.ndarray,
+    adjust: np.ndarray,
+    least: float,
+) -> np.ndarray:
+    """`_feasible_start` for each row of `w`, on the data set `rows[i]`. Returns their paths x."""
+    x = np.empty((rows.size, plain.catch.shape[0] + 1))
+    for i in range(rows.size):
+        load_case(plain, cases, rows[i])
+        state = _feasible_start(plain, layout, w[i], box, adjust, least)
+        for year in range(x.shape[1]):
+            x[i, year] = state[STATES + year]
+    return x

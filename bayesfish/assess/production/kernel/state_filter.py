@@ -1,14 +1,14 @@
 """The states as standard normal deviates about their own conditional posterior.
 
 With the states as parameters, NUTS meets a funnel as the process error shrinks. With the
-process deviations as parameters, it meets a cliff where the catch nears the stock. So, given
+process deviations as parameters, it meets a wall where the catch nears the stock. So, given
 the parameters, a backward information filter on the linearised model sums up what later data
 say about each state, as a precision L and a weighted mean h. The states then follow from
 
     x[y+1] = (w g(x[y]) + h[y+1] - c[y] x[y]) / J + z[y+1] / sqrt(J),    J = w + L[y+1],
 
 where w is the process precision, c couples the two states that a mid-year index sees, and g is
-the true step, held within `Data.slack` of the linearised one so that no path falls off the cliff.
+the true step, held within `Data.slack` of the linearised one so that no path collapses.
 Any such map leaves the posterior as it is; a good one makes z standard normal.
 """
 
@@ -17,22 +17,19 @@ import math
 import numpy as np
 
 from bayesfish._jit import kernel
-from bayesfish.assess.production.trajectory import (
+from bayesfish.assess.production.kernel.trajectory import (
+    COLUMNS,
     END,
-    LOG_B0,
-    LOG_K,
-    LOG_PROCESS_SD,
-    LOG_R,
-    SHAPE,
     SLOPE,
     STATES,
-    YEAR_MEAN,
     Data,
     advance,
-    catch_shares,
+    fishing,
     offsets,
     pull,
 )
+from bayesfish.assess.production.observations import YEAR_MEAN
+from bayesfish.assess.production.parameters import LOG_B0, LOG_K, LOG_PROCESS_SD, LOG_R, SHAPE
 from bayesfish.population.production import DISCRETE
 
 # Columns of the data's information on each state, and of each sweep's record.
@@ -103,26 +100,28 @@ def _rough_slope(
 
 
 @kernel
-def guide_states(
+def filter_states(
     data: Data, state: np.ndarray, z: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """Write the states for `z` into `state`.
 
-    Returns the log Jacobian, and a record for `guide_gradient`: the steps of each sweep (the
+    Returns the log Jacobian, and a record for `filter_gradient`: the steps of each sweep (the
     last are those of the states), its filter, and the data's information.
     """
-    catch = catch_shares(data, state)
+    catch, given_f = fishing(data, state)
     years = catch.size
     r, p = math.exp(state[LOG_R]), state[SHAPE]
     w = math.exp(-2 * state[LOG_PROCESS_SD])
-    steps, sweeps = np.zeros((SWEEPS + 1, years, 4, 5)), np.zeros((SWEEPS + 1, years + 1, 6))
+    steps, sweeps = np.zeros((SWEEPS + 1, years, 4, COLUMNS)), np.zeros((SWEEPS + 1, years + 1, 6))
     told = _inform(data, state, sweeps[0], state, False)
     before, falls = steps[0], np.ones(years)
     for year in range(years):
         if data.mode == DISCRETE:
             falls[year] = math.exp(min(data.usual[year] - data.usual[year + 1], 1.0))
         sweeps[0, year, X] = data.usual[year]
-        advance(before, year, data.usual[year], r, p, catch[year], data.mode, data.max_f)
+        advance(
+            before, year, data.usual[year], r, p, catch[year], given_f[year], data.mode, data.max_f
+        )
 
     log_jacobian, product = 0.0, 1.0
     for sweep in range(1, SWEEPS + 1):
@@ -151,7 +150,9 @@ def guide_states(
                     log_jacobian, product = log_jacobian + math.log(product) / 2, 1.0
             known[year, X] = state[STATES + year] = x
             if year < years:
-                end = advance(after, year, x, r, p, catch[year], data.mode, data.max_f)
+                end = advance(
+                    after, year, x, r, p, catch[year], given_f[year], data.mode, data.max_f
+                )
                 moved = x - sweeps[sweep - 1, year, X]
                 straight = before[year, END, 0] + before[year, SLOPE, 0] * moved
                 kept = 1 / math.sqrt(1 + ((end - straight) / data.slack) ** 2)
@@ -162,7 +163,7 @@ def guide_states(
 
 
 @kernel
-def guide_gradient(
+def filter_gradient(
     data: Data,
     state: np.ndarray,
     z: np.ndarray,
@@ -202,7 +203,7 @@ def guide_gradient(
                     + by_straight[year - 1] * before[year - 1, SLOPE, 0]
                     - by_sum * told[year - 1, COUPLING]
                 )
-        pull(data, after, weights, gradient)
+        pull(data, state, after, weights, gradient)
         by_x.fill(0.0)
 
         for year in range(years):
@@ -224,7 +225,7 @@ def guide_gradient(
             )
             weights[year, SLOPE] += by_straight[year] * known[year, X]
             by_x[year] -= a * by_offset
-        pull(data, before, weights, gradient)
+        pull(data, state, before, weights, gradient)
         for year in range(years + 1):
             by_told[year, PRECISION] += by_known[year, PRECISION]
             by_told[year, WEIGHTED] += by_known[year, WEIGHTED]

@@ -8,15 +8,15 @@ import numpy as np
 
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.nuts import by_sample
-from bayesfish.assess.production.draws import VAGUE, vague
-from bayesfish.assess.production.model import PROCESS, TABLES, SurplusProduction
-from bayesfish.assess.production.problem import ProductionProblem
+from bayesfish.assess.production.kernel.problem import ProductionProblem
+from bayesfish.assess.production.review import VAGUE, vague
+from bayesfish.assess.production.settings import PROCESS, TABLES, ProductionSettings
 from bayesfish.data.stock import Stock
 
 _NO_PROCESS_ERROR = 0.004
 
 
-def finish(model: SurplusProduction, run: Callable[[Any], Fit], stock: Stock) -> Fit:
+def finish(model: ProductionSettings, run: Callable[[Any], Fit], stock: Stock) -> Fit:
     """Fit with `run`, and leave out a process error that vanishes and draws that collapse."""
     used = model._for_likelihood(stock)
     fit, notes, alerts = run(used), [], []
@@ -24,12 +24,13 @@ def finish(model: SurplusProduction, run: Callable[[Any], Fit], stock: Stock) ->
     statistics = dict(fit.statistics)
     if used is not model and model.process_error:
         notes.append('Maximum likelihood holds b0 at 1. Set b0 = "estimate" to free it.')
-    if model.penalize:
+    penalize = bool(cast(ProductionSettings, fit.resolved_model).penalize)
+    if penalize:
         statistics["nll"] += fit._problem.penalty(fit.best.expand_dims("sample"))  # type: ignore[attr-defined]
     elif model.priors:
         notes.append("Maximum likelihood leaves the priors out. Set penalize = true to use them.")
     unset = not any(name in model.fixed or name in model.bounds for name in PROCESS)
-    if unset and not model.penalize and 0 < fit.best["process_sd"] < _NO_PROCESS_ERROR:
+    if unset and not penalize and 0 < fit.best["process_sd"] < _NO_PROCESS_ERROR:
         # The same maximum, but its draws can follow the ridge that a path without error sets.
         tables = {
             table: {k: value for k, value in getattr(used, table).items() if k not in PROCESS}
@@ -53,7 +54,7 @@ def finish(model: SurplusProduction, run: Callable[[Any], Fit], stock: Stock) ->
     # The general review set the draws beside priors, which count here only as penalties.
     problem = cast(ProductionProblem, fit._problem)
     kept = [text for text in fit.warnings if not text.startswith(VAGUE)]
-    alerts += vague(problem, by_sample(posterior), under_priors=model.penalize)
+    alerts += vague(problem, by_sample(posterior), under_priors=penalize)
     return replace(
         fit,
         model=model,

@@ -1,17 +1,17 @@
-"""The log posterior of a point: the free parameters w, the guided states z, the catch errors."""
+"""The log posterior of a point: the free parameters w, the filtered states z, the catch errors."""
 
 import numpy as np
 
 from bayesfish._jit import kernel
-from bayesfish.assess.production.guide import guide_gradient, guide_states
-from bayesfish.assess.production.likelihood import (
+from bayesfish.assess.production.kernel.likelihood import (
     Layout,
     fill_state,
     log_joint,
     log_prior,
     parameter_gradient,
 )
-from bayesfish.assess.production.trajectory import EXCESS, Data, follow, offsets
+from bayesfish.assess.production.kernel.state_filter import filter_gradient, filter_states
+from bayesfish.assess.production.kernel.trajectory import EXCESS, Data, follow, offsets
 
 
 @kernel
@@ -45,9 +45,9 @@ def log_posterior(data: Data, layout: Layout, point: np.ndarray) -> tuple[float,
     state = unpack(data, layout, point)
     total = log_prior(layout, point, by_point)
     if data.process_error:
-        record = guide_states(data, state, point[count:])
+        record = filter_states(data, state, point[count:])
         value, gradient = log_joint(data, layout, state, record[1][-1])
-        guide_gradient(data, state, point[count:], record, gradient, by_point[count:])
+        filter_gradient(data, state, point[count:], record, gradient, by_point[count:])
         total += record[0]
     else:
         value, gradient = log_joint(data, layout, state, follow(data, state))
@@ -63,7 +63,7 @@ def paths(data: Data, layout: Layout, point: np.ndarray) -> tuple[np.ndarray, np
     for draw in range(point.shape[0]):
         state = unpack(data, layout, point[draw])
         if data.process_error:
-            steps = guide_states(data, state, point[draw, layout.table.shape[0] :])[1][-1]
+            steps = filter_states(data, state, point[draw, layout.table.shape[0] :])[1][-1]
         else:
             steps = follow(data, state)
         for i in range(state.size):

@@ -1,6 +1,5 @@
 """Maximum likelihood refits of many data sets at once, for bootstraps and the feedback loop."""
 
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -9,14 +8,12 @@ import xarray as xr
 
 from bayesfish._cores import local_cores
 from bayesfish._types import Array
-from bayesfish.assess.production.draws import quantities, step_values
-from bayesfish.assess.production.model import SurplusProduction
-from bayesfish.assess.production.problem import ProductionProblem
-from bayesfish.assess.production.trajectory import EXCESS, offsets
+from bayesfish.assess.production.kernel.problem import ProductionProblem
+from bayesfish.assess.production.settings import ProductionSettings
 from bayesfish.data.index import Index
 from bayesfish.data.stock import Stock
 
-_BLOCK = 32  # rows given to a thread at a time
+_BLOCK = 250  # rows given to a thread at a time
 
 
 class Refits(NamedTuple):
@@ -53,42 +50,29 @@ def refit_rows(
         The reported quantities, the negative log-likelihood, whether each search converged, and
         the free parameters.
     """
-    search, data, rows = problem.search, problem.data, len(observed)
+    search, count = problem.search, len(problem.free)
     search.check()
-    catch = np.broadcast_to(data.catch[:, 0] if catch is None else catch, (rows, len(data.catch)))
-    start = np.broadcast_to(np.nan if start is None else start, (rows, len(problem.free)))
-    warm = np.asarray(np.isfinite(start).all(axis=1))
-    usable = np.isfinite(catch).all(axis=1) & catch.any(axis=1) & np.isfinite(observed).any(axis=1)
-    states = np.full((rows, offsets(data)[3]), np.nan)
-    values = np.full((rows, EXCESS + 1, len(data.catch)), np.nan)
-    nll, converged, found = (
-        np.full(rows, np.nan),
-        np.zeros(rows, bool),
-        np.full(start.shape, np.nan),
-    )
+    cases, rows = problem.cases(observed, catch), np.arange(len(observed))
+    start = np.broadcast_to(np.nan if start is None else start, (rows.size, count))
+    usable = np.isfinite(cases.catch).all(axis=1) & cases.catch.any(axis=1)
+    usable &= np.isfinite(observed).any(axis=1)
+    points = np.full((rows.size, len(problem.labels)), np.nan)
+    nll, converged = np.full(rows.size, np.nan), np.zeros(rows.size, bool)
 
-    def refit_block(first: int) -> None:
-        own = data._replace(catch=data.catch.copy(), points=data.points.copy())
-        for row in first + np.flatnonzero(np.asarray(usable)[first : first + _BLOCK]):
-            own.catch[:, 0], own.points[:, 0] = catch[row], observed[row]
-            peak = search.from_start(own, start[row]) if warm[row] else None
-            if peak is None or not search.succeeded(peak):
-                peak = search.best(search.from_scratch(own), peak)
-            if peak.value > -np.inf:
-                states[row], values[row] = peak.state, step_values(own, peak.state)
-                nll[row], converged[row], found[row] = -peak.value, search.succeeded(peak), peak.w
+    def refit_block(block: np.ndarray) -> None:
+        peaks = search.best(cases, block, start[block], search.box)
+        found = peaks.value > -np.inf
+        points[block[found]], nll[block[found]] = peaks.points[found], -peaks.value[found]
+        converged[block] = search.succeeded(peaks)
 
-    _in_threads(refit_block, range(0, rows, _BLOCK), threads)
-    return quantities(problem, states, values, catch), nll, converged, found
-
-
-def _in_threads(work: Callable[[int], None], blocks: range, threads: int | None) -> None:
-    with ThreadPoolExecutor(max(1, min(len(blocks), threads or local_cores()))) as pool:
-        list(pool.map(work, blocks))
+    blocks = np.split(rows[usable], range(_BLOCK, usable.sum(), _BLOCK))
+    with ThreadPoolExecutor(min(len(blocks), threads or local_cores())) as pool:
+        list(pool.map(refit_block, blocks))
+    return search.quantities(cases, rows, points), nll, converged, points[:, :count]
 
 
 def refit_many(
-    model: SurplusProduction,
+    model: ProductionSettings,
     stock: Stock,
     catch: Array,
     indices: Array,
@@ -105,10 +89,10 @@ def refit_many(
     years = stock.years[0] + np.arange(catch.shape[1])
     data = stock.data.reindex(year=years, method="nearest")
     template = stock.replace(data=data, indices=[_over(years, index) for index in stock.indices])
-    problem = model._for_likelihood(stock)._problem(template)
+    problem = ProductionProblem(model._for_likelihood(stock), template)
     known = [index.name for index in stock.indices]
     places = np.array([known.index(name) for name in problem.names], dtype=int)
-    seen = indices[:, places[problem.data.cells[:, 1]], problem.observations["year"] - years[0]]
+    seen = indices[:, places[problem.observed.source], problem.observations["year"] - years[0]]
     observed = np.log(np.where(seen > 0, seen, np.nan))
     found, nll, converged, theta = refit_rows(
         problem, observed, catch=catch, start=start, threads=threads

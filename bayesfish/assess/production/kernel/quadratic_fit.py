@@ -1,51 +1,45 @@
-"""Fit the bends to a posterior's ridges, before any sampling.
+"""Fit the quadratic maps to a posterior's ridges, before any sampling.
 
-With process error, the guide makes the states standard normal, and two curved ridges are left
+With process error, the filter makes the states standard normal, and two curved ridges are left
 among the parameters. Each is an L, and narrows with the process error:
 
 - The scatter of the indices is shared between process and observation error.
 - Surplus must balance catch, so B/K + (C/B)/r is near 1. Either term can be the large one.
 
-Each bend is a regression on the crest and the width that its ridge has at scattered places.
+Each map is a regression on the top and the width that its ridge has at scattered places.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesfish._types import Array
 from bayesfish.assess.inference.newton import Density, Optimum, climb
-from bayesfish.assess.production.bends import (
+from bayesfish.assess.production.kernel.draws import at_points
+from bayesfish.assess.production.kernel.inputs import KernelInputs
+from bayesfish.assess.production.kernel.quadratic_maps import (
     ALONG,
-    BENDS,
     CORNER,
     DIRECTION,
     FEATURES,
+    MAPS,
     TERMS,
-    Bends,
-    bend,
+    QuadraticMaps,
+    apply_maps,
 )
-from bayesfish.assess.production.model import CATCHABILITY, OBSERVATION
-from bayesfish.assess.production.trajectory import (
-    LOG_B0,
-    LOG_K,
-    LOG_PROCESS_SD,
-    LOG_R,
-    SHAPE,
-    STATES,
-)
+from bayesfish.assess.production.kernel.trajectory import STATES
+from bayesfish.assess.production.kernel.transforms import to_points
+from bayesfish.assess.production.parameters import LOG_B0, LOG_K, LOG_PROCESS_SD, LOG_R, SHAPE
+from bayesfish.assess.production.settings import CATCHABILITY, OBSERVATION
 
-if TYPE_CHECKING:
-    from bayesfish.assess.production.problem import ProductionProblem
-
-ERRORS, SIZE = range(BENDS)
+ERRORS, SIZE = range(MAPS)
 LEAST_CURVATURE = 0.3
 _PLACES, _ROUNDS = (30, 100), 3
 _PROCESS_FEATURE = 2
 
 
 class Guess(NamedTuple):
-    """A normal approximation to the bent posterior, and the log density at its mode."""
+    """A normal approximation to the mapped posterior, and the log density at its mode."""
 
     center: Array
     covariance: Array
@@ -56,18 +50,22 @@ class Guess(NamedTuple):
         return float(direction @ np.linalg.solve(self.covariance, direction)) ** -0.5
 
 
-def straighten(
-    problem: "ProductionProblem", density: Density, bends: Bends, rng: np.random.Generator
+def fit_maps(
+    problem: KernelInputs,
+    density: Density,
+    maps: QuadraticMaps,
+    start: Array,
+    rng: np.random.Generator,
 ) -> Guess:
-    """Fill in `bends`, which `density` reads, and approximate the posterior that they leave."""
-    guess = guess_at_mode(density, problem.start()[: len(problem.free)])
-    _lay_out(problem, bends, guess)
+    """Fill in `maps`, which `density` reads, and approximate the posterior that they leave."""
+    guess = guess_at_mode(density, start)
+    _lay_out(problem, maps, guess)
     for _ in range(_ROUNDS):
         for b in (ERRORS, SIZE):
-            _fit(density, bends, b, guess, rng)
+            _fit(density, maps, b, guess, rng)
         guess = guess_at_mode(density, guess.center)
-        for feature in _free_features(bends, SIZE):
-            guess = _stretch(density, bends, guess, feature)
+        for feature in _free_features(maps, SIZE):
+            guess = _match_spread(density, maps, guess, feature)
     return guess
 
 
@@ -76,12 +74,12 @@ def guess_at_mode(density: Density, start: Array) -> Guess:
     return Guess(mode.theta, mode.covariance(LEAST_CURVATURE), mode.value)
 
 
-def _lay_out(problem: "ProductionProblem", bends: Bends, guess: Guess) -> None:
-    """Choose each bend's direction, corner and features, from the model and its first mode."""
+def _lay_out(problem: KernelInputs, maps: QuadraticMaps, guess: Guess) -> None:
+    """Choose each map's direction, corner and features, from the model and its first mode."""
     matrix, data, free = problem.layout.matrix[:, :-1], problem.data, problem.free
-    lines, covariance = bends.lines, guess.covariance
-    at_mode = problem.derive(np.r_[guess.center, np.zeros(len(problem.labels) - len(free))][None])
-    at_mode = at_mode.isel(sample=0)
+    lines, covariance = maps.lines, guess.covariance
+    theta = np.pad(guess.center, (0, len(problem.labels) - len(free)))
+    at_mode = at_points(problem, to_points(data, problem.layout, None, theta[None])).isel(sample=0)
     of_q = np.array([parameter.name in CATCHABILITY for parameter in free])
     of_sigma = np.array([parameter.name in OBSERVATION for parameter in free])
     index, process = data.cells[:, 1], matrix[LOG_PROCESS_SD]
@@ -133,30 +131,30 @@ def _lay_out(problem: "ProductionProblem", bends: Bends, guess: Guess) -> None:
             feature(
                 SIZE, number, slopes - (slopes @ direction) * direction / (direction @ direction)
             )
-    for b in range(BENDS):
+    for b in range(MAPS):
         direction = lines[b, DIRECTION, :-1]
         if direction.any():
             along = np.linalg.solve(covariance, direction)
             place(b, ALONG, along / (along @ direction))
 
 
-def _free_features(bends: Bends, b: int) -> Array:
-    """Those of this bend and the one before, less the process error where that one sets it."""
-    features = bends.lines[: b + 1, FEATURES:, :-1].copy()
-    if bends.lines[ERRORS, DIRECTION].any():
+def _free_features(maps: QuadraticMaps, b: int) -> Array:
+    """Those of this map and the one before, less the process error where that one sets it."""
+    features = maps.lines[: b + 1, FEATURES:, :-1].copy()
+    if maps.lines[ERRORS, DIRECTION].any():
         features[SIZE:, _PROCESS_FEATURE] = 0
     return features[features.any(axis=2)]
 
 
-def _stretch(density: Density, bends: Bends, guess: Guess, feature: Array) -> Guess:
+def _match_spread(density: Density, maps: QuadraticMaps, guess: Guess, feature: Array) -> Guess:
     """Match the mean and sd of one feature, whose tail may be longer than the mode suggests."""
     move = guess.covariance @ feature / np.sqrt(feature @ guess.covariance @ feature)
-    direction = bends.lines[SIZE, DIRECTION, :-1]
+    direction = maps.lines[SIZE, DIRECTION, :-1]
     usual = guess.width(direction) if direction.any() else 0.0
     grid, heights = np.arange(-7.0, 8.0), []
     for u in guess.center + np.outer(grid, move):
-        crest = _crest(density, u, direction, usual) if usual else (density(u)[0], 1.0)
-        heights.append(-np.inf if crest is None else crest[0] + np.log(crest[1]))
+        top = _line_maximum(density, u, direction, usual) if usual else (density(u)[0], 1.0)
+        heights.append(-np.inf if top is None else top[0] + np.log(top[1]))
     if not np.isfinite(max(heights)):
         return guess
     shares = np.exp(np.array(heights) - max(heights))
@@ -166,9 +164,11 @@ def _stretch(density: Density, bends: Bends, guess: Guess, feature: Array) -> Gu
     return Guess(guess.center + mean * move, covariance, guess.top)
 
 
-def _fit(density: Density, bends: Bends, b: int, guess: Guess, rng: np.random.Generator) -> None:
-    """Improve one bend, so that its ridge is straight and of even width where it matters."""
-    lines, features = bends.lines[b], _free_features(bends, b)
+def _fit(
+    density: Density, maps: QuadraticMaps, b: int, guess: Guess, rng: np.random.Generator
+) -> None:
+    """Improve one map, so that its ridge is straight and of even width where it matters."""
+    lines, features = maps.lines[b], _free_features(maps, b)
     direction = lines[DIRECTION, :-1]
     if not (direction.any() and len(features)):
         return
@@ -177,13 +177,13 @@ def _fit(density: Density, bends: Bends, b: int, guess: Guess, rng: np.random.Ge
     moves = guess.covariance @ features.T @ np.linalg.pinv(spread) @ wider
     usual, rows = guess.width(direction), []
     for u in guess.center + rng.standard_normal((_PLACES[b], len(spread))) @ moves.T:
-        if crest := _crest(density, u, direction, usual):
+        if top := _line_maximum(density, u, direction, usual):
             y = u.copy()
-            move, log_width = bend(bends, y)[1][b, :, DIRECTION]
+            move, log_width = apply_maps(maps, y)[1][b, :, DIRECTION]
             at = lines @ np.r_[y if b == SIZE else u + move * direction, 1]
-            narrowing = np.log(crest[1] / usual)
+            narrowing = np.log(top[1] / usual)
             # Tempered, since the tails are where a sampler diverges.
-            chance = np.exp(min(crest[0] + narrowing - guess.top, 0) / 4)
+            chance = np.exp(min(top[0] + narrowing - guess.top, 0) / 4)
             rows.append([chance, at[ALONG], log_width + narrowing, *at[CORNER:]])
     if len(rows) < 10:
         return
@@ -198,14 +198,14 @@ def _fit(density: Density, bends: Bends, b: int, guess: Guess, rng: np.random.Ge
         expected[[0, -2, -1]] = np.logaddexp(0, odds) - slope * odds, -1, slope
     precision = chance * np.exp(-2 * log_width) / usual**2
     found = expected + _regress(design, shift - expected @ design, precision, 2.0)
-    bends.forms[b, 0], bends.corners[b] = found[:-2].reshape(TERMS, TERMS), found[-2:]
-    bends.forms[b, 1] = _regress(products, log_width, chance, 0.02).reshape(TERMS, TERMS)
+    maps.forms[b, 0], maps.corners[b] = found[:-2].reshape(TERMS, TERMS), found[-2:]
+    maps.forms[b, 1] = _regress(products, log_width, chance, 0.02).reshape(TERMS, TERMS)
 
 
-def _crest(
+def _line_maximum(
     density: Density, u: Array, direction: Array, usual: float
 ) -> tuple[float, float] | None:
-    """Move `u` along `direction` to the crest. Returns the height and the sd there, if any."""
+    """Move `u` along `direction` to the top. Returns the height and the sd there, if any."""
     for _ in range(6):
         value, gradient = density(u)
         slope = gradient @ direction

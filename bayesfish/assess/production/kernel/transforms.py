@@ -1,6 +1,6 @@
 """Theta, on which every value is allowed, and its map to the point that the kernels read.
 
-Bounds are eased in: w = y + softplus(lower - y) - softplus(y - upper), which is y itself far
+Bounds are met smoothly: w = y + softplus(lower - y) - softplus(y - upper), which is y itself far
 from them.
 
 Without process error, the catch sets a cliff under the size of the stock, and the data put the
@@ -17,9 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfish._jit import kernel
-from bayesfish.assess.production.density import log_posterior, pack_gradient, unpack
-from bayesfish.assess.production.likelihood import LOWER, UPPER, Layout
-from bayesfish.assess.production.trajectory import LOG_K, STATES, Data, follow, pull
+from bayesfish.assess.production.kernel.density import log_posterior, pack_gradient, unpack
+from bayesfish.assess.production.kernel.likelihood import LOWER, UPPER, Layout
+from bayesfish.assess.production.kernel.trajectory import STATES, Data, follow, pull
+from bayesfish.assess.production.parameters import LOG_K
 
 
 class Sizing(NamedTuple):
@@ -32,34 +33,34 @@ class Sizing(NamedTuple):
 
 
 @kernel
-def ease(layout: Layout, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def to_bounds(layout: Layout, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The point for y, its slopes, and the slopes of their logs."""
-    point, slopes, bends = y.copy(), np.ones(y.size), np.zeros(y.size)
+    point, slopes, log_slopes = y.copy(), np.ones(y.size), np.zeros(y.size)
     for j in range(layout.table.shape[0]):
         lower, upper = layout.table[j, LOWER], layout.table[j, UPPER]
         if lower > -np.inf or upper < np.inf:
             below, above = math.exp(lower - y[j]), math.exp(y[j] - upper)
             point[j] = min(max(y[j] + math.log1p(below) - math.log1p(above), lower), upper)
             slopes[j] = -math.expm1(lower - upper) / ((1 + below) * (1 + above))
-            bends[j] = 1 / (1 + above) - 1 / (1 + below)
-    return point, slopes, bends
+            log_slopes[j] = 1 / (1 + above) - 1 / (1 + below)
+    return point, slopes, log_slopes
 
 
 @kernel
-def eased_posterior(data: Data, layout: Layout, y: np.ndarray) -> tuple[float, np.ndarray]:
+def unbounded_posterior(data: Data, layout: Layout, y: np.ndarray) -> tuple[float, np.ndarray]:
     """The log posterior of y, and its gradient."""
-    point, slopes, bends = ease(layout, y)
+    point, slopes, log_slopes = to_bounds(layout, y)
     value, gradient = log_posterior(data, layout, point)
     for j in range(layout.table.shape[0]):
         value += math.log(slopes[j])
-        gradient[j] = gradient[j] * slopes[j] + bends[j]
+        gradient[j] = gradient[j] * slopes[j] + log_slopes[j]
     return value, gradient
 
 
 @kernel
 def size_of(data: Data, layout: Layout, sizing: Sizing, y: np.ndarray) -> tuple[float, np.ndarray]:
     """theta[s], and its gradient in y."""
-    point, slopes, _ = ease(layout, y)
+    point, slopes, _ = to_bounds(layout, y)
     state = unpack(data, layout, point)
     steps = follow(data, state)
     years, gradient, total = steps.shape[0], np.zeros(state.size), 0.0
@@ -67,7 +68,7 @@ def size_of(data: Data, layout: Layout, sizing: Sizing, y: np.ndarray) -> tuple[
         gradient[at] = math.exp(-state[at])
         total += gradient[at]
     gradient[LOG_K] = total
-    pull(data, steps, np.zeros((years, 4)), gradient)
+    pull(data, state, steps, np.zeros((years, 4)), gradient)
     by_y = np.zeros(y.size)
     pack_gradient(data, layout, state, gradient, by_y)
     for j in range(y.size):
@@ -78,7 +79,7 @@ def size_of(data: Data, layout: Layout, sizing: Sizing, y: np.ndarray) -> tuple[
 
 
 @kernel
-def shoot(data: Data, layout: Layout, sizing: Sizing, theta: np.ndarray) -> np.ndarray:
+def solve_size(data: Data, layout: Layout, sizing: Sizing, theta: np.ndarray) -> np.ndarray:
     """The y for theta, by Newton's method inside a bracket."""
     y, s, target = theta.copy(), sizing.slot, theta[sizing.slot]
     low, high, reach = -np.inf, np.inf, 0.25
@@ -108,11 +109,11 @@ def sized_posterior(
     data: Data, layout: Layout, sizing: Sizing, theta: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """The log posterior of theta without process error, and its gradient."""
-    y, s = shoot(data, layout, sizing, theta), sizing.slot
+    y, s = solve_size(data, layout, sizing, theta), sizing.slot
     size, slopes = size_of(data, layout, sizing, y)
     if not (slopes[s] > 0 and abs(size - theta[s]) < 1e-3):
         return -np.inf, np.zeros(theta.size)
-    value, gradient = eased_posterior(data, layout, y)
+    value, gradient = unbounded_posterior(data, layout, y)
     gradient[s] += sizing.follows @ gradient[: sizing.follows.size]
     # The Jacobian is 1/slopes[s], and its gradient is the change in all the slopes along y[s].
     beside = y.copy()
@@ -130,7 +131,7 @@ def to_points(data: Data, layout: Layout, sizing: Sizing | None, theta: np.ndarr
     points = np.array(theta, dtype=float, order="C")
     bounded = np.isfinite(layout.table[:, [LOWER, UPPER]]).any()
     for row in points if sizing or bounded else ():
-        row[:] = ease(layout, shoot(data, layout, sizing, row) if sizing else row)[0]
+        row[:] = to_bounds(layout, solve_size(data, layout, sizing, row) if sizing else row)[0]
     return points
 
 
@@ -148,4 +149,4 @@ def to_theta(
         theta[:count] -= sizing.follows * (y[s] - sizing.usual_y)
         jacobian[:count, s] -= sizing.follows
         theta[s], jacobian[s] = size_of(data, layout, sizing, y)
-    return theta, jacobian / ease(layout, y)[1]
+    return theta, jacobian / to_bounds(layout, y)[1]
