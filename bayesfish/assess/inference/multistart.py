@@ -102,11 +102,12 @@ def best_optimum(
 ) -> Optimum:
     """The highest, with a note if another is nearly as high and has a clearly different `size`.
 
-    Of those that are as high as makes no difference, it is the first that converged.
+    A search that found no clear top, as where F runs to zero, wins only by more than `RIVAL_GAP`.
+    Of those that are as high as makes no difference, the first is taken.
     """
     values = np.nan_to_num([optimum.value for optimum in optima], nan=-np.inf, neginf=-np.inf)
-    level = [o for o, v in zip(optima, values, strict=True) if v >= values.max() - _SAME_HEIGHT]
-    best = next((optimum for optimum in level if optimum.converged), level[0])
+    merits = values + RIVAL_GAP * np.array([optimum.converged for optimum in optima])
+    best = optima[int(np.argmax(merits >= merits.max() - _SAME_HEIGHT))]
     close = [o for o in optima if o is not best and o.value > best.value - RIVAL_GAP]
     if not close:
         return best
@@ -116,8 +117,8 @@ def best_optimum(
         return best
     at = int(distance.argmax())
     note = (
-        f"The likelihood has another optimum, only {max(best.value - close[at].value, 0):.2f} "
-        f"log-likelihood units below this one, where the last year's {name} is "
+        f"The likelihood has another optimum within {abs(best.value - close[at].value):.2f} "
+        f"log-likelihood units of this one, where the last year's {name} is "
         f"{sizes[at] / own:.3g} times as large. The data barely choose between the two, and the "
         "intervals cover this one alone. Simplify the model, or sample it with priors."
     )

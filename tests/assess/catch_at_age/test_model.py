@@ -179,3 +179,27 @@ def test_observations_can_be_put_back(stock, fit):
     doubled = problem.with_observations(problem.observations["observed"].to_numpy() + np.log(2))
     xr.testing.assert_allclose(doubled["catch_numbers"], 2 * stock["catch_numbers"])
     xr.testing.assert_allclose(doubled.indices[1].values, 2 * stock.indices[1].values)
+
+
+def test_the_best_optimum_is_found_and_its_rival_named(shared):
+    with pytest.warns(bf.BayesfishWarning):
+        stock = bf.read_stock(shared("data/league/GOMcod"))
+    model = bf.CatchAtAge(f="~ factor(age) + factor(year)")
+    first = model.replace(starts=1).optimize(stock, seed=1, draws=2)
+    with pytest.warns(bf.BayesfishWarning, match="another optimum .* SSB is 0.19"):
+        best = model.optimize(stock, seed=1, draws=2)
+    assert first.converged and best.converged and not first.warnings
+    assert best.statistics["nll"] < first.statistics["nll"] - 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("errors", [{}, {"index_sd": 0.01, "catch_sd": 0.005}])
+def test_a_separable_estimator_makes_its_decisions(errors):
+    stock = bf.simulate_stock(seed=4, years=25, ages=7).stock
+    om = bf.condition(SIMPLE.optimize(stock, seed=1, draws=10), iterations=10, seed=1)
+    procedure = bf.procedure(
+        estimator=bf.CatchAtAge(f="~ factor(age) + factor(year)", n1="~ factor(age)"),
+        rule="constant-f",
+        observation={"history": "simulated", **errors},
+    )
+    assert not bf.evaluate(om, procedure, years=5, seed=1).data["failed"].any()
