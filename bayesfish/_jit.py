@@ -42,7 +42,7 @@ def fused_kernel(function: Function) -> Function:
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compile now as a C function of these types, and keep the result on disk."""
     options = {"error_model": "numpy"}
-    compiled = ccallback.CFunc(function, sigutils.normalize_signature(signature), {}, options)
+    compiled: Any = ccallback.CFunc(function, sigutils.normalize_signature(signature), {}, options)
     compiled._cache = _Cache(function, options)
     compiled.compile()
     return compiled

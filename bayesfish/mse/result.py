@@ -169,7 +169,7 @@ class MSEResult:
             for name in _TABLES
         }
         # Not every saved result lists the years at the cap among its warnings.
-        capped = troubles(tables["counts"].assign(failed=0), {})
+        capped = troubles(tables["counts"].assign(failed=0))
         plain["warnings"] = tuple(dict.fromkeys([*plain["warnings"], *capped]))
         return cls(
             data=groups["data"],
@@ -208,17 +208,17 @@ class MSEResult:
         return table[[*first, *(c for c in table if c not in optional)]].reset_index(drop=True)
 
 
-def troubles(counts: pd.DataFrame, reasons: Mapping[str, str]) -> Iterator[str]:
+def troubles(counts: pd.DataFrame, reasons: Mapping[str, str] | None = None) -> Iterator[str]:
     """A warning for each procedure that failed to decide, or asked for more than there was."""
     sizes = [counts[name].nunique() for name in PLACES]
     for place, row in zip(np.ndindex(*sizes), counts.itertuples(), strict=True):
         who = f"Procedure '{row.procedure}'" + f" on '{row.stock}'" * (sizes[2] > 1)
         who += f" in '{row.operating_model}'" * (sizes[0] > 1)
         if row.failed:
-            reason = reasons.get(" ".join(map(str, place)), "")
+            reason = (reasons or {}).get(" ".join(map(str, place)), "the advice was not a number")
             yield (
                 f"{who} failed in {row.failed:,} of {row.decisions:,} decisions, and kept the "
-                f"last TAC. {f'One cause: {reason:.200}' if reason else ''}"
+                f"last TAC. {'' if reasons is None else f'One cause: {reason:.200}'}"
             ).rstrip(". ") + "."
         if row.capped:
             yield (

@@ -195,7 +195,7 @@ def tune(
     allowed = np.fmax(2 * np.hypot(best["mc_se"], again["mc_se"]), np.min(slack))
     confirmed = met and bool(goal.miss(again["statistic"]) <= allowed)
     tuned, setting = with_value(stocks[stock], goal.parameter, float(best["value"]))
-    doubts = list(troubles(counts[0].assign(procedure="tuned"), {}))
+    doubts = list(troubles(counts[0].assign(procedure="tuned")))
     for doubt in doubts:
         warnings.warn(doubt, BayesfishWarning, 2)
     return Tuning(

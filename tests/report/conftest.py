@@ -64,7 +64,8 @@ def procedures():
 
 @pytest.fixture(scope="session")
 def evaluation(pooled_model, procedures):
-    return bf.evaluate(pooled_model, procedures, years=9, seed=1)
+    with pytest.warns(bf.BayesfishWarning, match="cap on F"):
+        return bf.evaluate(pooled_model, procedures, years=9, seed=1)
 
 
 @pytest.fixture(scope="session")

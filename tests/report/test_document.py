@@ -151,7 +151,8 @@ def test_an_mse_of_several_stocks_and_operating_models_needs_no_fit(procedures, 
     base = bf.combine(stocks)
     poor = base.with_relations(bf.Shift(affects="recruitment", factor=0.3, stock="sprat"))
     cases = {"base": base, "poor": poor}
-    result = bf.evaluate(cases, procedures, weights={"base": 1}, years=6, seed=1)
+    with pytest.warns(bf.BayesfishWarning, match="cap on F"):
+        result = bf.evaluate(cases, procedures, weights={"base": 1}, years=6, seed=1)
     page = read(bf.report(result))
     assert page.words.index("Stock: cod") < page.words.index("Stock: sprat")
     assert "The robustness cases are: poor." in page.words
