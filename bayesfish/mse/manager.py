@@ -14,7 +14,7 @@ from bayesfish.mse.procedure import Procedure
 from bayesfish.mse.tac import ShortTermForecast, advice_year_biomass, mean_catch
 from bayesfish.project.noise import Noise
 from bayesfish.project.reference import COMMON
-from bayesfish.project.rules import Evidence, IndexRule, Rule
+from bayesfish.project.rules import Evidence, IndexRule, Reports, Rule
 from bayesfish.project.tables import function_name
 
 
@@ -54,11 +54,23 @@ class Manager:
             view, [by_draw(t) for t in self.tacs[len(self.tacs) - gap :]]
         )
         late = getattr(how.rule, "biomass_year", "advice") == "advice"
-        indices = {}
+        indices, reports = {}, None
         if data and isinstance(how.rule, IndexRule):
             indices = {name: by_draw(data.total(name)) for name in data.running}
+            stock, numbers = data.median.stock, data.catch_numbers
+            caught = by_draw(data.catch), None if numbers is None else by_draw(numbers)
+            reports = Reports(data.years, stock.ages, len(stock.years), *caught)
         biomass = advice_year_biomass(view, ahead) if late else view.biomass
-        evidence = Evidence(biomass, view.points, by_draw(self.tac), indices)
+        evidence = Evidence(
+            biomass,
+            view.points,
+            by_draw(self.tac),
+            indices,
+            reports,
+            ahead,
+            view.f + 0 * biomass,
+            view.draws,
+        )
         bound = True if how.lapse_below is None else biomass >= evidence.level(how.lapse_below)
 
         if isinstance(how.rule, Rule):

@@ -12,7 +12,7 @@ from bayesfish.errors import InputError, suggest
 from bayesfish.mse.loop import Fishery, Job
 from bayesfish.mse.procedure import Procedure, procedure
 from bayesfish.mse.tally import REFERENCE_SET
-from bayesfish.project.condition import as_operating_model
+from bayesfish.project.condition import as_operating_model, with_conventional_limits
 from bayesfish.project.forecast import check_size
 from bayesfish.project.noise import Noise
 from bayesfish.project.operating_model import OperatingModel
@@ -59,6 +59,8 @@ def make_plan(models: Any, procedures: Any, years: Any, seed: int, weights: Any 
             chosen[name] = by_stock(given, first.names)
         except InputError as error:
             problems += [f"Procedure '{name}': {problem}" for problem in error.problems]
+    if all(how._use == "ices-xsa" for stocks in chosen.values() for how in stocks.values()):
+        cases = {name: with_conventional_limits(om) for name, om in cases.items()}
     for name, stocks in chosen.items():
         for stock, how in stocks.items():
             problems += [

@@ -17,7 +17,10 @@ from bayesfish.mse.implementation import Implementation
 from bayesfish.mse.observation import Observation
 from bayesfish.mse.refits import BayesianRefit, assessor_for
 from bayesfish.mse.tac import ShortTermForecast
+from bayesfish.population.recruitment import CURVES
 from bayesfish.project import levels
+from bayesfish.project.category3 import Category3Rule
+from bayesfish.project.fractile import FractileRule
 from bayesfish.project.reference import COMMON, require_no_ages
 from bayesfish.project.rules import IndexRule, Rule
 from bayesfish.project.tables import choose, function_name, kinds, use_and_settings
@@ -37,6 +40,8 @@ READY_MADE: dict[str, dict[str, Any]] = {
         "rule": {"use": "hockey-stick"},
         "every": 3,
     },
+    "fractile": {"estimator": {"use": "biodyn"}, "rule": {"use": FractileRule.use}},
+    **{name: {"rule": {"use": name}} for name in kinds(Category3Rule)},
 }
 
 
@@ -66,7 +71,7 @@ class Procedure(Spec):
         implementation: An `Implementation`.
         data_lag: Years from the last data to the assessment. The fit's own data are always known.
         management_lag: Years from the assessment to the TAC's year.
-        every: For how many years one decision holds.
+        every: For how many years one decision holds. By default 1, but 2 for rfb and rb.
         f_change: The least and greatest multiple of the last advised F, such as (0.9, 1.1).
         tac_change: The same for the TAC. Neither holds after a year of zero.
         lapse_below: The estimated biomass, such as "bpa", below which those bounds lapse.
@@ -89,6 +94,22 @@ class Procedure(Spec):
     min_tac: levels.CatchLevel | None = None
     max_tac: levels.CatchLevel | None = None
     first_tac: float | None = Field(None, ge=0)
+    # The ready-made procedure that it started from.
+    _use: str | None = None
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some settings changed."""
+        return super().replace(**changes)._from(self._use)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Procedure) and dict(self) == dict(other)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self))
+
+    def _from(self, use: str | None) -> Self:
+        self._use = use
+        return self
 
     @field_validator("observation", "estimator", "rule", "tac", "implementation", mode="before")
     @classmethod
@@ -123,10 +144,13 @@ class Procedure(Spec):
     def _stages_fit_together(self) -> Self:
         rule, problems = self.rule, []
         gives = rule.gives if isinstance(rule, Rule) else None
+        estimated = gives == "f" or bool(getattr(rule, "needs", ()))
+        if isinstance(rule, Rule) and "every" not in self.model_fields_set:
+            vars(self)["every"] = rule.holds
         if self.data_lag + self.management_lag == 0:
             problems.append("A TAC cannot rest on its own year's data. Set a lag to 1 or more.")
-        if self.estimator is None and (gives == "f" or self.lapse_below is not None):
-            needs = f"The rule '{rule.use}'" if gives == "f" else "`lapse_below`"  # type: ignore[union-attr]
+        if self.estimator is None and (estimated or self.lapse_below is not None):
+            needs = f"The rule '{rule.use}'" if estimated else "`lapse_below`"  # type: ignore[union-attr]
             problems.append(f'{needs} needs an estimate. Give an `estimator`, such as "shortcut".')
         if isinstance(rule, IndexRule) and self.estimator is not None and not self._reads_estimate:
             problems.append(
@@ -164,6 +188,8 @@ class Procedure(Spec):
                 "The estimator needs catch at age, and this stock has "
                 'only a total catch. Use a production model, such as "biodyn", or "shortcut".'
             )
+        if isinstance(self.rule, Category3Rule):
+            self.rule._check(stock.has_ages, len(seen.indices or known))
         if not stock.has_ages:
             require_no_ages(self._points)
         if isinstance(self.estimator, XSA) and seen.history == "observed":
@@ -201,7 +227,9 @@ class Procedure(Spec):
 
     @property
     def _points(self) -> set[str]:
-        return levels.named_in([*self, *(self.rule if isinstance(self.rule, Rule) else ())])
+        if not isinstance(self.rule, Rule):
+            return levels.named_in(self)
+        return levels.named_in([*self, *self.rule]) | set(self.rule.needs)
 
     def __repr_args__(self) -> Any:
         shown = super().__repr_args__()
@@ -215,7 +243,8 @@ def procedure(use: str | None = None, **settings: Any) -> Procedure:
 
     Args:
         use: "ices-xsa" is that of the FLR tutorial on MSE. "biodyn" refits that model every three
-            years, for a hockey-stick rule. With None, `settings` give the whole procedure.
+            years, for a hockey-stick rule, and "fractile" every year, for that rule. "rfb", "rb"
+            and "chr" are those rules alone. With None, `settings` give the whole procedure.
     """
     if use is not None and (not isinstance(use, str) or use not in READY_MADE):
         raise InputError(f"use: there is no procedure named '{use}'. {suggest(use, READY_MADE)}")
@@ -229,13 +258,22 @@ def procedure(use: str | None = None, **settings: Any) -> Procedure:
         # The ready-made observations lapse where nothing is left to read them.
         bare = Procedure(**{key: value for key, value in table.items() if key != "observation"})
         if not bare._reads_data:
-            return bare
-    return Procedure(**table)
+            return bare._from(use)
+    return Procedure(**table)._from(use)
 
 
-def conditioning_for(uses: Iterable[Any], fit: Fit) -> dict[str, Any]:
-    """The settings of `condition` that belong to these ready-made procedures."""
+def conditioning_for(
+    uses: Iterable[Any], fit: Fit, given: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """The settings of `condition` that belong to these ready-made procedures, then the `given`."""
+    given = dict(given or {})
     if "ices-xsa" not in list(uses) or "numbers" not in fit.posterior:
-        return {}
+        return given
     own_curve = "recruitment_a" in fit.posterior
-    return {"reference": "median"} | ({} if own_curve else {"recruitment_sd": "pooled"})
+    settings = {"reference": "median"} | ({} if own_curve else {"recruitment_sd": "pooled"})
+    if not given.keys() & {"recruitment_a", "recruitment_b"}:
+        curve = getattr(fit.resolved_model, "recruitment", None) if own_curve else None
+        settings["recruitment"] = known if (known := str(curve)) in CURVES else "beverton-holt"
+    if not given.keys() & {"blim", "bpa", "points"}:
+        settings["bpa"] = "0.5 bmsy"
+    return settings | given

@@ -1,7 +1,7 @@
 """From a fit to an operating model."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,24 +10,28 @@ import xarray as xr
 
 from bayesfish._checks import require_count
 from bayesfish._types import Array
-from bayesfish.assess.fit import Fit
+from bayesfish.assess.fit import Fit, short
 from bayesfish.assess.model import settle_seed
 from bayesfish.data.stock import Stock
 from bayesfish.errors import BayesfishWarning, InputError
-from bayesfish.population.cohorts import spawning_biomass
 from bayesfish.population.recruitment import CURVES
-from bayesfish.project.conditioned import AgeStock, Conditioned, ProductionStock, within
+from bayesfish.project.conditioned import AgeStock, Conditioned, ProductionStock
 from bayesfish.project.operating_model import OperatingModel
-from bayesfish.project.settings import AGE_ONLY, Conditioning
+from bayesfish.project.pairs import FAR, Pairs, extrapolated, propose_blim
+from bayesfish.project.settings import AGE_ONLY, CURVE_SETTINGS, Conditioning
 
 _AGE = ("numbers", "f", "ssb", "fbar", "recruits", "biomass", "catch")
 _CURVE = tuple(f"recruitment_{name}" for name in ("a", "b", "sd", "rho", "deviation"))
 _PRODUCTION = ("r", "K", "p", "biomass_next", "biomass", "harvest_rate", "catch")
 _LEAST_PAIRS = 4
+# The defaults are chosen on these many draws, whatever the seed and the count of iterations.
+_TRIAL_DRAWS = 400
+PROPOSAL = "Blim is a proposal, for experts to confirm."
 
 
 def condition(
     fit: Fit,
+    points: Any = None,
     *,
     iterations: int = 1000,
     seed: int | None = None,
@@ -38,6 +42,8 @@ def condition(
 
     Args:
         fit: Of either family.
+        points: What `eqsim` returns, or values by name. They take the place of the equilibrium's
+            points, in every iteration. `eqsim`'s curve becomes the default one.
         iterations: Draws are taken at random, and none twice until all have been.
         seed: Chooses the draws. Without one, a seed is drawn and recorded.
         name: The stock's name in relations and results, and a key of its random numbers.
@@ -45,7 +51,8 @@ def condition(
     Keyword Args:
         draws: "best" gives every iteration the maximum likelihood estimate.
         recruitment: "beverton-holt", "ricker", "segmented" or "mean". By default the model's own
-            curve, from the posterior; any other is fitted to each draw by least squares.
+            curve, from the posterior, or else Beverton-Holt; but "segmented" where the data do not
+            show that curve's plateau. One that the model lacks is fitted to each draw.
         recruitment_a: With `recruitment_b`, fixes the curve.
         recruitment_b: Alone, fixes b and fits a.
         recruitment_years: The first and last year of the recruits that the curve is fitted to.
@@ -56,28 +63,123 @@ def condition(
         process_sd: For a production stock, in place of the fitted process error.
         mean_years: How many last years give the future biology and selectivity; 3 by default.
         max_f: The cap on Fbar (5), the harvest rate (0.9) or a continuous F (8).
-        bpa: A biomass, or a share such as "0.5 bmsy", which is the default.
-        blim: Likewise. Where only one of the two is given, Bpa = 1.4 Blim.
+        bpa: A biomass, or a share such as "0.5 bmsy", which is the default without ages.
+        blim: Likewise. With ages, the default is a proposal from the stock-recruit pairs. Where
+            only one of the two is given, Bpa = 1.4 Blim.
         reference: Whether status is judged by the reference points of each "iteration", as by
             default, or by those of the "median" stock.
         relations: A list of `DensityDependentM`, `Relation` and `Shift`.
     """
-    options, seed = Conditioning(**settings), settle_seed(seed)
+    options, seed = Conditioning(**_with_points(points, settings)), settle_seed(seed)
+    require_fit(fit)
+    require_count("iterations", iterations)
+    reasons: list[str] = []
+    if "numbers" in fit.posterior:
+        options, reasons = within_evidence(fit, options, name)
+    model, note = conditioned(fit, options, iterations, seed, name)
+    name = model.name
+    doubts = [] if fit.converged else [f"The fit of '{name}' did not converge."]
+    if fit.method == "jackknife":
+        doubts.append("Jackknife refits are not draws, and understate the uncertainty.")
+    om = assemble(model, iterations, seed, note, doubts)
+    if isinstance(model, AgeStock) and not om.warnings[len(doubts) :]:
+        times = om._points(model, True)["bmsy"][0] / np.median(model.draws["ssb"], axis=0).max()
+        if times > FAR:
+            reasons.append(
+                f"{name}: SSBmsy is {times:.0f} times any past SSB, with no more recruits than "
+                "were seen, since fish would live longer at Fmsy. Growth and survival may be "
+                "poorer in so large a stock, so trust Fmsy more than SSBmsy and MSY."
+            )
+    return replace(om, notes=(*om.notes, *reasons))
+
+
+def require_fit(fit: Any) -> None:
     if not isinstance(fit, Fit):
         raise InputError(
             f"An operating model is conditioned on a Fit, not on a {type(fit).__name__}. Get one "
             "from a model's `sample` or `optimize`."
         )
+
+
+def conditioned(
+    fit: Fit, options: Conditioning, iterations: int | None, seed: int, name: str | None
+) -> tuple[Conditioned, str]:
+    """The stock just as `options` say, and a note on it. With no `iterations`, a fixed sample."""
     name = fit.stock.name if name is None else str(name)
-    source = _draws(fit, options, require_count("iterations", iterations), seed, name)
-    if "numbers" in source:
-        model, note = _age_stock(fit, source, options, name)
-    else:
-        model, note = _production_stock(fit, source, options, name)
-    doubts = [] if fit.converged else [f"The fit of '{name}' did not converge."]
-    if fit.method == "jackknife":
-        doubts.append("Jackknife refits are not draws, and understate the uncertainty.")
-    return assemble(model, iterations, seed, note, doubts)
+    source = _draws(fit, options, iterations, seed, name)
+    return (_age_stock if "numbers" in source else _production_stock)(fit, source, options, name)
+
+
+def trial_stock(fit: Fit, options: Conditioning, name: str | None = None) -> AgeStock:
+    model = conditioned(fit, options, None, 0, name)[0]
+    assert isinstance(model, AgeStock)
+    return model
+
+
+def within_evidence(
+    fit: Fit, options: Conditioning, name: str | None = None
+) -> tuple[Conditioning, list[str]]:
+    """The settings with a curve and a Blim, where they leave those open, and the reasons."""
+    chosen = getattr(fit.model, "recruitment", None) not in (None, "none")
+    chosen |= any(getattr(options, key) is not None for key in CURVE_SETTINGS[:3])
+    limited = options.replace(proposed_blim=None).limits != Conditioning().limits
+    limited |= options.bpa is not None or options.blim is not None
+    if chosen and limited:
+        return options, []
+    model, reasons = trial_stock(fit, options, name), []
+    if not chosen and model.form != "segmented":
+        equilibrium = model.equilibrium()
+        far, beyond = _far(model, equilibrium.at(equilibrium.fmsy()).ssb)
+        if beyond.mean() > 0.25 or (beyond & far).mean() > 0.01:
+            reasons.append(
+                f"{model.name}: the data do not show the plateau of a {model.form} curve. In "
+                f"{beyond.mean():.0%} of the draws, its recruits at SSBmsy differ by over a "
+                "quarter from those at the highest past SSB. So the curve is a segmented one, "
+                f'which levels off within the data. Set recruitment = "{model.form}" to undo this.'
+            )
+            streaks = options.deviations is None and model.draws["recruitment_rho"].any()
+            options = options.replace(
+                recruitment="segmented", **({"deviations": "ar1"} if streaks else {})
+            )
+            model = trial_stock(fit, options, name)
+    if not limited:
+        proposal = propose_blim(model)
+        options = options.replace(proposed_blim=proposal.blim)
+        reasons.append(
+            f"{model.name}: {PROPOSAL} It is {short(proposal.blim)}, {proposal.basis}. Give `blim` "
+            "to set your own."
+        )
+    return options, reasons
+
+
+def with_conventional_limits(om: OperatingModel) -> OperatingModel:
+    """With Bpa = 0.5 Bmsy and Blim = Bpa/1.4 in the place of any Blim that was only proposed."""
+    if not any(model.settings.proposed_blim for model in om._models):
+        return om
+    models = tuple(
+        replace(m, settings=m.settings.replace(proposed_blim=None, bpa="0.5 bmsy"))
+        if m.settings.proposed_blim
+        else m
+        for m in om._models
+    )
+    notes = [note for note in om.notes if PROPOSAL not in note]
+    notes.append("As in the FLR tutorial on MSE, Bpa is 0.5 SSBmsy, and Blim is Bpa/1.4.")
+    return replace(om, _models=models, notes=tuple(notes), _cache={})
+
+
+def _with_points(points: Any, settings: dict[str, Any]) -> dict[str, Any]:
+    if points is None:
+        return settings
+    if not hasattr(points, "_conditioning"):
+        if not isinstance(points, Mapping):
+            raise InputError(f"points: found {points!r:.60}. Give what `eqsim` returns.")
+        return {"points": dict(points), **settings}
+    usual = dict(points._conditioning)
+    if settings.keys() & CURVE_SETTINGS[:3]:
+        usual = {key: value for key, value in usual.items() if key not in CURVE_SETTINGS}
+    if "recruitment_rho" in settings or "deviations" in settings:
+        usual.pop("deviations", None)
+    return usual | settings
 
 
 def as_operating_model(given: Any, seed: int) -> OperatingModel:
@@ -102,11 +204,15 @@ def assemble(
     return replace(bare, warnings=tuple(doubts))
 
 
-def _draws(fit: Fit, options: Conditioning, iterations: int, seed: int, name: str) -> xr.Dataset:
+def _draws(
+    fit: Fit, options: Conditioning, iterations: int | None, seed: int, name: str
+) -> xr.Dataset:
     if options.draws == "best":
         if fit.best is None:
             raise InputError(f'draws: a fit by {fit.method} has no "best". Use "posterior".')
         return fit.best.expand_dims("sample")
+    if iterations is None:
+        return fit._draws(_TRIAL_DRAWS)
     draws = fit._draws()
     order = np.random.default_rng([seed, *name.encode()]).permutation(draws.sizes["sample"])
     return draws.isel(sample=order[:iterations])
@@ -165,23 +271,15 @@ def _age_stock(
     else:
         form = options.recruitment or (str(own) if fitted else "beverton-holt")
         origin = "as given" if options.recruitment_a else "by least squares on each draw"
-        curve = _least_squares(stock, draws, options, form)
+        curve = _least_squares(AgeStock(name, stock, options, draws, form))
     draws |= with_deviations(curve, options)
     return described(AgeStock(name, stock, options, draws, form), origin)
 
 
-def _least_squares(
-    stock: Stock, draws: dict[str, Array], options: Conditioning, form: str
-) -> dict[str, Array]:
-    lag, curve = int(stock.ages[0]), CURVES[form]
-    recruits, parents = draws["recruits"], np.full_like(draws["ssb"], np.nan)
-    parents[:, lag:] = draws["ssb"][:, : max(parents.shape[1] - lag, 0)]
-    if lag == 0:
-        names = ("stock_weight", "maturity", "f_before_spawning", "m_before_spawning")
-        m = stock["natural_mortality"].values[:, :1] * draws["m_level"][:, None, None]
-        youngest = draws["numbers"][..., :1], draws["f"][..., :1], m
-        parents -= spawning_biomass(*youngest, *(stock[n].values[:, :1] for n in names))
-    used = within(stock, options, np.where((parents > 0) & (recruits > 0), 0, np.nan))
+def _least_squares(model: AgeStock) -> dict[str, Array]:
+    options, curve, pairs = model.settings, CURVES[model.form], Pairs.of(model)
+    recruits, parents = model.draws["recruits"], model.parents()
+    used = np.isin(model.stock.years, pairs.years)
     if used.sum() < _LEAST_PAIRS:
         raise InputError(
             f"Only {used.sum()} years have both recruits and the SSB that spawned them, and a "
@@ -189,7 +287,7 @@ def _least_squares(
         )
     ones = np.ones(len(recruits))
     given_b = None if options.recruitment_b is None else options.recruitment_b * ones
-    a, b = curve.fit(parents[:, used], recruits[:, used], given_b)
+    a, b = curve.fit(pairs.ssb, pairs.recruits, given_b)
     a = a if options.recruitment_a is None else options.recruitment_a * ones
     with np.errstate(divide="ignore"):
         deviation = np.log(recruits / curve.recruits(parents, a[:, None], b[:, None]))
@@ -230,14 +328,20 @@ def described(model: AgeStock, origin: str) -> tuple[AgeStock, str]:
     )
 
 
+def _far(model: Conditioned, bmsy: Array) -> tuple[np.ndarray, np.ndarray]:
+    """The rows whose SSBmsy is far above any past SSB, and those where it extends the curve."""
+    top = model.draws["ssb"].max(axis=1)
+    return bmsy > FAR * top, extrapolated(model.form, model.draws["recruitment_b"], top, bmsy)
+
+
 def _review(om: OperatingModel, model: Conditioned) -> Iterator[str]:
     median, own = om._points(model, True), om._points(model, False)
-    if not (median["msy"] > 0).all():
+    if "msy" not in model.settings.points and not (median["msy"] > 0).all():
         raise InputError(
             f"'{model.name}' gives no yield at any F: it has no recent landings, or cannot "
             "replace itself. Raise `mean_years`, or choose another `recruitment`."
         )
-    if not isinstance(model, AgeStock):
+    if not isinstance(model, AgeStock) or "fmsy" in model.settings.points:
         return
     if lost := np.mean(~(own["msy"] > 0)):
         yield (
@@ -249,8 +353,7 @@ def _review(om: OperatingModel, model: Conditioned) -> Iterator[str]:
             f"In {flat:.0%} of the draws, the yield of '{model.name}' still rises at the cap on "
             'F, so Fmsy is that cap. Base rules on "f0.1" or "f30%", or choose another curve.'
         )
-    far = np.mean(own["bmsy"] > 10 * own.model.draws["ssb"].max(axis=1))
-    if far > 0.05 and model.observed:
+    if (far := np.mean(np.logical_and(*_far(own.model, own["bmsy"])))) > 0.05 and model.observed:
         yield (
             f"In {far:.0%} of the draws, the SSB at MSY of '{model.name}' is over ten times any "
             "in its history, so the reference points are an extrapolation. Under "

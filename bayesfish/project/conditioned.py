@@ -35,6 +35,7 @@ class Conditioned(ABC):
         form: The name of the stock-recruit curve, or of the production dynamics.
         timing: When in the year an index is seen, unless it says so itself.
         observed: False where the data are only a template, as for life-history values.
+        accepted: The median stock, where it is to be that of other draws of the same fit.
     """
 
     name: str
@@ -44,6 +45,7 @@ class Conditioned(ABC):
     form: str
     timing: float = 0.5
     observed: bool = True
+    accepted: Self | None = None
 
     family: ClassVar[str]
     size_name: ClassVar[str]
@@ -84,6 +86,8 @@ class Conditioned(ABC):
     @cached_property
     def median(self) -> Self:
         """The median stock: one row, with the median of everything that shapes the future."""
+        if self.accepted is not None:
+            return self.accepted
         first = -self.settings.mean_years - 1
         if (fished := self._last_fished(self.draws[self.f_name]).any(axis=0)).any():
             first = min(first, fished.argmax() - len(fished))
@@ -173,10 +177,26 @@ class AgeStock(Conditioned):
             seen_recruits=draws.get("recruits_next"),
         )
 
+    def past_mortality(self) -> Array:
+        """M by (row, year, age)."""
+        return self.stock["natural_mortality"].values * self.draws["m_level"][:, None, None]
+
+    def parents(self) -> Array:
+        """The SSB that made each year's recruits, by (row, year). NaN before the history."""
+        stock, draws, lag = self.stock, self.draws, int(self.stock.ages[0])
+        parents = np.full_like(draws["ssb"], np.nan)
+        parents[:, lag:] = draws["ssb"][:, : max(parents.shape[1] - lag, 0)]
+        if lag == 0:
+            names = ("stock_weight", "maturity", "f_before_spawning", "m_before_spawning")
+            at_age = draws["numbers"], draws["f"], self.past_mortality()
+            youngest = (v[..., :1] for v in (*at_age, *(stock[n].values for n in names)))
+            parents -= cohorts.spawning_biomass(*youngest)
+        return parents
+
     def past(self) -> Year:
         draws, catch = self.draws, self.draws["catch"]
         numbers, f = draws["numbers"], draws["f"]
-        m = self.stock["natural_mortality"].values * draws["m_level"][:, None, None]
+        m = self.past_mortality()
         weight = self.stock["stock_weight"].values
         at_age = AtAge(numbers, f, m, weight, cohorts.catch_numbers(numbers, f, m))
         none, sizes = np.zeros_like(catch), (draws["ssb"], draws["biomass"])

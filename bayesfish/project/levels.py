@@ -12,9 +12,14 @@ from pydantic import BeforeValidator
 from bayesfish._types import Array
 from bayesfish.errors import InputError, suggest
 
+_STOCHASTIC_F = ("flim", "fpa", "fp05", "fmsy_lower", "fmsy_upper", "fmsy_uncapped")
+ICES_POINTS = (
+    *("blim", "bpa", "btrigger", "flim", "fpa", "fp05"),
+    *("fmsy", "fmsy_lower", "fmsy_upper", "fmsy_uncapped", "msy"),
+)
 POINTS = {
-    "F": ("fmsy", "f0.1", "fmax", "fcrash", "f30%"),
-    "biomass": ("bmsy", "b0", "bpa", "blim"),
+    "F": ("fmsy", "f0.1", "fmax", "fcrash", "f30%", *_STOCHASTIC_F),
+    "biomass": ("bmsy", "b0", "bpa", "blim", "btrigger"),
     "catch": ("msy",),
 }
 _TEXT = re.compile(r"(?:(\d*\.?\d+(?:e[+-]?\d+)?)\s*\*?\s*)?([a-z].*)")
@@ -25,6 +30,7 @@ Level = float | str
 
 class Points(Protocol):
     def __getitem__(self, name: str, /) -> Array: ...
+    def __contains__(self, name: object, /) -> bool: ...
 
 
 def split(level: Level) -> tuple[float, str | None]:

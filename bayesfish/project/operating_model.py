@@ -18,6 +18,7 @@ from bayesfish.errors import InputError, suggest
 from bayesfish.population.recruitment import CURVES
 from bayesfish.project.bands import quantiles
 from bayesfish.project.conditioned import FAMILIES, AgeStock, Conditioned
+from bayesfish.project.pairs import Pairs, extrapolated
 from bayesfish.project.reference import COMMON, ReferencePoints
 from bayesfish.project.relations import DensityDependentM, Influence, Relation
 from bayesfish.project.settings import Conditioning
@@ -116,6 +117,34 @@ class OperatingModel:
         recruits = CURVES[model.form].recruits(ssb[:, None], a, b)
         return pd.DataFrame({"ssb": ssb, **quantiles(recruits, interval)})
 
+    def by_curve(self, stock: str | None = None) -> pd.DataFrame:
+        """How the median stock's MSY points move with the stock-recruit curve.
+
+        The curve that is `used` has this model's own points. The others are fitted to the median
+        history. `extrapolated` is whether SSBmsy rests on a part of a curve that no data show.
+        """
+        model = self._model(stock)
+        if not isinstance(model, AgeStock):
+            raise InputError(f"'{model.name}' is a production stock, and has no recruits.")
+        pairs, rows = Pairs.of(model).median(), []
+        top = np.median(model.draws["ssb"], axis=0).max(keepdims=True)
+        for form in dict.fromkeys([model.form, "beverton-holt", "ricker", "segmented"]):
+            points = self._points(model, median=True)
+            if form != model.form:
+                a, b = CURVES[form].fit(pairs.ssb, pairs.recruits)
+                draws = {**model.median.draws, "recruitment_a": a, "recruitment_b": b}
+                own = model.settings.replace(points={})
+                points = ReferencePoints(
+                    replace(model.median, draws=draws, form=form, settings=own)
+                )
+            beyond = extrapolated(form, points.model.draws["recruitment_b"], top, points["bmsy"])
+            rows.append(
+                {"curve": form, "used": form == model.form}
+                | {name: float(points[name][0]) for name in ("fmsy", "msy", "bmsy")}
+                | {"extrapolated": bool(beyond[0])}
+            )
+        return pd.DataFrame(rows)
+
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write a NetCDF file that `bf.load` opens."""
         if any(isinstance(r, Relation) and r.function is not None for r in self.relations):
@@ -187,6 +216,8 @@ class OperatingModel:
 
     def _kind(self, model: Conditioned) -> str:
         """Which reference points the statistics use, in words."""
+        if "fmsy" in model.settings.points:
+            return "the values that were given, the same in every iteration"
         whose = {"iteration": "each iteration's own", "median": "the median stock's"}
         m = "with density-dependent M" if self._density(model) else "at the fitted M"
         return f"{whose[model.settings.reference]} equilibrium" + f" {m}" * model.stock.has_ages
@@ -196,7 +227,7 @@ class OperatingModel:
         rows = np.array(iterations)
 
         def points(model: Conditioned, median: bool) -> dict[str, Array]:
-            names = sorted({*COMMON, *(wanted or {}).get(model.name, ())})
+            names = sorted({*COMMON, *model.settings.points, *(wanted or {}).get(model.name, ())})
             found = {name: self._point(model, name, median) for name in names}
             return {name: values[rows % len(values)] for name, values in found.items()}
 

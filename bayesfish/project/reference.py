@@ -21,13 +21,18 @@ _F_POINTS = {"f0.1": Equilibrium.f01, "fmax": Equilibrium.fmax, "fcrash": Equili
 
 
 def production_points(r: Array, K: Array, p: Array, settings: Conditioning) -> dict[str, Array]:
-    msy_based = levels.msy_based(*production.reference_points(r, K, p), K)
-    return levels.with_limits(msy_based, *settings.limits)
+    return _completed(levels.msy_based(*production.reference_points(r, K, p), K), settings)
+
+
+def _completed(own: dict[str, Array], settings: Conditioning) -> dict[str, Array]:
+    """With the points that were given in the place of the equilibrium's, and with the limits."""
+    given = {name: np.full_like(own[name], v) for name, v in settings.points.items() if name in own}
+    return levels.with_limits(own | given, *settings.limits)
 
 
 def require_no_ages(points: Iterable[str]) -> None:
     """Refuse the points that a production stock lacks."""
-    if lacking := set(points) - set(COMMON):
+    if lacking := set(points) - {*COMMON, "btrigger"}:
         name = min(lacking)
         raise InputError(
             f"'{name}' needs ages, and this is a production stock. Use a share of \"fmsy\", or a "
@@ -53,12 +58,25 @@ class ReferencePoints:
     def __getitem__(self, name: str) -> Array:
         if name in COMMON:
             return self._common[name]
+        if name in self.model.settings.points:
+            return np.full(self.model.rows, self.model.settings.points[name])
+        if name == "btrigger":
+            return self["bpa"]
+        if name in levels.ICES_POINTS:
+            raise InputError(
+                f"'{name}' comes from `eqsim`. Give its result to `condition`, or add a table "
+                "[reference_points] to the study."
+            )
         if not isinstance(self.model, AgeStock):
             require_no_ages([name])
         if name not in self._others:
             share, found = levels.spr_share(name), self.equilibrium
             self._others[name] = found.fspr(share) if share else _F_POINTS[name](found)
         return self._others[name]
+
+    def __contains__(self, name: object) -> bool:
+        """Whether it is a point that every stock has, or one that was given."""
+        return name in COMMON or name in self.model.settings.points
 
     @cached_property
     def equilibrium(self) -> Equilibrium:
@@ -81,6 +99,8 @@ class ReferencePoints:
             names |= {str(n := levels.checked(f"f{x:g}%", "F")): str(n) for x in spr}
             at = {"unfished": zero} | {point: self[name] for point, name in names.items()}
             states = {point: self.states(f) for point, f in at.items()}
+            given = {"landings": "msy", "ssb": "bmsy"}
+            states["msy"] |= {state: self[point] for state, point in given.items()}
             crash = self["fcrash"]
             states["crash"] = dict.fromkeys(states["msy"], 0 * crash) | {"f": crash}
             for name in ("bpa", "blim"):
@@ -103,8 +123,9 @@ class ReferencePoints:
             r, K, p = (self.model.draws[name] for name in ("r", "K", "p"))
             return production_points(r, K, p, self.model.settings)
         best, b0 = self.equilibrium.at(self.equilibrium.fmsy()), self.equilibrium.at(0.0).ssb
-        points = levels.msy_based(best.landings, best.ssb, best.f, b0)
-        return levels.with_limits(points, *self.model.settings.limits)
+        return _completed(
+            levels.msy_based(best.landings, best.ssb, best.f, b0), self.model.settings
+        )
 
     def _production_state(self, biomass: Array) -> dict[str, Array]:
         r, K, p = (self.model.draws[name] for name in ("r", "K", "p"))

@@ -2,15 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from bayesfish._types import Array
+from bayesfish.population.search import first_root
 from bayesfish.project import levels
+from bayesfish.project.dynamics import Population
 from bayesfish.project.levels import BiomassLevel, CatchLevel, FLevel, Level
-from bayesfish.project.tables import Choice
+from bayesfish.project.tables import Choice, plain_table
+
+
+class Reports(NamedTuple):
+    """The reported catch by (row, year[, age]). The first `past` years precede the projection."""
+
+    years: np.ndarray
+    ages: np.ndarray
+    past: int
+    catch: Array
+    catch_numbers: Array | None
 
 
 @dataclass(frozen=True)
@@ -22,12 +34,20 @@ class Evidence:
         points: Reference points by name.
         last_tac: The TAC now in force.
         indices: For a rule that reads them: each running index as a total, by (row, year).
+        reports: For such a rule, the catch too.
+        population: The estimated stock at the start of the TAC's year, if it can be projected.
+        f: The estimated F of the last year of data.
+        draws: How many rows in a run are draws of one estimate.
     """
 
     biomass: Array
     points: levels.Points
     last_tac: Array
     indices: Mapping[str, Array]
+    reports: Reports | None = None
+    population: Population | None = None
+    f: Array | None = None
+    draws: int = 1
 
     def level(self, level: Level) -> Array:
         return np.full(self.last_tac.shape, levels.value(level, self.points))
@@ -37,6 +57,9 @@ class Rule(Choice):
     """Turns evidence into an F or a TAC, as `gives` says. NaN means that it could not."""
 
     gives: ClassVar[Literal["f", "catch"]] = "f"
+    # The reference points that it reads beside those in its settings, and how long advice lasts.
+    needs: ClassVar[tuple[str, ...]] = ()
+    holds: ClassVar[int] = 1
 
     def _advise(self, evidence: Evidence) -> Array:
         raise NotImplementedError
@@ -67,19 +90,40 @@ class ICESRule(Rule):
     """F = Ftarget x min(1, SSB/Btrigger), and 0 below `blim` if that is given.
 
     `biomass_year` is "advice" for the SSB projected to the TAC's year, or "data" for the last
-    one estimated.
+    one estimated. Btrigger is by default MSY Btrigger, where the operating model has `eqsim`'s
+    points, and else Bpa. Below `rebuild`, such as "blim", F is cut until the projected SSB is back
+    there a year later, or else to 0, as in ICES's advice.
     """
 
     use: ClassVar[str] = "ices"
     ftarget: FLevel = "fmsy"
     btrigger: BiomassLevel = "bpa"
     blim: BiomassLevel | None = None
+    rebuild: BiomassLevel | None = None
     biomass_year: Literal["advice", "data"] = "advice"
 
     def _advise(self, evidence: Evidence) -> Array:
-        share = _ramp(evidence.biomass, evidence.level(0.0), evidence.level(self.btrigger))
+        usual = "btrigger" not in self.model_fields_set and "btrigger" in evidence.points
+        trigger = evidence.level("btrigger" if usual else self.btrigger)
+        share = _ramp(evidence.biomass, evidence.level(0.0), trigger)
         open_ = evidence.biomass >= evidence.level(self.blim or 0.0)
-        return evidence.level(self.ftarget) * share * open_
+        f, stock = evidence.level(self.ftarget) * share * open_, evidence.population
+        if self.rebuild is None or stock is None:
+            return f
+        level = evidence.level(self.rebuild)
+        if not (low := evidence.biomass < level).any():
+            return f
+
+        def excess(trial: Array) -> Array:
+            return stock.fish("f", trial).end.fish("f", trial).size - level
+
+        return np.where(low, np.fmin(f, first_root(excess, np.array([0 * f, f]))), f)
+
+    def _table(self) -> dict[str, Any]:
+        given = {name: value for name, value in self if value is not None}
+        if "btrigger" not in self.model_fields_set:
+            del given["btrigger"]
+        return {"use": self.use, **plain_table(given)}
 
 
 class HockeyStick(Rule):
@@ -113,7 +157,7 @@ class IndexRule(Rule):
     def _advise(self, evidence: Evidence) -> Array:
         names = [self.index] if self.index else evidence.indices
         signals = np.column_stack([self._signal(evidence.indices[name]) for name in names])
-        return evidence.last_tac * np.maximum(_mean(signals), 0)
+        return evidence.last_tac * np.maximum(known_mean(signals), 0)
 
 
 class IndexSlope(IndexRule):
@@ -127,8 +171,8 @@ class IndexSlope(IndexRule):
         recent = values[:, -self.years :]
         logs = np.log(np.where(recent > 0, recent, np.nan))
         time = np.arange(logs.shape[1]) + 0 * logs
-        time -= _mean(time)[:, None]
-        return 1 + self.gain * _mean(time * logs) / _mean(time**2)
+        time -= known_mean(time)[:, None]
+        return 1 + self.gain * known_mean(time * logs) / known_mean(time**2)
 
 
 class IndexRatio(IndexRule):
@@ -138,7 +182,7 @@ class IndexRatio(IndexRule):
     multiplier: float = Field(1.0, gt=0)
 
     def _signal(self, values: Array) -> Array:
-        return self.multiplier * _mean(values[:, -2:]) / _mean(values[:, -5:-2])
+        return self.multiplier * known_mean(values[:, -2:]) / known_mean(values[:, -5:-2])
 
 
 def _ramp(biomass: Array, low: Array, high: Array) -> Array:
@@ -146,7 +190,7 @@ def _ramp(biomass: Array, low: Array, high: Array) -> Array:
     return np.clip((biomass - low) / np.maximum(high - low, 1e-200), 0, 1)
 
 
-def _mean(values: Array) -> Array:
+def known_mean(values: Array) -> Array:
     """Of each row's finite values; NaN where there are none."""
     known = np.isfinite(values)
     return np.where(known, values, 0).sum(axis=1) / known.sum(axis=1)

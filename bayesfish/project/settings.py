@@ -5,17 +5,18 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from bayesfish._spec import Spec
-from bayesfish.errors import InputError
+from bayesfish.errors import InputError, suggest
 from bayesfish.population.recruitment import known_curve
 from bayesfish.project import levels
 from bayesfish.project.relations import Influence, Span
 from bayesfish.project.tables import choose
 
 AnyRelation = Annotated[Influence, BeforeValidator(lambda t: choose(Influence, t, "relation"))]
-_PA_MARGIN = 1.4
+PA_MARGIN = 1.4
+CURVE_SETTINGS = ("recruitment", "recruitment_a", "recruitment_b", "recruitment_years")
 AGE_ONLY = (
-    *("recruitment", "recruitment_a", "recruitment_b", "recruitment_years", "recruitment_sd"),
-    *("recruitment_rho", "deviations", "bias_correction", "mean_years"),
+    *CURVE_SETTINGS,
+    *("recruitment_sd", "recruitment_rho", "deviations", "bias_correction", "mean_years"),
 )
 
 
@@ -38,6 +39,19 @@ class Conditioning(Spec):
     blim: levels.BiomassLevel | None = None
     reference: Literal["iteration", "median"] = "iteration"
     relations: tuple[AnyRelation, ...] = ()
+    points: dict[str, Annotated[float, Field(ge=0)]] = {}
+    # Set by `condition`, from the stock-recruit pairs.
+    proposed_blim: float | None = Field(None, gt=0)
+
+    @field_validator("points")
+    @classmethod
+    def _known_points(cls, points: dict[str, float]) -> dict[str, float]:
+        known = [*levels.ICES_POINTS, "bmsy"]
+        if unknown := [name for name in points if name not in known]:
+            raise InputError(
+                *(f"'{name}' is not a point. {suggest(name, known)}" for name in unknown)
+            )
+        return points
 
     @field_validator("recruitment")
     @classmethod
@@ -66,10 +80,16 @@ class Conditioning(Spec):
 
     @property
     def limits(self) -> tuple[levels.Level, levels.Level]:
-        """Bpa and Blim. Where one is missing, Bpa = 1.4 Blim; where both are, Bpa = 0.5 Bmsy."""
-        if self.blim is None:
-            return "0.5 bmsy" if self.bpa is None else self.bpa, levels.join(1 / _PA_MARGIN, "bpa")
-        if self.bpa is None:
-            from_bpa = levels.split(self.blim)[1] == "bpa"
-            return "0.5 bmsy" if from_bpa else levels.join(_PA_MARGIN, "blim"), self.blim
-        return self.bpa, self.blim
+        """Bpa and Blim: as given, or from `points`, or as proposed.
+
+        Where one is missing, Bpa = 1.4 Blim; where both are, Bpa = 0.5 Bmsy.
+        """
+        bpa, blim = self.bpa, self.blim
+        if bpa is None and blim is None:
+            bpa, blim = self.points.get("bpa"), self.points.get("blim", self.proposed_blim)
+        if blim is None:
+            return "0.5 bmsy" if bpa is None else bpa, levels.join(1 / PA_MARGIN, "bpa")
+        if bpa is None:
+            from_bpa = levels.split(blim)[1] == "bpa"
+            return "0.5 bmsy" if from_bpa else levels.join(PA_MARGIN, "blim"), blim
+        return bpa, blim

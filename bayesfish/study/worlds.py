@@ -52,7 +52,7 @@ class Member:
         assert fit is not None
         if fit is not own and self.name != self.label:
             work.shown.append({self.label: fit})  # Another view of the same stock.
-        settings = {**conditioning_for(uses, fit), **self.settings}
+        settings = conditioning_for(uses, fit, self.settings)
         return condition(fit, iterations=iterations, seed=work.seed, name=self.name, **settings)
 
 

@@ -137,7 +137,7 @@ def test_limits_as_values_and_as_shares(age_fit):
         om = bf.condition(age_fit, iterations=10, seed=1, **limits)
         return om.reference_points().set_index("point")["ssb"]
 
-    usual, shares, values = ssb(), ssb(blim="0.2 b0"), ssb(bpa=700, blim=300)
+    usual, shares, values = ssb(bpa="0.5 bmsy"), ssb(blim="0.2 b0"), ssb(bpa=700, blim=300)
     assert [usual.bpa, usual.blim] == pytest.approx([usual.msy / 2, usual.msy / 2.8])
     assert [shares.bpa, shares.blim] == pytest.approx([0.28 * usual.unfished, 0.2 * usual.unfished])
     assert [values.bpa, values.blim] == [700, 300]

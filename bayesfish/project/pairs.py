@@ -1,0 +1,116 @@
+"""Stock-recruit pairs, and what they show: a curve's plateau, and the SSB that impairs recruits."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from bayesfish._types import Array
+from bayesfish.assess.fit import short
+from bayesfish.population.recruitment import CURVES
+from bayesfish.project.conditioned import AgeStock, within
+from bayesfish.project.settings import PA_MARGIN
+
+# SSBmsy is an extrapolation where it is this many times any past SSB.
+FAR = 10
+# A curve has no plateau within the data if it changes by more than this on its way to SSBmsy.
+_STILL_RISING = 1.25
+# Chi-square's 95% point, for the one more parameter that a break has than a mean.
+_CLEAR_BREAK = 3.84
+# Recruitment has no plateau if fewer than this share of the pairs lie above the break.
+_LEAST_PLATEAU = 0.1
+STOCK_TYPES = {
+    1: "rare, very large year classes",
+    2: "recruitment is impaired at low SSB",
+    3: "recruitment rises with SSB, with no plateau",
+    4: "recruitment rises as SSB falls",
+    5: "no sign of impaired recruitment",
+    6: "no sign of impaired recruitment, and SSB has never been low",
+}
+
+
+class Pairs(NamedTuple):
+    """Recruits and the SSB that made them, by (row, pair). `years` are those of the recruits."""
+
+    years: np.ndarray
+    ssb: Array
+    recruits: Array
+
+    @classmethod
+    def of(cls, model: AgeStock) -> Self:
+        """Those within the model's `recruitment_years`."""
+        ssb, recruits = model.parents(), model.draws["recruits"]
+        known = np.where((ssb > 0) & (recruits > 0), 0, np.nan)
+        used = within(model.stock, model.settings, known)
+        return cls(model.stock.years[used], ssb[:, used], recruits[:, used])
+
+    def median(self) -> Self:
+        ssb, recruits = (np.median(values, axis=0, keepdims=True) for values in self[1:])
+        return self._replace(ssb=ssb, recruits=recruits)
+
+    def residuals(self, form: str, a: Array, b: Array) -> Array:
+        return np.log(self.recruits / CURVES[form].recruits(self.ssb, a[:, None], b[:, None]))
+
+
+def lag_one(values: Array) -> Array:
+    """Each row's correlation between one value and the next."""
+    early, late = (v - v.mean(axis=1, keepdims=True) for v in (values[:, :-1], values[:, 1:]))
+    scale = np.sqrt((early**2).sum(axis=1) * (late**2).sum(axis=1))
+    return (early * late).sum(axis=1) / np.maximum(scale, np.finfo(float).tiny)
+
+
+def extrapolated(form: str, b: Array, highest_ssb: Array, bmsy: Array) -> np.ndarray:
+    """The rows whose SSBmsy rests on a part of the curve that the data do not show."""
+    shape = CURVES[form].shape
+    rise = shape(np.maximum(bmsy, highest_ssb), b) / shape(highest_ssb, b)
+    return (rise > _STILL_RISING) | (rise < 1 / _STILL_RISING)
+
+
+class Proposal(NamedTuple):
+    """A Blim, the ICES stock type that it follows, and the reason in words."""
+
+    blim: float
+    stock_type: int
+    basis: str
+
+
+def propose_blim(
+    model: AgeStock, stock_type: int | None = None, margin: float = PA_MARGIN
+) -> Proposal:
+    """Blim by ICES's table of stock types, from the median history.
+
+    Without a type, it is 2 or 3 where a segmented regression fits clearly better than a mean,
+    and else 5. It is 6 where SSB has never been low: never below SSBmsy, or, if it has varied less
+    than twofold, never below half of that. `margin` is Bpa/Blim.
+    """
+    pairs, history = Pairs.of(model).median(), np.median(model.draws["ssb"], axis=0)
+    lowest, year = float(history.min()), model.stock.years[history.argmin()]
+    a, b = CURVES["segmented"].fit(pairs.ssb, pairs.recruits)
+    ssb, recruits, corner = pairs.ssb[0], pairs.recruits[0], float(b[0])
+    if stock_type is None:
+        stock_type = 5
+        if _has_a_break(pairs, pairs.residuals("segmented", a, b)):
+            stock_type = 2 if np.mean(ssb > corner) >= _LEAST_PLATEAU else 3
+        elif lowest > _median_bmsy(model) * (0.5 if history.max() < 2 * lowest else 1):
+            stock_type = 6
+    bloss = f"the lowest SSB ({short(lowest)} in {year})"
+    large = recruits >= np.quantile(recruits, 0.8)
+    blim, how = {
+        1: (float(ssb[large].min()), "the lowest SSB that gave one of the best fifth of recruits"),
+        2: (corner, "the break of a segmented regression"),
+        3: (float(np.median(ssb[large])), "the median SSB behind the best fifth of recruits"),
+        5: (lowest, f"the lowest SSB, that of {year}"),
+    }.get(stock_type, (lowest / margin, f"worked back from {bloss} as Bpa"))
+    return Proposal(blim, stock_type, f"{how}; type {stock_type}: {STOCK_TYPES[stock_type]}")
+
+
+def _has_a_break(pairs: Pairs, residuals: Array) -> bool:
+    """By the likelihood ratio. Residuals that run in streaks count as fewer pairs."""
+    rho = max(float(lag_one(residuals)[0]), 0)
+    count = len(pairs.years) * (1 - rho**2) / (1 + rho**2)
+    ratio = np.log(pairs.recruits).var() / max(residuals.var(), 1e-12)
+    return bool(ratio > 1 and count * np.log(ratio) > _CLEAR_BREAK)
+
+
+def _median_bmsy(model: AgeStock) -> float:
+    equilibrium = model.median.equilibrium()
+    return float(equilibrium.at(equilibrium.fmsy()).ssb[0])
