@@ -2,23 +2,33 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dposv
 
+from bayesfish._jit import kernel
 from bayesfish._types import Array
+from bayesfish.assess.inference.newton_steps import (
+    add_differences,
+    damped_step,
+    movable,
+    raise_diagonal,
+    small_damped_step,
+    stepped,
+    update_hessian,
+)
 from bayesfish.errors import InputError
 
 Density = Callable[[Array], tuple[float, Array]]
-Rows = NDArray[np.int64]
-Densities = Callable[[Rows, Array], tuple[Array, Array]]
+Search = Callable[[Any, Array, Array, "Climbing"], tuple[Array, float, Array, bool]]
 
 # A search has arrived when a full Newton step would gain less than this much log-likelihood.
 TOLERANCE = 1e-9
 # A direction is flat when its standard error is above 100, on scales that are mostly logs.
 FLAT = 1e-4
+# A search gives up after this many steps in a row that gain no more than the rounding error.
+_MOST_IDLE = 8
 
 
 @dataclass(frozen=True)
@@ -38,13 +48,15 @@ class Optimum:
 
 
 class Climbing(NamedTuple):
-    """The settings of `climb_rows`.
+    """The settings of `ascend`.
 
     Attributes:
         shift: The step of the differences that give the Hessian.
         reuse: For how many steps a Hessian is kept, with BFGS updates.
         longest: The most that one element moves in a step.
         noise: The rounding error of the function, by which a step may fall.
+        line_search: Whether a step that falls is shortened, which follows a thin ridge better,
+            or is damped as Levenberg does, which is safer far from the top.
     """
 
     steps: int = 200
@@ -53,16 +65,7 @@ class Climbing(NamedTuple):
     reuse: int = 1
     longest: float = 3.0
     noise: float = 0.0
-
-
-def at_points(function: Density, points: Array) -> tuple[Array, Array]:
-    """The value and the gradient at each row: in one call, if the function has `at_points`."""
-    if hasattr(function, "at_points"):
-        return function.at_points(points)
-    values, gradients = np.empty(len(points)), np.empty(points.shape)
-    for i, point in enumerate(points):
-        values[i], gradients[i] = function(point)
-    return values, gradients
+    line_search: bool = False
 
 
 class Restricted:
@@ -76,108 +79,100 @@ class Restricted:
         value, gradient = self.function(self.point)
         return value, gradient[self.free]
 
-    def at_points(self, values: Array) -> tuple[Array, Array]:
-        points = np.tile(self.point, (len(values), 1))
-        points[:, self.free] = values
-        heights, gradients = at_points(self.function, points)
-        return heights, gradients[:, self.free]
-
 
 def hessian(function: Density, theta: Array, gradient: Array | None = None) -> Array:
     """Minus the second derivatives: by central differences, or one-sided from `gradient`."""
     step = 1e-5 if gradient is None else 1e-6
-    shifts = step * np.eye(theta.size)
-    above = at_points(function, theta + shifts)[1]
-    if gradient is None:
-        return _symmetric((at_points(function, theta - shifts)[1] - above) / (2 * step))
-    return _symmetric((gradient - above) / step)
+    rows = np.empty((theta.size, theta.size))
+    for i, shift in enumerate(step * np.eye(theta.size)):
+        if gradient is None:
+            rows[i] = (function(theta - shift)[1] - function(theta + shift)[1]) / (2 * step)
+        else:
+            rows[i] = (gradient - function(theta + shift)[1]) / step
+    return np.nan_to_num((rows + rows.T) / 2, nan=0.0, posinf=1e12, neginf=-1e12)
 
 
 def climb(
     function: Density, theta: Array, steps: int = 200, tolerance: float = TOLERANCE
 ) -> tuple[Array, float, Array, bool]:
-    """`climb_rows` from one start: theta, value, last Hessian, and if it arrived."""
-    points, values, curvatures, arrived = climb_rows(
-        lambda _, points: at_points(function, points), theta[None], None, Climbing(steps, tolerance)
-    )
-    if values[0] == -np.inf:
+    """`ascend` without bounds: theta, value, last Hessian, and if it arrived."""
+    box = np.outer([-np.inf, np.inf], np.ones(theta.size))
+    found = ascend(function, np.array(theta, dtype=float), box, Climbing(steps, tolerance))
+    if found[1] == -np.inf:
         raise InputError(
             "The model gives these data no probability at its starting values. Check the "
             "units of the data, and any priors, bounds or fixed values that you set."
         )
-    return points[0], float(values[0]), curvatures[0], bool(arrived[0])
+    return found
 
 
-def climb_rows(
-    function: Densities, starts: Array, box: Array | None, settings: Climbing
-) -> tuple[Array, Array, Array, NDArray[np.bool_]]:
-    """Newton's method with Levenberg's damping, for many searches at once. None sees another.
+def _search(evaluate: Callable[..., Any], solve: Callable[..., Any]) -> Search:
+    """The search is written once, in what both Python and Numba can run."""
 
-    Args:
-        function: From the numbers of some searches and a point for each, to values and gradients.
-        starts: A row for each search.
-        box: The lower and the upper bounds, for all searches or by search.
+    def search(
+        function: Any, theta: Array, box: Array, settings: Climbing
+    ) -> tuple[Array, float, Array, bool]:
+        """Newton's method, between the two rows of `box`.
 
-    Returns:
-        By search: theta, the value, the last Hessian, and whether it arrived. The value is minus
+        Returns theta, the value, the last Hessian, and whether it arrived. The value is minus
         infinity where the function is not finite at the start.
-    """
-    theta = np.array(starts, dtype=float)
-    count, size = theta.shape
-    limits = (-np.inf, np.inf) if box is None else box
-    lower, upper = (np.broadcast_to(limit, theta.shape) for limit in limits)
-    value, gradient = function(np.arange(count), theta)
-    active = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
-    value[~active] = -np.inf
-    curvature, identity = np.zeros((count, size, size)), np.eye(size)
-    damping, age, arrived = np.ones(count), np.full(count, settings.reuse), np.zeros(count, bool)
-    for _ in range(settings.steps):
-        if not (at := np.flatnonzero(active)).size:
-            break
-        if (stale := at[age[at] >= settings.reuse]).size:
-            own, axis = np.nonzero(lower[stale] < upper[stale])
-            near, slopes = theta[stale[own]], np.zeros((stale.size, size, size))
-            near[np.arange(own.size), axis] += settings.shift
-            if own.size:
-                slopes[own, axis] = gradient[stale[own]] - function(stale[own], near)[1]
-            curvature[stale], age[stale] = _symmetric(slopes / settings.shift), 0
-
-        # An element that the gradient presses against a bound is held there.
-        ahead = np.where(gradient[at] > 0, upper[at], lower[at])
-        free = (theta[at] != ahead) & (lower[at] < upper[at])
-        slope, matrix = gradient[at] * free, curvature[at]
-        if not free.all():
-            matrix = np.where(free[:, :, None] & free[:, None], matrix, identity)
-        gain = (slope * _solve(matrix, FLAT, slope)).sum(axis=1) / 2
-        level = gain < settings.tolerance
-        arrived[at[level & (age[at] == 0)]] = True
-
-        trying = np.flatnonzero(~level)
-        for _ in range(40):
-            if not trying.size:
+        """
+        value, gradient = evaluate(function, theta)
+        curvature, damping, age = np.zeros((theta.size, theta.size)), 1.0, settings.reuse
+        if not np.isfinite(value + gradient.sum()):
+            return theta, -np.inf, curvature, False
+        idle = 0
+        for _ in range(settings.steps):
+            if age >= settings.reuse:
+                curvature, age = np.zeros((theta.size, theta.size)), 0
+                for j in range(theta.size):
+                    if box[0, j] < box[1, j]:
+                        near = theta.copy()
+                        near[j] += settings.shift
+                        beside = evaluate(function, near)[1]
+                        add_differences(curvature, j, gradient, beside, settings.shift)
+            free = movable(theta, gradient, box)
+            step, gain = solve(curvature, FLAT, gradient, free)
+            share = 1e-7
+            while settings.line_search and np.isnan(gain) and share < 1e12:
+                raise_diagonal(curvature, share)
+                (step, gain), share = solve(curvature, FLAT, gradient, free), 3 * share
+            new, height, slopes, rose, longest = theta, value, gradient, False, settings.longest
+            for _ in range(0 if gain < settings.tolerance else 40):
+                promise = gain
+                if not settings.line_search:
+                    step, promise = solve(curvature, damping, gradient, free)
+                if promise >= 0:
+                    new, length = stepped(theta, step, box, longest)
+                    height, slopes = evaluate(function, new)
+                    rose = height >= value - settings.noise and np.isfinite(height + slopes.sum())
+                    if rose:
+                        break
+                    longest = length / 3 if settings.line_search else longest
+                damping = max(4 * damping, FLAT)
+            if not rose:
+                # Only a new Hessian can end a search.
+                if age == 0:
+                    return theta, value, curvature, bool(gain < settings.tolerance)
+                damping, age = 1.0, settings.reuse
+                continue
+            idle = idle + 1 if height - value < settings.noise else 0
+            if idle > _MOST_IDLE:
                 break
-            step = _solve(matrix[trying], damping[at[trying]], slope[trying])
-            done = np.isfinite(step).all(axis=1)
-            if (rows := at[trying[done]]).size:
-                new = _within(theta[rows], step[done], lower[rows], upper[rows], settings.longest)
-                height, slopes = function(rows, new)
-                rose = height >= value[rows] - settings.noise
-                done[done] = rose = rose & np.isfinite(height + slopes.sum(axis=1))
-                rows, new, slopes = rows[rose], new[rose], slopes[rose]
-                if settings.reuse > 1:
-                    # Updates keep a Hessian positive definite, but cannot make it so.
-                    lift = damping[rows] * np.isnan(gain[trying[done]])
-                    lifted = curvature[rows] + lift[:, None, None] * identity
-                    curvature[rows] = _updated(lifted, new - theta[rows], gradient[rows] - slopes)
-                theta[rows], value[rows], gradient[rows] = new, height[rose], slopes
-                damping[rows] /= 8
-                age[rows] += 1
-            trying = trying[~done]
-            damping[at[trying]] = np.maximum(4 * damping[at[trying]], FLAT)
-        # Only a new Hessian can end a search.
-        ended = np.concatenate([at[level], at[trying]])
-        active[ended], age[ended], damping[at[trying]] = age[ended] > 0, settings.reuse, 1.0
-    return theta, value, curvature, arrived
+            if settings.reuse > 1:
+                update_hessian(curvature, theta, new, gradient, slopes)
+            theta, value, gradient, damping, age = new, height, slopes, damping / 8, age + 1
+        return theta, value, curvature, False
+
+    return search
+
+
+ascend = _search(lambda function, theta: function(theta), damped_step)
+
+
+def compiled_ascend(density: Callable[[Any, Array], tuple[float, Array]]) -> Search:
+    """`ascend` as a kernel, for thousands of small fits. It passes its first argument on."""
+    return kernel(_search(density, small_damped_step))
 
 
 def polish(
@@ -231,40 +226,3 @@ def judge(
             "intervals mean little. Fix or simplify that part, or sample with a prior on it."
         )
     return Optimum(theta, float(value), curvature, not notes, tuple(notes))
-
-
-def _symmetric(rows: Array) -> Array:
-    matrix = (rows + rows.swapaxes(-1, -2)) / 2
-    if np.isfinite(matrix).all():
-        return matrix
-    return np.nan_to_num(matrix, nan=0.0, posinf=1e12, neginf=-1e12)
-
-
-def _solve(matrices: Array, damping: Array | float, vectors: Array) -> Array:
-    """For each damped matrix; NaN where it is not positive definite."""
-    damped = matrices + np.multiply.outer(damping, np.eye(vectors.shape[1]))
-    found = np.full(vectors.shape, np.nan)
-    for i in range(len(vectors) if vectors.size else 0):
-        _, solution, fault = dposv(damped[i], vectors[i])
-        if not fault:
-            found[i] = solution
-    return found
-
-
-def _within(theta: Array, step: Array, lower: Array, upper: Array, longest: float) -> Array:
-    """The end of each step, which is cut short where it would be too long or cross a bound."""
-    room = np.where(step > 0, upper - theta, theta - lower)
-    step = step * (room > 0)
-    shares = np.minimum(room + 1e-12, longest) / np.maximum(np.abs(step), 1e-300)
-    return (theta + step * shares.min(axis=1, initial=1.0, keepdims=True)).clip(lower, upper)
-
-
-def _updated(matrices: Array, moved: Array, change: Array) -> Array:
-    """BFGS, for each step that shows a positive curvature."""
-    image = (matrices * moved[:, None]).sum(axis=2)
-    seen, expected = (moved * change).sum(axis=1), (moved * image).sum(axis=1)
-    sound = (seen > 1e-6 * expected) & (expected > 0)
-    for sign, vector, scale in ((1, change, seen), (-1, image, expected)):
-        scaled = vector / np.sqrt(np.where(sound, scale, np.inf))[:, None]
-        matrices = matrices + sign * scaled[:, :, None] * scaled[:, None]
-    return matrices

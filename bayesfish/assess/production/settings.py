@@ -53,7 +53,7 @@ class ProductionSettings(Model):
     bounds: dict[str, tuple[float, float]] = Field(default_factory=dict)
     start: dict[str, float] = Field(default_factory=dict)
     phases: dict[str, Annotated[int, Field(ge=1, le=9)]] = Field(default_factory=dict)
-    starts: int = Field(5, ge=1, le=1000)
+    starts: int = Field(6, ge=1, le=1000)
     penalize: bool | Literal["natural"] | None = None
     max_f: Positive | None = None
     b0_penalty: NotNegative | None = None

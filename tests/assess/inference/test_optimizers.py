@@ -4,7 +4,7 @@ from scipy.optimize import rosen, rosen_der, rosen_hess
 from scipy.stats import norm
 
 from bayesfish.assess.inference import newton
-from bayesfish.assess.inference.laplace import Marginal
+from bayesfish.assess.inference.laplace import Marginal, Sparsity
 
 
 def valley(x):
@@ -50,3 +50,31 @@ def test_laplace_is_exact_for_normal_random_effects():
     value, gradient = Marginal(joint, np.zeros(5), np.arange(5) > 0)(np.array([0.4]))
     assert value == pytest.approx(exact(0.4), abs=1e-6)
     assert gradient[0] == pytest.approx((exact(0.401) - exact(0.399)) / 0.002, abs=1e-4)
+
+
+@pytest.mark.parametrize("settings", [{}, {"line_search": True, "reuse": 5}])
+def test_a_bound_stops_the_search_at_the_best_point_on_it(settings):
+    box = np.array([[-2.0, -2.0], [0.5, 2.0]])
+    theta, _, _, arrived = newton.ascend(
+        valley, np.array([-1.2, 1.0]), box, newton.Climbing(**settings)
+    )
+    assert arrived
+    np.testing.assert_allclose(theta, [0.5, 0.25], atol=1e-5)
+
+
+def test_sparsity_leaves_laplace_as_it_is():
+    """Counts about a random walk."""
+    counts = np.array([3, 0, 5, 9, 4, 1, 0, 2, 7])
+
+    def joint(theta):
+        precision, x = np.exp(-2 * theta[0]), theta[1:]
+        steps = np.diff(x, prepend=0)
+        value = counts @ x - np.exp(x).sum() - precision * steps @ steps / 2 - x.size * theta[0]
+        by_x = counts - np.exp(x) + precision * np.diff(steps, append=0)
+        return value, np.append(precision * steps @ steps - x.size, by_x)
+
+    band = Sparsity(abs(np.arange(9)[:, None] - np.arange(9)) < 2)
+    dense, sparse = (Marginal(joint, np.zeros(10), np.arange(10) > 0, s) for s in (None, band))
+    assert len(band.groups) == 3
+    for log_sd in np.array([[-0.3], [0.2]]):
+        assert np.hstack(sparse(log_sd)) == pytest.approx(np.hstack(dense(log_sd)), abs=1e-4)

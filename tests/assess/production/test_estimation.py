@@ -54,7 +54,7 @@ def test_a_row_without_data_fails_alone(replicates):
 @pytest.mark.parametrize("dynamics", ["discrete", "continuous"])
 @pytest.mark.parametrize("p", [0.0, 2.0])
 def test_the_shape_and_b0_are_recovered_and_the_fit_replays(p, dynamics):
-    truth = bf.simulate_production(seed=1, r=0.3, p=p, b0=0.7, index_sd=0.001, dynamics=dynamics)
+    truth = bf.simulate_production(seed=1, r=0.3, p=p, b0=0.7, index_sd=0.002, dynamics=dynamics)
     model = bf.model("biodyn", shape="estimate", b0="estimate", dynamics=dynamics)
     best = model.optimize(truth.stock, seed=1, draws=20).best
     assert best["p"] == pytest.approx(p, abs=0.1)
@@ -156,3 +156,38 @@ def test_an_absolute_index_has_a_q_of_one(stock):
     fit = bf.model("biodyn").optimize(absolute, seed=1)
     assert (fit.posterior["q"] == 1).all()
     assert fit.best["K"] == pytest.approx(1000, rel=0.1)
+
+
+def test_a_rival_optimum_is_named():
+    """Two indices that are each exact for another stock give a peak for each."""
+    years = np.linspace(0.2, 1.6, 25)
+    small = bf.simulate_production(seed=1, f_fmsy=years, index_sd=0).stock
+    biomass = [2400.0]
+    for taken in small["catch"].values:
+        biomass.append(step(biomass[-1], 0.15, 2400, 1, catch=taken).biomass.item())
+    noise = np.exp(0.02 * (-1.0) ** np.arange(25))
+    first = small.indices[0].replace(values=small.indices[0].values * noise)
+    second = first.replace(
+        name="other", values=first.values * 0 + np.convolve(biomass, [0.5, 0.5], "valid") / noise
+    )
+    with pytest.warns(bf.BayesfishWarning, match="another optimum.*biomass is"):
+        bf.model("biodyn").optimize(small.replace(indices=[first, second]), seed=1, draws=10)
+
+
+@pytest.mark.parametrize("name", ["biodyn", "aspic"])
+def test_years_without_catch_have_no_fishing(name):
+    history = np.r_[0, 0, np.linspace(0.2, 2, 18), 0, 0, 0, np.full(6, 0.6), 0]
+    model = bf.model(name, catch_sd=0.02, starts=1)
+    truth = bf.simulate_production(seed=1, f_fmsy=history, index_sd=0.05, dynamics=model.dynamics)
+    best = model.optimize(truth.stock, seed=1, draws=10).best
+    assert ((best["harvest_rate"] == 0) == (history == 0)).all()
+    assert best["b_bmsy"].values == pytest.approx(truth.truth["b_bmsy"].values, rel=0.1)
+
+
+def test_an_index_without_error_stops_at_the_floor_and_refits_succeed():
+    stocks = [bf.simulate_production(seed=seed, index_sd=[0, 0.2]).stock for seed in range(10)]
+    with pytest.warns(bf.BayesfishWarning, match=r"sigma\[cpue_1\] is on its lower bound of 0.001"):
+        assert bf.model("biodyn").optimize(stocks[0], seed=1, draws=10).converged
+    refits = refit_many(bf.model("biodyn"), stocks[0], *arrays(stocks))
+    assert refits.converged.all()
+    assert refits.r == pytest.approx(0.5, rel=0.01)

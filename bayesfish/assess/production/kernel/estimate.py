@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesfish._types import Array
+from bayesfish.assess.inference.multistart import best_optimum
 from bayesfish.assess.inference.newton import Optimum, hessian, judge
 from bayesfish.assess.production.kernel.density import log_posterior, paths
 from bayesfish.assess.production.kernel.draws import at_points
 from bayesfish.assess.production.kernel.inputs import KernelInputs
 from bayesfish.assess.production.kernel.search import ONE_ROW, VANISHED, Search
 from bayesfish.assess.production.kernel.trajectory import LAPLACE, STATES
+from bayesfish.assess.production.settings import OBSERVATION
 from bayesfish.errors import InputError
 
 
@@ -50,6 +52,12 @@ def estimate(search: Search, start: Array | None) -> Estimate:
         _on_bound(free[j].label, free[j].limits[int(not low[j])], low[j], away[j], search.is_sd[j])
         for j in np.flatnonzero(held)
     ]
+    # A search that stopped short may be on its way to this very peak, so it is no rival.
+    ends = zip(peaks.points[peaks.arrived], peaks.value[peaks.arrived], strict=True)
+    optima = [Optimum(end, height, curvature, True) for end, height in [(top, value), *ends]]
+    notes += best_optimum(
+        optima, lambda end: search.quantities(case, ONE_ROW, end[None])["biomass"][0, -1], "biomass"
+    ).notes
     point = _filtered(problem, top)
     return Estimate(
         point,
@@ -85,8 +93,9 @@ def _curvature(search: Search, top: Array, inside: np.ndarray) -> Array:
         means = np.subtract(*np.split(moved.mean[:-1], 2)) * scale * 2**0.5 / moved.sd[-1]
         sds = np.subtract(*np.split(np.log(moved.sd[:-1]), 2)) * scale
         return means @ means.T + sds @ sds.T
-    likelihood = search.likelihood(problem.own_case, ONE_ROW, top[None])
-    up, down = np.split(likelihood(ONE_ROW.repeat(len(near)), near)[1][:-1, inside], 2)
+    likelihood = search.likelihood(problem.data, top)
+    slopes = np.array([likelihood(point)[1] for point in near])
+    up, down = np.split(slopes[:-1, inside], 2)
     matrix = np.nan_to_num((down - up) / (2 * size))
     return (matrix + matrix.T) / 2
 
@@ -116,8 +125,11 @@ def _on_bound(label: str, limit: float, low: bool, ran_away: bool, is_sd: bool) 
             f"{label} ran to its {side} bound of {limit:.3g}: the likelihood has no maximum in "
             "it. Fix it, bound it, or sample with a prior on it."
         )
-    cure = "The data leave no room for that error" if is_sd and low else "The bound sets the result"
+    cause = (
+        "The data leave no room for that error" if is_sd and low else "The bound sets the result"
+    )
+    cure = " If that index has no other error, it carries the fit: set fixed_sd or share_sigma."
     return (
-        f"{label} is on its {side} bound of {limit:.3g}. {cure}, and the intervals take it as "
-        "known."
+        f"{label} is on its {side} bound of {limit:.3g}. {cause}, and the intervals take it as "
+        f"known.{cure * bool(low and label.startswith(OBSERVATION))}"
     )

@@ -8,12 +8,13 @@ import xarray as xr
 
 from bayesfish._cores import local_cores
 from bayesfish._types import Array
+from bayesfish.assess.inference.multistart import RIVAL_GAP
 from bayesfish.assess.production.kernel.problem import ProductionProblem
 from bayesfish.assess.production.settings import ProductionSettings
 from bayesfish.data.index import Index
 from bayesfish.data.stock import Stock
 
-_BLOCK = 250  # rows given to a thread at a time
+_BLOCK = 125  # rows given to a thread at a time
 
 
 class Refits(NamedTuple):
@@ -43,8 +44,9 @@ def refit_rows(
 ) -> tuple[dict[str, Array], Array, np.ndarray, Array]:
     """Fit each row of log observations, NaN where missing, with its own row of catch.
 
-    A row whose `start` is NaN, or whose search from it fails, starts from scratch. No row sees
-    another, so batches and threads never change a result.
+    A row whose `start` is NaN, or whose search from it fails, starts from scratch. A maximum
+    is preferred to a parameter at its limit unless that fits clearly better. No row sees another,
+    so batches and threads never change a result.
 
     Returns:
         The reported quantities, the negative log-likelihood, whether each search converged, and
@@ -60,7 +62,7 @@ def refit_rows(
     nll, converged = np.full(rows.size, np.nan), np.zeros(rows.size, bool)
 
     def refit_block(block: np.ndarray) -> None:
-        peaks = search.best(cases, block, start[block], search.box)
+        peaks = search.best(cases, block, start[block], search.box, RIVAL_GAP)
         found = peaks.value > -np.inf
         points[block[found]], nll[block[found]] = peaks.points[found], -peaks.value[found]
         converged[block] = search.succeeded(peaks)

@@ -1,22 +1,30 @@
 """Maximum likelihood on one data set or many: its starts, phases and bounds."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from bayesfish._types import Array
-from bayesfish.assess.inference.laplace import Marginal
-from bayesfish.assess.inference.newton import Climbing, Rows, climb_rows
+from bayesfish.assess.inference.laplace import Marginal, Sparsity
+from bayesfish.assess.inference.newton import Climbing, Density, ascend
 from bayesfish.assess.production.defaults import first_guess
 from bayesfish.assess.production.kernel.draws import quantities
 from bayesfish.assess.production.kernel.inputs import KernelInputs
-from bayesfish.assess.production.kernel.joint import joint_densities, joint_paths
+from bayesfish.assess.production.kernel.joint import (
+    joint_densities,
+    joint_density,
+    joint_maxima,
+    joint_paths,
+)
 from bayesfish.assess.production.kernel.likelihood import LOWER, UPPER, Layout
 from bayesfish.assess.production.kernel.starts import feasible_starts
-from bayesfish.assess.production.kernel.trajectory import LAPLACE, Cases, Data
+from bayesfish.assess.production.kernel.trajectory import LAPLACE, Cases, Data, load_case
 from bayesfish.assess.production.settings import OBSERVATION, PROCESS
 from bayesfish.errors import InputError
+
+Rows = np.ndarray
 
 _GOLDEN = (5**0.5 - 1) / 2
 # An sd this close to its lowest limit has gone to zero, where the likelihood is flat in its log.
@@ -41,49 +49,14 @@ class Peaks(NamedTuple):
 
 @dataclass(frozen=True)
 class _Joint:
-    """The joint density of one data set, as `Marginal` takes it."""
-
     data: Data
     layout: Layout
-    cases: Cases
-    row: int
 
     def __call__(self, point: Array) -> tuple[float, Array]:
-        values, gradients = self.at_points(point[None])
-        return values[0], gradients[0]
+        return joint_density((self.data, self.layout), point)
 
     def at_points(self, points: Array) -> tuple[Array, Array]:
-        rows = np.full(len(points), self.row)
-        return joint_densities(self.data, self.layout, self.cases, rows, points)
-
-
-class Likelihood:
-    """Of w, for each of some searches: search i is on the data set `rows[i]`, from `points[i]`.
-
-    States and catch errors are integrated out.
-    """
-
-    def __init__(self, data: Data, layout: Layout, cases: Cases, rows: Rows, points: Array) -> None:
-        self.inputs, self.rows, self.first = (_own(data), layout, cases), rows, points
-        latent = np.arange(points.shape[1]) >= len(layout.table)
-        self.marginals = [
-            Marginal(_Joint(*self.inputs, rows[i]), points[i], latent)
-            for i in range(rows.size * latent.any())
-        ]
-
-    def __call__(self, searches: Rows, w: Array) -> tuple[Array, Array]:
-        if not self.marginals:
-            return joint_densities(*self.inputs, self.rows[searches], np.ascontiguousarray(w))
-        found = [self.marginals[i](values) for i, values in zip(searches, w, strict=True)]
-        return np.array([value for value, _ in found]), np.array([slopes for _, slopes in found])
-
-    def points(self, w: Array) -> Array:
-        """Each search's w, with the latent values at their mode where they have one."""
-        points = np.column_stack([w, self.first[:, w.shape[1] :]])
-        for i, marginal in enumerate(self.marginals):
-            if (mode := marginal.inner_mode(w[i])) is not None:
-                points[i] = mode
-        return points
+        return joint_densities(self.data, self.layout, points)
 
 
 class Search:
@@ -101,9 +74,11 @@ class Search:
         self.latent = len(problem.labels) > len(free)
         # Laplace's gradient is dearer and noisier, so its Hessian is mostly carried along.
         self.climbing = (
-            Climbing(500, tolerance=1e-6, shift=1e-4, reuse=40, longest=1, noise=1e-6)
+            Climbing(
+                200, tolerance=1e-6, shift=1e-4, reuse=40, longest=1.0, noise=1e-6, line_search=True
+            )
             if self.latent
-            else Climbing(500, 5e-11, shift=1e-8, reuse=1 + len(free) // 5, longest=1, noise=1e-12)
+            else Climbing(500, 5e-11, 1e-8, 1 + len(free) // 5, 1.0, 1e-12, line_search=True)
         )
 
     def check(self) -> None:
@@ -123,21 +98,36 @@ class Search:
         """Starts and their paths. Later attempts spread log r evenly, for r of 0.04 to 1.2."""
         model, parameters = self.problem.model, self.problem.parameters
         r = 0.04 * 30 ** ((0.74 + attempt * _GOLDEN) % 1) if attempt else None
+        if attempt == 5:
+            # A stock that hardly grows, and was mined down, explains many a falling index too.
+            r = 0.008
         w = np.array([first_guess(model, parameters, cases.catch[row], r) for row in rows])
         adjust = self.of_index if attempt else self.unguessed
         # Some attempts begin from a lightly fished stock.
-        return w, self._feasible(cases, rows, w, self.box, adjust, 0.5 if attempt % 3 == 2 else 0.1)
+        return w, self._feasible(cases, rows, w, self.box, adjust, 0.5 if attempt % 4 == 2 else 0.1)
 
-    def likelihood(self, cases: Cases, rows: Rows, points: Array) -> Likelihood:
-        return Likelihood(self.problem.data, self.problem.ml_layout, cases, rows, points)
+    def likelihood(self, data: Data, point: Array) -> Density:
+        """Of w. States and catch errors are integrated out, starting from those in the point."""
+        joint = _Joint(data, self.problem.ml_layout)
+        latent = np.arange(point.size) >= self.phases.size
+        return Marginal(joint, point, latent, self._sparsity) if self.latent else joint
+
+    @cached_property
+    def _sparsity(self) -> Sparsity | None:
+        """With process error, a year's terms hold its state, its catch error and the next state."""
+        if not self.problem.data.process_error:
+            return None
+        years, uncertain = np.arange(self.problem.catch.size), self.problem.uncertain[:, None]
+        states = np.arange(years.size + 1)[:, None]
+        terms = np.vstack([(states == years) | (states == years + 1), uncertain == years])
+        return Sparsity(terms @ terms.T)
 
     def height(self, w: Array) -> tuple[float, Array]:
         """The log-likelihood of the problem's own data, and its gradient."""
         self.check()
         case = self.problem.own_case
         x = self._feasible(case, ONE_ROW, w[None].copy(), self.box, self.of_index, 0.1)
-        values, slopes = self.likelihood(case, ONE_ROW, self._points(w[None], x))(ONE_ROW, w[None])
-        return values[0], slopes[0]
+        return self.likelihood(self.problem.data, self._points(w[None], x)[0])(w.copy())
 
     def from_start(self, cases: Cases, rows: Rows, starts: Array, box: Array) -> Peaks:
         """From nearby optima, which may no longer be able to give the catch."""
@@ -162,12 +152,17 @@ class Search:
             rows.repeat(len(starts)),
         )
         for phase in np.unique(self.phases)[:-1]:
-            held = np.where(self.phases > phase, points[:, : self.phases.size], box[:, None])
+            held = np.where(self.phases > phase, points[:, None, : self.phases.size], box)
             points = self._climb(cases, rows, points, held).points
         return self._climb(cases, rows, points, box)
 
-    def best(self, cases: Cases, rows: Rows, starts: Array, box: Array) -> Peaks:
-        """A peak for each row: from its start, or from scratch where that is NaN or fails."""
+    def best(
+        self, cases: Cases, rows: Rows, starts: Array, box: Array, favour: float = 0.0
+    ) -> Peaks:
+        """A peak for each row: from its start, or from scratch where that is NaN or fails.
+
+        A peak that succeeded counts as higher by `favour`.
+        """
         size = len(self.problem.labels)
         peaks = Peaks(
             np.full((rows.size, size), np.nan),
@@ -175,8 +170,11 @@ class Search:
             np.zeros(rows.size, bool),
         )
 
+        def rank(found: Peaks) -> Array:
+            return found.rank() + favour * self.succeeded(found)
+
         def keep(at: Rows, found: Peaks) -> None:
-            better = found.rank() >= peaks.rank()[at]
+            better = rank(found) >= rank(peaks)[at]
             for kept, part in zip(peaks, found, strict=True):
                 kept[at[better]] = part[better]
 
@@ -184,7 +182,7 @@ class Search:
             keep(warm, self.from_start(cases, rows[warm], starts[warm], box))
         if (cold := np.flatnonzero(~self.succeeded(peaks))).size:
             found = self.from_scratch(cases, rows[cold], box)
-            ranks = found.rank().reshape(cold.size, -1)
+            ranks = rank(found).reshape(cold.size, -1)
             keep(cold, found.take(ranks.argmax(axis=1) + np.arange(cold.size) * ranks.shape[1]))
         return peaks
 
@@ -213,13 +211,26 @@ class Search:
         return np.column_stack([w, states, np.zeros((len(w), self.problem.uncertain.size))])
 
     def _climb(self, cases: Cases, rows: Rows, points: Array, box: Array) -> Peaks:
-        """The corner of least absolute values is sharpened by stages."""
-        data, w = self.problem.data, points[:, : self.phases.size]
-        for rounding in (0.1, 0.01, 1e-3, 1e-4) * (data.errors == LAPLACE) + (data.rounding,):
-            rounded = data._replace(rounding=rounding)
-            likelihood = Likelihood(rounded, self.problem.ml_layout, cases, rows, points)
-            w, value, _, arrived = climb_rows(likelihood, w, box, self.climbing)
-        return Peaks(likelihood.points(w), value, arrived)
+        """Within one box, or one for each row."""
+        data, count, points = _own(self.problem.data), self.phases.size, points.copy()
+        boxes = np.array(np.broadcast_to(box, (rows.size, 2, count)), order="C")
+        if not self.latent:
+            # The corner of least absolute values is sharpened by stages.
+            for rounding in (0.1, 0.01, 1e-3, 1e-4) * (data.errors == LAPLACE) + (data.rounding,):
+                inputs = data._replace(rounding=rounding), self.problem.ml_layout, cases
+                value, arrived = joint_maxima(*inputs, rows, points, boxes, self.climbing)
+            return Peaks(points, value, arrived)
+        value, arrived = np.empty(rows.size), np.empty(rows.size, dtype=bool)
+        for i, point in enumerate(points):
+            load_case(data, cases, rows[i])
+            marginal = cast(Marginal, self.likelihood(data, point.copy()))
+            w, value[i], _, arrived[i] = ascend(
+                marginal, point[:count].copy(), boxes[i], self.climbing
+            )
+            point[:count] = w
+            if (mode := marginal.inner_mode(w)) is not None:
+                point[:] = mode
+        return Peaks(points, value, arrived)
 
 
 def _own(data: Data) -> Data:
