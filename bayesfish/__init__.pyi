@@ -8,6 +8,7 @@ from .assess.library import model as model
 from .assess.priors import Prior as Prior
 from .assess.production.from_fit import production_data as production_data
 from .assess.production.model import SurplusProduction as SurplusProduction
+from .assess.state_space.model import StateSpace as StateSpace
 from .assess.xsa.model import XSA as XSA
 from .data.index import Index as Index
 from .data.read import read_stock as read_stock

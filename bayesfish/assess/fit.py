@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -169,6 +170,10 @@ class Fit:
     def _band(self, name: str, interval: float) -> tuple[Any, Any, Any]:
         if not 0 < interval < 1:
             raise InputError(f"The interval is {interval}. Give a share, such as 0.9 for 90%.")
+        if self.method == "ml" and self.best and name in self._extras.get("log_sd", ()):
+            best, sd = self.best[name].values, self._extras["log_sd"][name].values
+            factor = np.exp(NormalDist().inv_cdf((1 + interval) / 2) * sd)
+            return best, best / factor, best * factor
         draws = self.posterior[name].transpose("chain", "draw", ...).values
         levels = [0.5, (1 - interval) / 2, (1 + interval) / 2]
         median, lower, upper = np.quantile(draws, levels, axis=(0, 1))

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _FAMILIES = {
     "catch-at-age": ("catch_at_age", "CatchAtAge"),
+    "state-space": ("state_space", "StateSpace"),
     "production": ("production", "SurplusProduction"),
     "xsa": ("xsa", "XSA"),
 }
@@ -24,8 +25,8 @@ _MERGED = ("priors", "fixed", "bounds", "start", "starts")
 def model(use: str | os.PathLike[str], /, **overrides: Any) -> "Model":
     """A ready-made model by name, or the one in a TOML file, with any settings overridden.
 
-    The names are `catch-at-age` and `production`, which are recommended, and `a4a`, `xsa`,
-    `biodyn`, `jabba` and `aspic`, which reproduce those tools.
+    The names are `catch-at-age`, `state-space` and `production`, which are recommended, and
+    `a4a`, `sam`, `xsa`, `biodyn`, `jabba` and `aspic`, which reproduce those tools.
     """
     path = _find(use)
     try:

@@ -15,7 +15,6 @@ from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference import nuts
 from bayesfish.assess.inference.chains import Progress, import_nutpie
-from bayesfish.assess.inference.newton import Optimum
 from bayesfish.assess.problem import Problem
 from bayesfish.data.stock import Stock
 from bayesfish.errors import BayesfishWarning, ConvergenceWarning, InputError
@@ -78,6 +77,10 @@ class Model(Spec):
     def _problem(self, stock: Stock) -> Problem:
         raise NotImplementedError
 
+    def _as_configured(self, stock: Stock) -> Stock:
+        """The stock with any facts that this model's settings state, such as the Fbar ages."""
+        return stock
+
     def _without(self, dropped: Collection[str], stock: Stock) -> Self:
         """The model less its settings for these indices of `stock`."""
         return self
@@ -90,13 +93,13 @@ class Model(Spec):
         self, stock: Stock, seed: int | None, options: nuts.Sampling, progress: Progress | None
     ) -> Fit:
         """`sample` without its warnings, for callers that report convergence themselves."""
-        seed = settle_seed(seed)
+        seed, stock = settle_seed(seed), self._as_configured(require_stock(stock))
         began = time.perf_counter()
         if progress:
             progress("Preparing the model", 0, 1)
         import_nutpie()
         with threadpool_limits(1):
-            problem = self._problem(require_stock(stock))
+            problem = self._problem(stock)
             problem.log_density(problem.start())
             ready = time.perf_counter()
             rng = np.random.default_rng(seed)
@@ -131,15 +134,15 @@ class Model(Spec):
         self, stock: Stock, seed: int | None, draws: int, start: Array | None = None
     ) -> Fit:
         """`optimize` without its warnings, and from theta = `start` if that is given."""
-        seed = settle_seed(seed)
+        seed, stock = settle_seed(seed), self._as_configured(require_stock(stock))
         began = time.perf_counter()
         with threadpool_limits(1):
-            problem = self._problem(require_stock(stock))
+            problem = self._problem(stock)
             problem.objective(problem.start())
             ready = time.perf_counter()
             rng = np.random.default_rng(seed)
             optimum = problem.maximize(rng, start)
-            sampled = problem.derive(_normal_draws(optimum, rng, draws))
+            sampled, log_sds = problem.derive(optimum.draws(rng, draws)), problem.log_sds(optimum)
         seconds = {"compile": ready - began, "fit": time.perf_counter() - ready}
         return Fit(
             stock=stock,
@@ -158,6 +161,7 @@ class Model(Spec):
             notes=problem.notes + _fleets_added(stock, sampled),
             warnings=optimum.notes + problem.review(sampled),
             _options={"draws": draws},
+            _extras={"log_sd": log_sds} if log_sds else {},
         )
 
 
@@ -184,11 +188,6 @@ def _fleets_added(stock: Stock, draws: xr.Dataset) -> tuple[str, ...]:
         return ()
     names = ", ".join(stock.fleets["fleet"].values)
     return (f"The catches of the fleets ({names}) are added up, as this model has one F.",)
-
-
-def _normal_draws(optimum: Optimum, rng: np.random.Generator, size: int) -> Array:
-    factor = np.linalg.cholesky(optimum.covariance())
-    return optimum.theta + rng.standard_normal((size, optimum.theta.size)) @ factor.T
 
 
 def _announce(fit: Fit) -> Fit:

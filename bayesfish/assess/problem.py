@@ -41,6 +41,10 @@ class Prediction:
         constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * np.log(nu * np.pi)
         return constant - 0.5 * (nu + 1) * np.log1p(z**2 / nu) - np.log(self.sd)
 
+    def log_density_alone(self, observed: Array) -> Array:
+        """Of each observation given all the others, which differs where errors are correlated."""
+        return self.log_density(observed)
+
     def draw(self, rng: np.random.Generator) -> Array:
         nu, shape = self.degrees_of_freedom, self.mean.shape
         noise = rng.standard_normal(shape) if np.isinf(nu) else rng.standard_t(nu, shape)
@@ -116,6 +120,10 @@ class Problem(ABC):
         first = self.start() if start is None else start
         return maximize(self.objective, first, labels=self.labels)
 
+    def log_sds(self, optimum: Optimum) -> xr.Dataset | None:
+        """The sd of the log of each series, where its limits are to come from the delta method."""
+        return None
+
     def count_parameters(self) -> int:
         """How many are estimated by maximum likelihood, leaving out any that are integrated out."""
         return len(self.labels)
@@ -131,14 +139,14 @@ class Problem(ABC):
         for source, rows in table.groupby("source", sort=False):
             if source in indices:
                 index = indices[str(source)]
-                indices[index.name] = index.replace(values=_overwrite(index.values, rows))
+                indices[index.name] = index.replace(values=overwrite(index.values, rows))
             else:
                 name = "catch_numbers" if rows["age"].notna().all() else "catch"
-                data[name] = _overwrite(data[name], rows)
+                data[name] = overwrite(data[name], rows)
         return self.stock.replace(data=data, indices=tuple(indices.values()))
 
 
-def _overwrite(array: xr.DataArray, rows: pd.DataFrame) -> xr.DataArray:
+def overwrite(array: xr.DataArray, rows: pd.DataFrame) -> xr.DataArray:
     values = array.values.copy()
     cells = tuple(array.get_index(dim).get_indexer(rows[dim].astype(int)) for dim in array.dims)
     values[cells] = rows["observed"].to_numpy()

@@ -19,7 +19,11 @@ from bayesfish.report.plots.inputs import as_truth
 from bayesfish.report.sections import advice, checks, data, estimates, fits, model, mse, summary
 from bayesfish.report.wording import method_name, plain
 
-_FAMILIES = {"catch-at-age": "Statistical catch at age", "production": "Surplus production"}
+_FAMILIES = {
+    "catch-at-age": "Statistical catch at age",
+    "production": "Surplus production",
+    "state-space": "State-space catch at age",
+}
 
 
 class Report:

@@ -11,7 +11,17 @@ from bayesfish.population.cohorts import catch_numbers
 def rough_history(
     stock: Stock, seen: Observations, oldest_f: float = 0.3, last_change: float = 1.0
 ) -> tuple[Array, Array, Array]:
-    """N and F by year and age, tuned to no index, and the log q that each observation implies.
+    """N and F from `cohort_analysis`, and the log q that each observation implies."""
+    numbers, f = cohort_analysis(stock, oldest_f, last_change)
+    ahead, m = np.vstack([numbers, numbers[-1:]]), stock["natural_mortality"].values
+    log_q = seen.observed - seen.log_expected(ahead[None], f[None], m[None], numbers[None])[0]
+    return numbers, f, log_q
+
+
+def cohort_analysis(
+    stock: Stock, oldest_f: float = 0.3, last_change: float = 1.0
+) -> tuple[Array, Array]:
+    """N and F by year and age, tuned to no index.
 
     The oldest ages have `oldest_f`, and the last year has `last_change` times the recent F.
     """
@@ -25,9 +35,7 @@ def rough_history(
             numbers[:-1, a] = (later * half + catch[:-1, a]) * half
             f[:-1, a] = np.clip(np.log(numbers[:-1, a] / later) - m[:-1, a], 1e-4, 2.0)
         f[-1] = last_change * f[:-1][fished[:-1]][-5:].mean(axis=0)
-    ahead = np.vstack([numbers, numbers[-1:]])
-    log_q = seen.observed - seen.log_expected(ahead[None], f[None], m[None], numbers[None])[0]
-    return numbers, f, log_q
+    return numbers, f
 
 
 def _filled(catch: Array) -> Array:

@@ -1,24 +1,21 @@
 """The specification of the statistical catch-at-age model."""
 
-from collections.abc import Collection, Mapping
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal
 
 from pydantic import Field, field_validator
 
-from bayesfish.assess.catch_at_age.names import BY_INDEX, is_for_index, slugs
 from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
-from bayesfish.assess.formula.parse import parse
-from bayesfish.assess.model import Model, require_stock
-from bayesfish.assess.priors import Prior
+from bayesfish.assess.formula_model import FormulaModel, checked_formulas
+from bayesfish.assess.model import require_stock
 from bayesfish.data.stock import Stock
-from bayesfish.errors import InputError, suggest
+from bayesfish.errors import suggest
 from bayesfish.population.recruitment import known_curve
 
 _FLA4A = {"fmodel": "`f`", "qmodel": "`q`", "n1model": "`n1`"}
 _FLA4A |= {"srmodel": "`r` or `recruitment`", "vmodel": "`catch_sd` and `index_sd`"}
 
 
-class CatchAtAge(Model):
+class CatchAtAge(FormulaModel):
     """Cohorts that decay at Z = F + M, seen through the catch and the indices.
 
     N[a+1, y+1] = N[a, y] exp(-Z), the catch is N F/Z (1 - exp(-Z)), and an index is
@@ -55,11 +52,9 @@ class CatchAtAge(Model):
     family: ClassVar[str] = "catch-at-age"
 
     f: str | None = None
-    q: str | dict[str, str] | None = None
     r: str | None = None
     n1: str | None = None
     catch_sd: str | None = None
-    index_sd: str | dict[str, str] | None = None
     defaults: Literal["a4a", "penalised"] = "a4a"
     recruitment: str | None = None
     autocorrelation: bool | None = None
@@ -70,44 +65,13 @@ class CatchAtAge(Model):
     total_catch_sd: float = Field(0.1, gt=0)
     min_sd: float = Field(0.01, ge=0, lt=1)
     starts: int = Field(9, ge=1, le=1000)
-    covariates: dict[str, dict[int, float]] = {}
-    priors: dict[str, Prior] = {}
-    fixed: dict[str, float] = {}
 
-    @field_validator("f", "q", "r", "n1", "catch_sd", "index_sd")
-    @classmethod
-    def _check_syntax(cls, given: str | dict[str, str] | None) -> Any:
-        for formula in given.values() if isinstance(given, dict) else [given]:
-            try:
-                if formula is not None:
-                    parse(formula)
-            except InputError as error:
-                raise InputError(f'"{formula:.200}": {error}') from None
-        return given
+    _check_own_syntax = field_validator("f", "r", "n1", "catch_sd")(checked_formulas)
 
     @field_validator("recruitment")
     @classmethod
     def _known_curve(cls, name: str | None) -> str | None:
         return known_curve(name, "none")
-
-    @field_validator("covariates", mode="before")
-    @classmethod
-    def _accept_frames(cls, given: Any) -> Any:
-        if hasattr(given, "columns"):
-            years = [name for name in given.columns if str(name).strip().lower() == "year"]
-            frame = given.set_index(years[0]) if years else given
-            given = {name: frame[name] for name in frame.columns}
-        if not isinstance(given, Mapping):
-            return given
-        tables = {}
-        for name, values in given.items():
-            if name in ("age", "year", "cohort"):
-                raise InputError(f"A covariate cannot be named '{name}'. Rename it.")
-            series = values.to_series() if hasattr(values, "to_series") else values
-            if hasattr(series, "dropna") and not series.index.is_unique:
-                raise InputError(f"The covariate '{name}' repeats a year. Give one value a year.")
-            tables[name] = series.dropna().to_dict() if hasattr(series, "dropna") else series
-        return tables
 
     @classmethod
     def _hint(cls, key: str, known: list[str]) -> str:
@@ -121,17 +85,3 @@ class CatchAtAge(Model):
 
     def _problem(self, stock: Stock) -> CatchAtAgeProblem:
         return CatchAtAgeProblem(self, stock)
-
-    def _without(self, dropped: Collection[str], stock: Stock) -> Self:
-        short = slugs([index.name for index in stock.indices])
-        changes: dict[str, Any] = {}
-        for key in BY_INDEX:
-            if isinstance(table := getattr(self, key), dict):
-                changes[key] = {name: text for name, text in table.items() if name not in dropped}
-        for key in ("priors", "fixed"):
-            changes[key] = {
-                name: value
-                for name, value in getattr(self, key).items()
-                if not any(is_for_index(name, short[index]) for index in dropped)
-            }
-        return self.replace(**changes)

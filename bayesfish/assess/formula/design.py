@@ -1,6 +1,6 @@
 """From a formula and the cells of a submodel to its design matrices."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, reduce
 
@@ -17,6 +17,7 @@ from bayesfish.assess.formula.smooths import (
     smooth_columns,
 )
 from bayesfish.assess.formula.values import PENALISED, SMOOTHS, Cells, Factor, by_cell
+from bayesfish.data.labels import spans
 from bayesfish.errors import InputError
 
 # A term is a product of variables. The empty product is the intercept.
@@ -45,6 +46,23 @@ class Design:
     has_level: bool
     fixed: tuple[FixedTerm, ...]
     random: tuple[RandomEffect, ...]
+
+
+def variables(
+    formula: str, age: np.ndarray, year: np.ndarray, covariates: Mapping[str, Mapping[int, float]]
+) -> dict[str, np.ndarray]:
+    """What a formula may use in cells of these ages and years. A total has NaN for its age."""
+    cells = {"year": year}
+    if not np.isnan(age).any():
+        cells |= {"age": age, "cohort": year - age}
+    elif {"age", "cohort"} & set(parse(formula).names()):
+        raise InputError("This index is a total, with no ages. Give it a formula of its own.")
+    for name in parse(formula).names():
+        if (values := covariates.get(name)) is not None:
+            if len(absent := np.setdiff1d(year, list(values))):
+                raise InputError(f"'{name}' has no value for {spans(absent)}. Add those years.")
+            cells[name] = np.array([values[y] for y in year])
+    return cells
 
 
 def design(formula: str, cells: Cells) -> Design:

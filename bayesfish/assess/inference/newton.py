@@ -46,6 +46,11 @@ class Optimum:
         curvature, directions = np.linalg.eigh(self.hessian)
         return (directions / np.maximum(np.abs(curvature), floor)) @ directions.T
 
+    def draws(self, rng: np.random.Generator, size: int) -> Array:
+        """Rows of theta from the normal approximation."""
+        factor = np.linalg.cholesky(self.covariance())
+        return self.theta + rng.standard_normal((size, self.theta.size)) @ factor.T
+
 
 class Climbing(NamedTuple):
     """The settings of `ascend`.

@@ -102,7 +102,9 @@ def _refine(space: Space, chains: Chains) -> tuple[Space, Chains]:
     """A space that fits these draws better, and the draws in its coordinates."""
     z = chains.points.reshape(-1, space.center.size)
     better = space.refined(z[:: max(1, len(z) // 4000)])
-    offsets = space.center - better.center + z @ space.factor().T
+    if better is space:
+        return space, chains
+    offsets = space.points(z) - better.center
     moved = solve_triangular(better.factor().astype(float), offsets.T, lower=True).T
     return better, Chains(moved.reshape(chains.points.shape), chains.statistics)
 
@@ -119,7 +121,7 @@ def _summarise(
     # Chains that needed many draws are slow, so thinning them saves memory and loses little.
     thin = -(-length // max(2 * options.draws, 2000))
     z = chains.points[:, ::thin]
-    points = space.center + z.reshape(-1, size) @ space.factor().T.astype(float)
+    points = space.points(z.reshape(-1, size))
     posterior = by_chain(_derive(problem, space, points, options.cores), count)
     table = mixing_table(posterior.drop_vars(_UNCHECKED, errors="ignore"))
     statistics = {

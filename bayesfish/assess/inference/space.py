@@ -44,6 +44,10 @@ class Space:
 
         return log_density
 
+    def points(self, z: Array) -> Array:
+        """y for each row of z."""
+        return self.center + z @ self.factor().T.astype(float)
+
     def factor(self) -> Factor:
         """L. Single precision halves the memory traffic, and any fixed L leaves NUTS exact."""
         return np.ascontiguousarray(np.linalg.cholesky(self.covariance), dtype=np.float32)

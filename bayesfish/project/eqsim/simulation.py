@@ -10,7 +10,7 @@ import pandas as pd
 from bayesfish._cores import local_cores
 from bayesfish._jit import kernel
 from bayesfish._types import Array
-from bayesfish.assess.catch_at_age.kernel.vector_math import exp
+from bayesfish.assess.vector_math import exp
 from bayesfish.data.labels import spans
 from bayesfish.errors import InputError
 from bayesfish.population.harvest import plain

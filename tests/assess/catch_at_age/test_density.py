@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import bayesfish as bf
-from bayesfish.assess.catch_at_age.kernel import vector_math
+from bayesfish.assess import vector_math
 
 
 @pytest.fixture(scope="module")

@@ -26,10 +26,10 @@ from bayesfish.assess.catch_at_age.kernel.reparameterization import (
     pull_back_coordinates,
     to_theta,
 )
-from bayesfish.assess.catch_at_age.kernel.vector_math import exp, log
 from bayesfish.assess.inference.native import Native, answer, held
 from bayesfish.assess.inference.newton import Density
 from bayesfish.assess.inference.space import unwhiten, whiten_gradient
+from bayesfish.assess.vector_math import exp, log
 
 # The pull of 30 observations with no error takes an sd 3% below its floor.
 _FLOOR_STIFFNESS = 1e4

@@ -1,0 +1,163 @@
+"""The specification of the state-space model."""
+
+import os
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from bayesfish.assess.formula_model import FormulaModel, checked_formulas
+from bayesfish.assess.state_space.problem import StateSpaceProblem
+from bayesfish.assess.state_space.sam_settings import (
+    RECRUITMENT,
+    default_fbar,
+    refuse_lacking_options,
+)
+from bayesfish.data.formats.sam_config import Config, facts_of, read_config
+from bayesfish.data.sam.configure import entry
+from bayesfish.data.stock import Stock
+from bayesfish.errors import InputError
+from bayesfish.population.recruitment import known_curve
+
+Errors = Literal["none", "ar1", "year", "both"]
+_WITH_SAM = ("defaults", "config", "recruitment", "priors", "fixed")
+_ASSUMED_FBAR = "The data do not give the Fbar ages"
+
+
+class StateSpace(FormulaModel):
+    """Numbers at age and F are states, seen with error through the catch and the indices.
+
+    log N[a+1, y+1] = log N[a, y] - Z + a deviation, and each fleet's log F at age is a random
+    walk whose steps are correlated between ages. The catch is N F/Z (1 - exp(-Z)), and an index
+    is q N exp(-t Z). A formula is in R's notation, for the log of its quantity.
+
+    Attributes:
+        defaults: "sam" gives SAM's model, which takes only `config`, `recruitment`, `priors` and
+            `fixed`. "recommended" gives the model `state-space`.
+        config: SAM's model.cfg, as a path or as a table of its entries. By default it is the one
+            that was read with the data, and else SAM's defaults.
+        q: Catchability: one formula, or a table of them by index name.
+        q_drift: Whether each index's log q also takes a slow random walk.
+        catch_sd: The sd of the log catch at age: one formula, or a table by fleet.
+        index_sd: The sd of the log indices: one formula, or a table by index name.
+        catch_correlation: Of the catch's errors between the ages of a year: "ar1", a "year"
+            effect that all ages share, "both" or "none".
+        index_correlation: The same, for each index by age.
+        f_sd: The sd of the yearly steps of log F: a formula of age, or a table by fleet.
+        f_correlation: Of those steps between ages: "ar1", "constant" or "none".
+        f_plateau: The age from which F is the same at all ages; by default, the last but one.
+        survival_sd: The sd of the deviations in survival, as a formula of age.
+        survival_correlation: Whether they are AR(1) over "age", "year", "both" or "none".
+        recruitment: "mean", "beverton-holt", "ricker", "segmented" or "random-walk".
+        autocorrelation: Whether the deviations from that mean or curve are AR(1).
+        estimate_m: Whether M is an estimated level, `m_level`, times the stock's M.
+        total_catch_sd: The log sd of the total catch, which is fitted in years without ages.
+        covariates: Values by name and then by year, or a data frame with a column of years.
+        priors: By parameter name. `resolve(stock).priors` lists them all.
+        fixed: Values for parameters that are not to be estimated.
+    """
+
+    family: ClassVar[str] = "state-space"
+
+    defaults: Literal["recommended", "sam"] = "recommended"
+    config: Config | None = Field(None, repr=False)
+    q_drift: bool = False
+    catch_sd: str | dict[str, str] | None = None
+    catch_correlation: Errors = "none"
+    index_correlation: Errors = "ar1"
+    f_sd: str | dict[str, str] | None = None
+    f_correlation: Literal["none", "ar1", "constant"] = "ar1"
+    f_plateau: int | None = None
+    survival_sd: str | None = None
+    survival_correlation: Literal["none", "age", "year", "both"] = "both"
+    recruitment: str | None = None
+    autocorrelation: bool = True
+    estimate_m: bool = False
+    total_catch_sd: float = Field(0.1, gt=0)
+
+    _check_own_syntax = field_validator("catch_sd", "f_sd", "survival_sd")(checked_formulas)
+
+    @field_validator("recruitment")
+    @classmethod
+    def _known_curve(cls, name: str | None) -> str | None:
+        return name if name == "blocks" else known_curve(name, "random-walk")
+
+    @field_validator("config", mode="before")
+    @classmethod
+    def _read_config(cls, given: Any) -> Any:
+        """A file is read at once, so that a saved fit does not depend on it."""
+        if isinstance(given, str | os.PathLike):
+            given = read_config(given)
+        if not isinstance(given, Mapping):
+            return given
+        config = {name: _rows(name, values) for name, values in given.items()}
+        refuse_lacking_options(config)
+        return config
+
+    @model_validator(mode="after")
+    def _check_form(self) -> Self:
+        fields = type(self).model_fields
+        if self.defaults == "sam":
+            changed = [n for n, v in self if n not in _WITH_SAM and v != fields[n].default]
+            if changed:
+                raise InputError(
+                    f"The model `sam` is set by SAM's configuration, so it takes no {changed[0]}. "
+                    "Change `config`, or use the model `state-space`."
+                )
+        elif self.config is not None or self.recruitment == "blocks":
+            raise InputError('SAM\'s `config` and its blocks of recruits need the model "sam".')
+        return self
+
+    def _table(self) -> dict[str, Any]:
+        table = super()._table()
+        return {
+            k: v for k, v in table.items() if self.defaults != "sam" or k in ("family", *_WITH_SAM)
+        }
+
+    def _problem(self, stock: Stock) -> StateSpaceProblem:
+        return StateSpaceProblem(self, self._as_configured(stock))
+
+    def _config_for(self, stock: Stock) -> Config:
+        config = dict(stock.settings.get("sam", {}) if self.config is None else self.config)
+        code = (entry(config, "stockRecruitmentModelCode") or [0])[0]
+        if self.recruitment not in (None, "blocks", RECRUITMENT.get(code)):
+            code = next(code for code, name in RECRUITMENT.items() if name == self.recruitment)
+            config |= {"stockRecruitmentModelCode": [[code]], "constRecBreaks": []}
+        return config
+
+    def _as_configured(self, stock: Stock) -> Stock:
+        """With the plus group of a `config`, and SAM's Fbar ages where the data gave none."""
+        if self.defaults != "sam" or not stock.has_ages:
+            return stock
+        facts = facts_of(self.config or {})
+        changes = {"plus_group": facts.get("plus_group", stock.plus_group)}
+        notes = [note for note in stock.notes if not note.startswith(_ASSUMED_FBAR)]
+        if len(notes) < len(stock.notes):
+            first, last = changes["fbar"] = facts.get("fbar") or default_fbar(stock)
+            origin = "configuration" if "fbar" in facts else "default rule"
+            changes["notes"] = (*notes, f"Fbar is over ages {first}-{last}, by SAM's {origin}.")
+        return stock if changes == {"plus_group": stock.plus_group} else stock.replace(**changes)
+
+    def _without(self, dropped: Collection[str], stock: Stock) -> Self:
+        if self.defaults != "sam":
+            return super()._without(dropped, stock)
+        # Rows are then found by their fleets' names, and not by their places.
+        named = self.replace(config=self.resolve(stock).config)
+        kept = named.replace(priors={}, fixed={})._problem(stock.without(*dropped)).structure
+        known = kept.parameters.names
+        return named.replace(
+            priors={name: prior for name, prior in self.priors.items() if name in known},
+            fixed={name: value for name, value in self.fixed.items() if name in known},
+        )
+
+
+def _rows(name: str, values: Any) -> list[list[Any]]:
+    """An entry as rows, from one value, a list of values, or a list of rows."""
+    values = values.tolist() if isinstance(values, np.ndarray) else values
+    rows = list(values) if isinstance(values, list | tuple) else [values]
+    if not all(isinstance(row, list | tuple) for row in rows):
+        rows = [rows]
+    if any(not isinstance(v, int | float | str | None) for row in rows for v in row):
+        raise InputError(f"{name}: give one value, a list of values, or a list of rows.")
+    return [[None if v == "NA" or v != v else v for v in row] for row in rows]

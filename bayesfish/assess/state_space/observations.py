@@ -1,0 +1,273 @@
+"""A stock's data on the model's years: its biology, each source of observations, and a guess."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesfish._types import Array
+from bayesfish.assess.catch_at_age.cohort_analysis import cohort_analysis
+from bayesfish.assess.catch_at_age.observations import summed_ages
+from bayesfish.assess.problem import CATCH, TOTAL_CATCH, overwrite
+from bayesfish.assess.state_space.parameters import Whole
+from bayesfish.assess.state_space.structure import Population, Source
+from bayesfish.data.fleets import total_numbers
+from bayesfish.data.index import Index
+from bayesfish.data.labels import spans
+from bayesfish.data.stock import Stock
+from bayesfish.errors import InputError
+from bayesfish.population.cohorts import catch_numbers
+
+_BY_FLEET = ("catch_weight", "landings_weight", "landed_share", "f_before_spawning")
+_OF_SUMS = ("sum_numbers", "sum_members")
+# An observation with less weight than this is there to be predicted, and is not fitted.
+_HELD_OUT = 1e-6
+
+
+def population_of(stock: Stock, first: int, last: int) -> Population:
+    """Over the catch years, and any more from `first` to `last`."""
+    if len(stock.ages) < 2 or len(stock.years) < 3:
+        raise InputError(
+            f"The state-space model needs at least 2 ages and 3 years, and '{stock.name}' has "
+            f"{len(stock.ages)} and {len(stock.years)}. For a total catch, use a production model."
+        )
+    if not (stock["catch_numbers"].values > 0).any():
+        raise InputError("The catch at age has no positive value. Use a production model.")
+    years = np.arange(min(first, stock.years[0]), max(last, stock.years[-1]) + 1)
+    known = stock.data if len(years) == len(stock.years) else stock.biology(years)
+    biology = {str(name): values.values for name, values in known.items()}
+    own = slice(stock.years[0] - years[0], stock.years[-1] - years[0] + 1)
+    if (fleets := stock.fleets) is None:
+        by_fleet = {name: biology[name][:, None] for name in _BY_FLEET}
+        caught = stock["catch_numbers"].values[None]
+    else:
+        nearest = np.clip(years - stock.years[0], 0, len(stock.years) - 1)
+        by_fleet = {name: fleets[name].values.swapaxes(0, 1)[nearest] for name in _BY_FLEET}
+        caught = fleets["catch_numbers"].values
+    by_fleet["catch_numbers"] = _on_years(caught.swapaxes(0, 1), stock.years, years, np.nan)
+    assert stock.fbar is not None
+    return Population(
+        years=years,
+        catch_years=own,
+        ages=stock.ages,
+        plus_group=stock.plus_group,
+        in_fbar=(stock.ages >= stock.fbar[0]) & (stock.ages <= stock.fbar[1]),
+        fleets=() if fleets is None else tuple(map(str, fleets["fleet"].values)),
+        biology=biology,
+        by_fleet=by_fleet,
+        fished=_on_years(np.outer(~stock.closed, np.ones(len(caught))), stock.years, years, 1.0),
+    )
+
+
+def fleet_name(population: Population, fleet: int) -> str:
+    return f"{CATCH} {population.fleets[fleet]}" if population.fleets else CATCH
+
+
+def fleet_catch(population: Population, stock: Stock, fleet: int, ages: Whole) -> Source:
+    """One fleet's catch at the ages in these places."""
+    values = population.by_fleet["catch_numbers"][:, fleet]
+    members = np.arange(population.by_fleet["catch_numbers"].shape[1]) == fleet
+    return _catch(fleet_name(population, fleet), population, stock, values, members, ages)
+
+
+def summed_catches(population: Population, stock: Stock) -> dict[str, Source]:
+    """The catches at age that are known only for several fleets together, by their own names."""
+    sums, fleets = {}, stock.fleets
+    for name in fleets["sum"].values if fleets is not None and "sum_numbers" in fleets else ():
+        assert fleets is not None
+        values = fleets["sum_numbers"].sel(sum=name).values
+        members = fleets["sum_members"].sel(sum=name).values > 0
+        if len(ages := np.flatnonzero((values > 0).any(axis=0))):
+            values = _on_years(values, stock.years, population.years, np.nan)
+            ages, label = np.arange(ages[0], ages[-1] + 1), f"{CATCH} {name}"
+            sums[str(name)] = _catch(label, population, stock, values, members, ages)
+    return sums
+
+
+def _catch(
+    name: str, population: Population, stock: Stock, values: Array, members: Any, ages: Whole
+) -> Source:
+    summed = _on_years(summed_ages(stock), stock.years, population.years, False)
+    counted = np.where(summed[:, ages, None], summed[:, None], np.eye(summed.shape[1])[ages])
+    errors = [
+        None
+        if (given := stock.data.get(f"catch_numbers_{kind}")) is None
+        else given.values[:, ages]
+        for kind in ("se", "likelihood_weight")
+    ]
+    scale = counted[:, :, None] * members[:, None]
+    source = _source(name, "catch", population.ages[ages], values[:, ages], scale)
+    return _with_errors(source, population, stock.years, *errors)
+
+
+def total_catch(population: Population, stock: Stock, sd: float) -> Source:
+    """The catch in weight, in the years that have no ages, with its stated error or else `sd`."""
+    aged = (stock["catch_numbers"].values > 0).any(axis=1)
+    aged |= (population.by_fleet["catch_numbers"][population.catch_years] > 0).any(axis=(1, 2))
+    usable = ~aged & stock["catch_weight"].values.any(axis=1)
+    totals = np.where(usable, stock["catch"].values, np.nan)[:, None]
+    totals = _on_years(totals, stock.years, population.years, np.nan)
+    scale = population.by_fleet["catch_weight"][:, None]
+    source = _source(TOTAL_CATCH, "catch", np.full(1, np.nan), totals, scale)
+    stated = stock["catch_se"].values if "catch_se" in stock else np.zeros(len(stock.years))
+    errors = _on_years(np.where(stated > 0, stated, sd), stock.years, population.years, sd)
+    return replace(source, known=errors[:, None] ** 2, relative=0 * source.relative)
+
+
+def survey(population: Population, index: Index, plus_group: bool = False) -> Source:
+    """An index as the stock describes it. `plus_group` makes its last age one too."""
+    if index.name == TOTAL_CATCH or index.name in (
+        CATCH,
+        *(f"{CATCH} {n}" for n in population.fleets),
+    ):
+        raise InputError(f"An index is named '{index.name}', as the catch is. Rename it.")
+    ages, own, counts = population.ages, np.full(1, np.nan), "survivors"
+    if index.has_ages:
+        own = index.values["age"].values.astype(float)
+        older = (plus_group or index.plus_group) & (own == own[-1])[:, None] & (ages > own[-1])
+        scale = 1.0 * ((ages == own[:, None]) | older)
+    elif index.kind == "recruits":
+        scale = np.eye(1, len(ages))
+    else:
+        first, last = index.ages or (ages[0], ages[-1])
+        within = (ages >= first) & ((ages <= last) | index.plus_group)
+        weight = population.biology["stock_weight"][:, None]
+        scale = within * (np.ones_like(weight) if index.kind == "abundance" else weight)
+        if index.kind == "ssb":
+            scale, counts = scale * population.biology["maturity"][:, None], "spawners"
+
+    def columns(array: xr.DataArray | None) -> Any:
+        return None if array is None else array.values.reshape(len(index.years), -1)
+
+    values = _on_years(columns(index.values), index.years, population.years, np.nan)
+    source = _source(index.name, counts, own, values, scale[..., None, :])
+    source = replace(source, time=float(np.mean(index.timing or 0.5)))
+    errors = columns(index.se), columns(index.likelihood_weight)
+    return _with_errors(source, population, index.years, *errors)
+
+
+def total(name: str, counts: str, values: Array, scale: Array, time: float) -> Source:
+    """A series with one value a year, and a `scale` by year, fleet and age."""
+    source = _source(name, counts, np.full(1, np.nan), values[:, None], scale[:, None])
+    return replace(source, time=time)
+
+
+def _source(name: str, counts: Any, ages: Array, values: Array, scale: Array) -> Source:
+    scale = np.broadcast_to(scale, (*values.shape, *scale.shape[-2:])).astype(float)
+    seen = (values > 0) & scale.any(axis=(2, 3))
+    observed = np.log(values, out=np.full(values.shape, np.nan), where=seen)
+    rows, ones = seen.any(axis=1), np.ones(values.shape)
+    declared = np.logical_or.accumulate(rows) & np.logical_or.accumulate(rows[::-1])[::-1]
+    return Source(name, counts, ages.astype(float), observed, ones, scale, 0 * ones, ones, declared)
+
+
+def _with_errors(
+    source: Source, population: Population, years: Whole, se: Array | None, weight: Array | None
+) -> Source:
+    if se is not None:
+        variance = _on_years(np.nan_to_num(se) ** 2, years, population.years, 0.0)
+        source = replace(source, known=variance)
+    if weight is not None:
+        weight = _on_years(np.nan_to_num(weight, nan=1.0), years, population.years, 1.0)
+        source = replace(source, weight=np.where(weight < _HELD_OUT, 0.0, weight))
+    return source
+
+
+def _on_years(values: Any, own: Whole, years: Whole, fill: Any) -> Any:
+    result = np.full((len(years), *values.shape[1:]), fill)
+    inside = (own >= years[0]) & (own <= years[-1])
+    result[own[inside] - years[0]] = values[inside]
+    return result
+
+
+def replaced_in(stock: Stock, table: pd.DataFrame) -> Stock:
+    """The stock with the `observed` values of these rows in the place of its own."""
+    data, indices = stock.data.copy(), {index.name: index for index in stock.indices}
+    fleets = None if stock.fleets is None else stock.fleets.copy(deep=True)
+    settings = copy.deepcopy(dict(stock.settings))
+    totals = {f["name"]: f for f in settings.get("sam_fleets", ()) if "values" in f}
+    for source, rows in table.groupby("source", sort=False):
+        name, own = str(source), str(source).removeprefix(f"{CATCH} ")
+        if name in indices:
+            indices[name] = indices[name].replace(values=overwrite(indices[name].values, rows))
+        elif name in totals:
+            kept = rows.dropna(subset="observed")
+            totals[name]["values"] = dict(
+                zip(map(str, kept["year"]), kept["observed"], strict=True)
+            )
+        elif fleets is None or name == TOTAL_CATCH:
+            quantity = "catch" if name == TOTAL_CATCH else "catch_numbers"
+            data[quantity] = overwrite(data[quantity], rows)
+        else:
+            array = fleets["catch_numbers" if own in fleets["fleet"].values else "sum_numbers"]
+            array.loc[own] = overwrite(array.loc[own], rows)
+    if fleets is not None:
+        sums = [fleets[name].values if name in fleets else np.empty(0) for name in _OF_SUMS]
+        numbers = total_numbers(fleets["catch_numbers"].values, *sums)
+        data["catch_numbers"] = data["catch_numbers"].copy(data=numbers)
+    return stock.replace(
+        data=data, indices=tuple(indices.values()), fleets=fleets, settings=settings
+    )
+
+
+def data_notes(population: Population, stock: Stock, sources: list[Source]) -> list[str]:
+    """How the data are used. A stock whose size no index can tell is refused."""
+    if not any(source.counts != "catch" and source.fitted.any() for source in sources):
+        raise InputError(
+            "The state-space model needs an index within the catch years, since catch alone "
+            "cannot tell a large stock from a small one. Give one with `indices`."
+        )
+    notes, years = [], population.years
+    for index in stock.indices:
+        if len(early := index.years[index.years < years[0]]):
+            notes.append(
+                f"Index '{index.name}' is not used in {spans(early)}: the model has no numbers "
+                "for it there, as they lie before the catch years."
+            )
+    if stock.closed.any():
+        notes.append(f"The fishery was closed in {spans(stock.years[stock.closed])}: F is 0.")
+    if (summed := summed_ages(stock)[:, -1]).any():
+        notes.append(
+            f"The oldest ages of the catch are one group in {spans(stock.years[summed])}: "
+            "their sum is fitted."
+        )
+    empty = ~stock.closed
+    for source in sources:
+        if source.counts == "catch":
+            empty &= ~source.seen[population.catch_years].any(axis=1)
+        if source.name == TOTAL_CATCH:
+            ageless = spans(years[source.seen[:, 0]])
+            notes.append(f"There are no ages for {ageless}: the total catch is fitted.")
+    if empty.any():
+        notes.append(
+            f"There is no catch to fit in {spans(stock.years[empty])}: F there rests on other data."
+        )
+    return notes
+
+
+def rough_states(population: Population, stock: Stock, f_state: Whole) -> tuple[Array, Array]:
+    """Log N and the states of log F by year, from a cohort analysis; and F by fleet and age."""
+    nearest = np.clip(population.years - stock.years[0], 0, len(stock.years) - 1)
+    numbers, f = (values[nearest] for values in cohort_analysis(stock))
+    caught = np.nansum(population.by_fleet["catch_numbers"], axis=0)
+    caught = (caught + 1e-3 * caught.mean(axis=0) + 1e-12) * (f_state >= 0)
+    f = f[:, None] * caught / caught.sum(axis=0).clip(min=1e-300)
+    members = f_state.ravel() == np.arange(f_state.max() + 1)[:, None]
+    log_f = np.log(f.reshape(len(f), -1).clip(min=1e-8)) @ members.T / members.sum(axis=1)
+    return np.hstack([np.log(numbers), log_f]), f
+
+
+def rough_log_q(source: Source, population: Population, states: Array, f: Array) -> Array:
+    """The log q that each observation implies, given `rough_states`."""
+    numbers, m = np.exp(states[:, : len(population.ages)]), population.biology["natural_mortality"]
+    total = f.sum(axis=1)
+    counted = {
+        "catch": lambda: f * (catch_numbers(numbers, total, m) / total.clip(min=1e-12))[:, None],
+        "f": lambda: f,
+        "fishable": lambda: f * (numbers / total.sum(axis=1, keepdims=True))[:, None],
+    }.get(source.counts, lambda: (numbers * np.exp(-source.time * (total + m)))[:, None])()
+    expected = (source.scale * counted[:, None]).sum(axis=(2, 3))
+    return source.observed - np.log(expected.clip(min=1e-300))
