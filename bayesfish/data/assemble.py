@@ -8,7 +8,7 @@ import xarray as xr
 from bayesfish._checks import gather, within
 from bayesfish.data import components, gaps, plus_groups
 from bayesfish.data.components import Arrays
-from bayesfish.data.fleets import MEANS, OF_FLEET, mean_of_fleets, total_numbers
+from bayesfish.data.fleets import OF_FLEET, mean_of_fleets, total_numbers
 from bayesfish.data.labels import cells, on_grid, spans
 from bayesfish.data.parts import Quantity
 from bayesfish.data.quantities import TOTALS
@@ -118,6 +118,11 @@ class Assembly:
             arrays["catch"] = np.where(
                 unknown, np.nan, arrays["landings"] + np.nan_to_num(discards)
             )
+        if "catch" in arrays:
+            # Some files hold 0 for a total that was never worked out.
+            arrays["catch"][(arrays["catch"] == 0) & (arrays["catch_numbers"] > 0).any(axis=1)] = (
+                np.nan
+            )
         if "catch_weight" not in arrays and "landings_weight" in arrays:
             arrays["catch_weight"] = components.catch_weight(arrays)
         for name, other in (("catch_weight", "stock_weight"), ("stock_weight", "catch_weight")):
@@ -173,10 +178,11 @@ class Assembly:
                                     "taken to have caught nothing then.")  # fmt: skip
             self.notes += [f"Fleet '{name}': {note}" for note in one.notes]
             self.warnings += [f"Fleet '{name}': {warning}" for warning in one.warnings]
-            return {"f_before_spawning": np.zeros_like(arrays["catch_weight"])} | arrays
+            unknown = {"catch": np.full(len(idle), np.nan)}
+            return unknown | {"f_before_spawning": np.zeros_like(arrays["catch_weight"])} | arrays
 
         each = gather(fleet, range(len(self.fleets)))
-        stacked = {n: np.stack([one[n] for one in each]) for n in ("catch_numbers", *MEANS)}
+        stacked = {n: np.stack([one[n] for one in each]) for n in OF_FLEET}
         total = total_numbers(stacked["catch_numbers"], sums, members)
         if (spoilt := np.isnan(total) & (stacked["catch_numbers"] > 0).any(axis=0)).any():
             self.warnings.append(
@@ -185,12 +191,12 @@ class Assembly:
             )
         own = {name: values for name, values in self._on(grid).items() if name not in shared}
         means = mean_of_fleets(stacked)
-        arrays = {**each[0], "catch": np.full(len(total), np.nan), **own, **means}
+        arrays = {**each[0], "catch": stacked["catch"].sum(axis=0), **own, **means}
         if "stock_weight" not in self.given:
             arrays["stock_weight"] = means["catch_weight"]
         dims = ("fleet", *grid)
         fleets = xr.Dataset(
-            {name: (dims, stacked[name]) for name in OF_FLEET if name in stacked},
+            {name: (dims[: values.ndim], values) for name, values in stacked.items()},
             coords={"fleet": list(self.fleets), **grid},
         )
         if self.sums:

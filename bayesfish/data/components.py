@@ -37,18 +37,20 @@ def landed_share(arrays: Arrays, grid: Arrays) -> tuple[np.ndarray, list[str]]:
     blank = np.full_like(catch, np.nan)
     landed, discarded = (arrays.get(f"{n}_numbers", blank) for n in ("landings", "discards"))
     share = arrays.get("landed_share", blank)
+    # Two parts of 0 under a catch only hold the place of what is not known.
+    landed, discarded = (np.where(landed + discarded == 0, np.nan, n) for n in (landed, discarded))
     with np.errstate(invalid="ignore", divide="ignore"):
         for found in (landed / (landed + discarded), landed / catch, 1 - discarded / catch):
             share = np.where(np.isnan(share) & ~np.isinf(found), found, share)
-    # Rounded numbers may put a share just outside its range.
-    if (impossible := np.abs(share - 0.5) > 0.51).any():
-        raise InputError(
-            f"The landings or discards exceed the catch ({cells(impossible, *grid.values())})."
-            " Check that all three are numbers in the same unit."
-        )
-    if "landed_share" not in arrays and "landings_numbers" not in arrays:
-        return np.nan_to_num(from_nearest_year(share.clip(0, 1)), nan=1), []
     warnings = []
+    # Rounded numbers may put a share just outside its range, and a fitted catch further.
+    if (excess := np.abs(share - 0.5) > 0.51).any():
+        where = f"The landings or discards exceed the catch ({cells(excess, *grid.values())})."
+        if np.median(np.abs(share[excess] - 0.5)) > 1:
+            raise InputError(f"{where} Check that all three are numbers in the same unit.")
+        warnings.append(f"{where} They are taken as the whole of it there.")
+    if "landed_share" not in arrays and "landings_numbers" not in arrays:
+        return np.nan_to_num(from_nearest_year(share.clip(0, 1)), nan=1), warnings
     unknown = np.isnan(share) & (catch > 0)
     never = np.isnan(share).all(axis=0) & unknown.any(axis=0)
     assumed = float("landed_share" in arrays)

@@ -117,4 +117,5 @@ def _additions(source: Source, stock: list[Parts]) -> list[Parts]:
     has_indices = any(parts.indices for parts in found)
     repeats = any(quantities & p.given or (has_indices and p.indices) for p in stock)
     # A table of results has a catch, with SSB and F that would pass for indices.
-    return [] if repeats or bool(quantities) == has_indices else found
+    only_results = not quantities and not has_indices and any(parts.results for parts in found)
+    return found if only_results or (not repeats and bool(quantities) != has_indices) else []

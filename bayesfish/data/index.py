@@ -10,7 +10,7 @@ import xarray as xr
 from bayesfish.data.labels import age_range, cells, on_grid, spans, whole_labels
 from bayesfish.errors import InputError, suggest
 
-Kind = Literal["numbers", "biomass", "ssb", "recruits"]
+Kind = Literal["numbers", "biomass", "ssb", "abundance", "recruits"]
 ARRAYS = ("values", "se", "likelihood_weight")
 SETTINGS = ("name", "timing", "kind", "ages", "plus_group", "absolute")
 
@@ -25,8 +25,8 @@ class Index:
             Empty years at either end are dropped, and gaps are filled with NaN.
         timing: The start and end of the survey, as shares of the year. (0, 1) is the year's
             average. With None, the model's default applies.
-        kind: "numbers" for an index by age. A total is of "biomass" (the default), "ssb" or
-            "recruits".
+        kind: "numbers" for an index by age. A total is of "biomass" (the default), "ssb",
+            "abundance" (the numbers of all its ages) or "recruits".
         ages: The first and last age that a total covers. None is all ages.
         plus_group: Whether the oldest age of the index holds all older fish too.
         se: Standard errors of the log values.
@@ -142,7 +142,7 @@ class Index:
         if not self.has_ages and kind == "numbers":
             raise InputError(
                 f"{owner}: numbers need ages. Give the values by age, or choose the kind "
-                "'biomass', 'ssb' or 'recruits'."
+                "'abundance', 'biomass', 'ssb' or 'recruits'."
             )
         return kind
 

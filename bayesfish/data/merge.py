@@ -67,6 +67,19 @@ def _only_totals(layer: list[Parts]) -> bool:
     return all(name in TOTALS for parts in layer for name in parts.quantities)
 
 
+def merge_results(every: list[Parts]) -> xr.Dataset | None:
+    """The assessment that the files hold, if they give both its numbers and its F."""
+    results = {
+        name: values.squeeze("iteration") if values.sizes.get("iteration") == 1 else values
+        for parts in every
+        for name, values in parts.results.items()
+    }
+    counts = {values.sizes.get("iteration") for values in results.values()} - {None}
+    if not {"numbers", "f"} <= results.keys() or len(counts) > 1:
+        return None
+    return xr.Dataset(dict(zip(results, xr.align(*results.values(), join="outer"), strict=True)))
+
+
 def merge_indices(layers: Sequence[list[Parts]]) -> dict[str, Index]:
     """The indices by name. One in a later layer replaces its namesake in an earlier one."""
     indices: dict[str, Index] = {}

@@ -38,10 +38,12 @@ class Parts:
         sums: Catches at age of several fleets together, by name: the numbers, and the places of
             the fleets in their order, from 1. None is all fleets.
         index_names: Of all its indices in their order, the empty ones too.
+        results: What another assessment estimated, such as `numbers` and `f`.
         errors: Standard errors, by the name of their index.
         facts: Keywords of `Stock` that the file states, such as `fbar`.
         declared: Each catch or survey as SAM sees it, with the years and ages of its header.
         unsure_totals: The indices that are taken as SSB only by convention.
+        untimed: The indices that should have a timing, and lack it.
         notes: What was assumed. `warnings` are notes that the user should act on.
     """
 
@@ -52,9 +54,11 @@ class Parts:
     index_names: list[str] = field(default_factory=list)
     indices: list[Index] = field(default_factory=list)
     errors: dict[str, xr.DataArray] = field(default_factory=dict)
+    results: dict[str, xr.DataArray] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)
     declared: list[dict[str, Any]] = field(default_factory=list)
     unsure_totals: list[str] = field(default_factory=list)
+    untimed: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

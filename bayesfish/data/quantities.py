@@ -3,17 +3,20 @@
 import re
 
 UNUSED = "unused"
+# Another tool's results, which often travel with its inputs.
+RESULTS = {"numbers": "n stockn stocknumbers natage", "f": "f harvest fishingmortality fatage"}
 ALIASES = {
     "catch": "caton totalcatch catchtotal",
     "landings": "laton totallandings",
     "discards": "diston totaldiscards",
-    "catch_numbers": "cn catchn canum caa catchatage catchnumber catchno catchnumbersatage",
-    "landings_numbers": "ln landingsn lanum landingsatage",
-    "discards_numbers": "dn discardsn disnum discardsatage",
-    "catch_weight": "cw catchwt weca catchweights catchmeanweight",
-    "landings_weight": "lw landingswt weland landingsweights landingweight",
-    "discards_weight": "dw discardswt wedis discardsweights discardweight",
-    "stock_weight": "sw stockwt west stockweights stockmeanweight weight weights waa weightatage",
+    "catch_numbers": "cn catchn canum caa catage catchatage catchnumber catchno catchnumbersatage",
+    "landings_numbers": "ln landingsn lanum landingsatage latage",
+    "discards_numbers": "dn discardsn disnum discardsatage datage",
+    "catch_weight": "cw catchwt weca catchweights catchmeanweight wcatch",
+    "landings_weight": "lw landingswt weland landingsweights landingweight wlandings",
+    "discards_weight": "dw discardswt wedis discardsweights discardweight wdiscards",
+    "stock_weight": "sw stockwt west wstock stockweights stockmeanweight "
+    "weight weights waa weightatage",
     "landed_share": "lf landfrac landedfraction",
     "natural_mortality": "nm m natmor natmort",
     "maturity": "mo mat matprop propmat propmature maturityogive",
@@ -23,8 +26,7 @@ ALIASES = {
     "catch_plus_age": "",
     "catch_numbers_se": "catchnse",
     "catch_numbers_likelihood_weight": "",
-    # Another tool's results, which often travel with its inputs.
-    UNUSED: "f n harvest stock stockn stocknumbers fishingmortality",
+    UNUSED: " ".join(["stock", *RESULTS.values()]),
 }
 QUANTITIES = tuple(name for name in ALIASES if name != UNUSED)
 TOTALS = ("catch", "landings", "discards", "catch_se", "catch_plus_age")
@@ -50,6 +52,13 @@ def key(label: str) -> str:
 def quantity_named(label: str) -> str | None:
     """The quantity that a column or slot of this name holds."""
     return _BY_KEY.get(key(label))
+
+
+def result_within(label: str) -> str | None:
+    """ "numbers" or "f", if that is what a name such as stock.n or cod_fatage ends in."""
+    parts = words(_BRACKETS.sub("", label))
+    endings = {"".join(parts[at:]) for at in range(len(parts))}
+    return next((name for name, aliases in RESULTS.items() if endings & {*aliases.split()}), None)
 
 
 def quantity_within(label: str) -> str | None:

@@ -14,7 +14,13 @@ from bayesfish._checks import gather, together
 from bayesfish.data.detect import read_folder, read_source
 from bayesfish.data.gaps import Fill
 from bayesfish.data.index import Index
-from bayesfish.data.merge import attach_errors, merge_indices, merge_quantities, select_indices
+from bayesfish.data.merge import (
+    attach_errors,
+    merge_indices,
+    merge_quantities,
+    merge_results,
+    select_indices,
+)
 from bayesfish.data.parts import Parts, Quantity
 from bayesfish.data.quantities import QUANTITIES, quantity_named
 from bayesfish.data.sam.configure import configure, entry
@@ -51,7 +57,7 @@ def read_stock(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Stock:
-    """Read a stock from tables, R files, Lowestoft files or an ASPIC file.
+    """Read a stock from tables, R files, Lowestoft or SAM files, or an ASAP or ASPIC file.
 
     The format is found from the content, and a pandas frame may stand for any file. What was
     assumed is in the stock's `notes`; what needs a look is also a `BayesfishWarning`.
@@ -142,9 +148,16 @@ def read_stock(
         if (given := assembly.given.get(quantity) or assembly.given.get(other)) and given.unit
     }
     facts |= {"extra_biology": assembly.extra_biology(data), "fleets": fleets}
+    facts["assessment"] = merge_results(every) if "age" in data.dims else None
     result = Stock(data, kept, units={**found_units, **(units or {})}, notes=tuple(notes), **facts)
     result, zero_cells = treat_zeros(result, zeros)
     cautions = [warning for parts in every for warning in parts.warnings] + assembly.warnings
+    cautions += [
+        f"No file gives the timing of index '{index.name}', so the model's default applies. Give "
+        "its start and end in surveytime.csv, or its `timing` in `index_settings`."
+        for index in kept
+        if index.timing is None and any(index.name in parts.untimed for parts in every)
+    ]
     cautions += unserved + zero_cells + doubts(result)
     for caution in cautions:
         warnings.warn(caution, BayesfishWarning, stacklevel=2)
@@ -194,6 +207,10 @@ def _read(source: Source | Index, taken: set[Path]) -> list[Parts]:
         raise InputError(f"{source.label}: give `errors` as a table, laid out as the indices are.")
     for part in parts if source.role == "indices" else ():
         part.quantities, part.fleets, part.sums, part.facts = {}, {}, {}, {}
+        part.results, part.declared = (
+            {},
+            [f for f in part.declared if f["name"] in part.index_names],
+        )
     return parts
 
 

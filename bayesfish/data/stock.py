@@ -23,7 +23,7 @@ from bayesfish.data.validate import (
 )
 from bayesfish.errors import InputError, suggest
 
-_OPTIONAL = ("extra_biology", "fleets")
+_OPTIONAL = ("extra_biology", "fleets", "assessment")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +53,8 @@ class Stock:
             with ages, `catch_numbers`, the three weights, `landed_share` and `f_before_spawning`.
             A catch that is known only for several fleets together is in `sum_numbers`, by `sum`,
             `year` and `age`; `sum_members`, by `sum` and `fleet`, is 1 for the fleets in it.
+        assessment: The `numbers` and `f` of an assessment that came with the data, by `year` and
+            `age`, and by `iteration` if it has draws. The model `given` makes a fit of it.
     """
 
     data: xr.Dataset
@@ -65,6 +67,7 @@ class Stock:
     settings: Mapping[str, Any] = field(default_factory=dict)
     extra_biology: xr.Dataset | None = None
     fleets: xr.Dataset | None = None
+    assessment: xr.Dataset | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "data", checked_data(self.data))
@@ -91,6 +94,8 @@ class Stock:
             "extra_biology": checked_extra_biology(self.extra_biology, self.data),
             "fleets": checked_fleets(self.fleets, self.data),
         }
+        if self.assessment is not None and not {"numbers", "f"} <= set(self.assessment):
+            raise InputError("Give `assessment` as an xarray.Dataset with `numbers` and `f`.")
         if "catch_plus_age" in self and not self.plus_group:
             raise InputError(
                 "The catch has a plus group in some years, so the last age must be one too. "
@@ -205,6 +210,7 @@ class Stock:
             indices=indices,
             settings=settings_until(self.settings, year, last),
             extra_biology=extra,
+            assessment=self.assessment if year == last else None,
         )
 
     def aggregate(self) -> Self:
@@ -232,6 +238,7 @@ class Stock:
             data=totals_by_year.assign(catch=catch),
             indices=[total for total in totals.values() if total is not None],
             fbar=None,
+            assessment=None,
             fleets=None if self.fleets is None else self.fleets[["catch"]],
             units={name: unit for name, unit in self.units.items() if name == "catch"},
             notes=notes,
@@ -239,7 +246,8 @@ class Stock:
 
     def _biomass_index(self, index: Index) -> Index | None:
         if not index.has_ages:
-            return None if index.kind == "recruits" else index.replace(kind="biomass", ages=None)
+            is_count = index.kind in ("abundance", "recruits")
+            return None if is_count else index.replace(kind="biomass", ages=None)
         numbers = index.values.dropna("age", how="all")
         weights = self["stock_weight"].reindex(year=index.years, method="nearest")
         total = (numbers * weights).sum("age", skipna=False)

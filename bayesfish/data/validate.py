@@ -168,7 +168,7 @@ def within_ages(index: Index, ages: np.ndarray, plus_group: bool) -> tuple[Index
     """The index on the ages that the stock has, and notes on what that changed."""
     owner = f"Index '{index.name}'"
     if not len(ages):
-        if index.has_ages or index.kind == "recruits":
+        if index.has_ages or index.kind in ("abundance", "recruits"):
             raise InputError(
                 f"{owner} counts fish by age, but the stock has no ages. Give the catch at age, "
                 "or a biomass index."

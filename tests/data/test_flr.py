@@ -45,12 +45,14 @@ def named_list(items):
     return vector(19, list(items.values()), {"names": texts(*items)})
 
 
-def quant(value, ages=(1, 2, 3), iterations=1, units="NA"):
-    labels = {"age": ages, "year": range(2000, 2004), "unit": ["unique"], "season": ["all"]}
+def quant(value, ages=(1, 2, 3), iterations=1, units="NA", sexes=("unique",)):
+    """Each further iteration is larger by the first."""
+    labels = {"age": ages, "year": range(2000, 2004), "unit": sexes, "season": ["all"]}
     labels |= {"area": ["unique"], "iter": range(1, iterations + 1)}
     shape = vector(13, [ints(len(names)) for names in labels.values()], {})
     names = named_list({dim: texts(*names) for dim, names in labels.items()})
-    values = np.tile(np.broadcast_to(value, (4, len(ages))).ravel(), iterations)
+    values = np.tile(np.broadcast_to(value, (4, len(ages))).ravel(), len(sexes))
+    values = np.outer(1 + np.arange(iterations), values).ravel()
     details = {"units": texts(units), "class": texts("FLQuant")}
     return reals(values, {"dim": shape, "dimnames": names, **details})
 
@@ -60,12 +62,12 @@ def s4(kind, limits, slots):
     return ints(25 | ATTRIBUTES | OBJECT) + pairs({**slots, "range": limits, "class": texts(kind)})
 
 
-def stock(plus_group=3, iterations=1, maturity=1):
+def stock(plus_group=3, iterations=1, maturity=1, **changes):
     numbers = 100.0 * np.arange(1, 4) + np.arange(4)[:, None]
     slots = {"catch.n": quant(numbers, iterations=iterations, units="1000"), "name": texts("Dab")}
     slots |= {"catch.wt": quant(1), "stock.wt": quant(2), "m": quant(0.2), "mat": quant(maturity)}
     slots |= {"catch": quant(np.nan, ["all"]), "discards.n": quant(np.nan)}
-    return s4("FLStock", {"plusgroup": plus_group, "minfbar": 2, "maxfbar": 3}, slots)
+    return s4("FLStock", {"plusgroup": plus_group, "minfbar": 2, "maxfbar": 3}, slots | changes)
 
 
 def index(name, ages, variance=np.nan):
@@ -124,3 +126,80 @@ def test_a_mangled_file_gives_a_stock_or_our_error(tmp_path_factory, changes):
         assert len(bf.read_stock(path).years) >= 1
     except bf.InputError as error:
         assert error.problems
+
+
+def symbol(name):
+    return ints(1) + chars(name)
+
+
+def compact(form, state):
+    """One of R's ALTREP vectors."""
+    info = b"".join(ints(2) + item for item in (symbol(form), symbol("base"), ints(13, 1, 13)))
+    return ints(238) + info + ints(NIL) + state + ints(NIL)
+
+
+CALL = ints(244, 0, 6, NIL, 0) + symbol("f") + ints(239, NIL, NIL, 243, 0, 0, NIL)
+BODY = ints(13, 1, 12) + ints(2) + CALL + ints(21, 13, 1, 12, 1, 14) + reals([1], {})
+BESIDE = {
+    "function": ints(3 | TAG, 253, NIL, 21, 1) + BODY,
+    "raw": ints(24, 3) + b"abc",
+    "sequence": compact("compact_intseq", reals([10, 10, -1], {})),
+    "package": ints(248, 0, 1) + chars("package:FLCore"),
+    "model": s4("FLSR", {"min": 1}, {"logl": ints(3 | TAG, 250, NIL, 21, 1) + BODY}),
+}
+
+
+@pytest.mark.parametrize("other", BESIDE)
+def test_what_lies_beside_a_stock_or_is_attached_to_it_is_passed_over(write, numbers, other):
+    objects = {other: BESIDE[other], "s": stock(mine=BESIDE[other])}
+    found = bf.read_stock(write("a.RData", b"RDX2\n" + HEADER + pairs(objects)))
+    np.testing.assert_array_equal(found["catch_numbers"], numbers)
+    assert f"not used: {other}." in found.notes[0]
+
+
+def test_a_workspace_of_many_objects(write):
+    objects = {f"x{number}": texts("a") for number in range(1500)} | {"s": stock()}
+    assert bf.read_stock(write("a.RData", b"RDX2\n" + HEADER + pairs(objects))).name == "Dab"
+
+
+def test_indices_go_by_the_names_that_r_shows(write):
+    members = [index("Own", (1, 2)), index("", (1, 2)), index("", (1, 2)), index("Third", (1, 2))]
+    path = write("b.rds", HEADER + vector(19, members, {"names": texts("BTS", "", "", "")}))
+    found = bf.read_stock(write("a.rds", HEADER + stock()), path)
+    assert [one.name for one in found.indices] == ["BTS", "b 2", "b 3", "Third"]
+
+
+def test_name_picks_a_stock_and_the_indices_that_are_filed_with_it(write):
+    def filed(maturity, survey):
+        return named_list({"stock": stock(maturity=maturity), survey: index("", (1, 2))})
+
+    path = write("a.rds", HEADER + named_list({"cod": filed(1, "A"), "dab": filed(0.5, "B")}))
+    with pytest.raises(bf.InputError, match=r"several stocks \(cod, dab\).*--name"):
+        bf.read_stock(path)
+    with pytest.raises(bf.InputError, match="Did you mean 'cod'"):
+        bf.read_stock(path, name="codd")
+    found = bf.read_stock(path, name="dab")
+    assert (found["maturity"] == 0.5).all() and [one.name for one in found.indices] == ["B"]
+
+
+def test_round_off_and_the_age_minus_one(write):
+    objects = {"s": stock(maturity=1.0000000000000002), "i": index("Eggs", ["-1"])}
+    found = bf.read_stock(write("a.rds", HEADER + named_list(objects)))
+    assert found["maturity"].max() == 1 and found.indices[0].kind == "ssb"
+
+
+def test_two_sexes_are_named_as_the_cause(write):
+    path = write("a.rds", HEADER + stock(m=quant(0.2, sexes=("F", "M"))))
+    with pytest.raises(bf.InputError, match=r"two sexes \(F, M\)"):
+        bf.read_stock(path)
+
+
+def test_a_data_frame(write):
+    columns = {
+        "year": reals([2000, 2001], {}),
+        "catch": reals([5, 6], {}),
+        "cpue": reals([1, 2], {}),
+    }
+    details = {"names": texts(*columns), "class": texts("data.frame")}
+    frame = vector(19, columns.values(), details | {"row.names": ints(13, 2, -(2**31), -2)})
+    assert bf.read_stock(write("a.rds", HEADER + frame))["catch"].values.tolist() == [5, 6]

@@ -46,3 +46,20 @@ def test_a_peel_keeps_every_value_of_an_index_that_had_ended(shared):
     ended = [index for index in stock.indices if index.years[-1] <= 2010]
     assert 1999 in [index.years[-1] for index in ended]
     assert all(stock.until(2010).index(i.name).values.equals(i.values) for i in ended)
+
+
+def test_each_accepted_ices_assessment_is_read(shared):
+    for path in sorted(shared("data/ices-stocks").glob("*.rds")):
+        stock = bf.read_stock(path)
+        assert (stock.name, stock.years[-1]) == (path.stem, 2020)
+        assert stock.assessment["numbers"].shape == stock["catch_numbers"].shape
+
+
+def test_a_saved_fit_of_sam_gives_its_data_and_configuration(shared):
+    stock = bf.read_stock(shared("data/saithe"))
+    assert (stock.years[-1], stock.ages[0], stock.fbar) == (2024, 3, (4, 7))
+    assert stock.settings["sam"]["obsCorStruct"] == [["AR", "AR", "ID"]]
+    assert stock.settings["sam"]["keyLogFsta"][0] == [0, 1, 2, 3, 4, 5, 6, 6]
+    _, survey, total = stock.settings["sam_fleets"]
+    cells = stock["catch_numbers"].count() + stock.indices[0].values.count() + len(total["values"])
+    assert cells == 687 and len(survey["attributes"]["weight"]) == 33

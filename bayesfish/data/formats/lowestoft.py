@@ -4,6 +4,7 @@ import dataclasses
 import re
 from pathlib import Path, PureWindowsPath
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import xarray as xr
@@ -13,7 +14,14 @@ from bayesfish._limits import MAX_AGES, MAX_YEARS
 from bayesfish.data.cells import Numbers, is_missing, is_number
 from bayesfish.data.lines import Line, content_lines
 from bayesfish.data.parts import Parts, Quantity
-from bayesfish.data.quantities import TOTALS, UNUSED, quantity_named, quantity_within, unit_in
+from bayesfish.data.quantities import (
+    TOTALS,
+    UNUSED,
+    quantity_named,
+    quantity_within,
+    result_within,
+    unit_in,
+)
 from bayesfish.data.sam.attributes import read_attributes
 from bayesfish.data.sam.configure import CATCH, SUM, SURVEY, TOTAL
 from bayesfish.data.sam.names import of_one_stock, sam_name
@@ -29,6 +37,7 @@ CODES = {
     # The inputs of a VPA (terminal F by year and by age), and its results.
     **dict.fromkeys((9, 10, 12, 13, 27, 28), UNUSED),
 }
+_RESULTS = {12: "f", 13: "numbers", 27: "f", 28: "numbers"}
 _TITLE_LINES = 6
 
 
@@ -46,6 +55,7 @@ def choose(sources: list[Source]) -> list[Source]:
     names = {s.path: name for s in sources if s.path and (name := sam_name(s.path))}
     own = of_one_stock(names, sources[0].wanted if sources else None)
     named = [source for path in own for source in sources if source.path == path]
+    results = [s for s in sources if kinds[s] == "quantity" and s not in named and _is_result(s)]
     listed = {
         source: {_locate(source, line) for line in _listed_names(source)}
         for source in sources
@@ -55,12 +65,17 @@ def choose(sources: list[Source]) -> list[Source]:
     if listing := [s for s in listed if not (own and listed[s] <= {*names, None})]:
         every = set().union(*listed.values())
         # An index file has no code for the landed share, so that file goes by its name.
-        others = tuning + [s for s in sources if _sam_quantity(s) == "landed_share"]
+        others = tuning + results + [s for s in sources if _sam_quantity(s) == "landed_share"]
         return listing + [source for source in others if source.path not in every]
     if named:
         has_survey = any(names[path].code == "survey" for path in own)
-        return named + ([] if has_survey else tuning)
+        return named + results + ([] if has_survey else tuning)
     return sources
+
+
+def _is_result(source: Source) -> bool:
+    has_header = _layout(source) is not None
+    return has_header and _body(source, "quantity")[0].leading_numbers()[-1] in _RESULTS
 
 
 def is_whole(sources: list[Source]) -> bool:
@@ -185,8 +200,7 @@ def _read_quantity(source: Source) -> Parts:
         )
     parts = Parts(source.label)
     if name == UNUSED:
-        parts.notes.append(f"{source.label} holds F or N of another model, and is not used.")
-        return parts
+        return _read_result(source, int(code.leading_numbers()[-1]))
     numbers = _numbers(source, rows, parts)
     if name == "landed_share" and any(
         (numbers.parse(c) or 0) > 1.01 for r in rows for c in r.cells
@@ -239,6 +253,18 @@ def _read_quantity(source: Source) -> Parts:
     return parts
 
 
+def _read_result(source: Source, code: int) -> Parts:
+    """The N or F of an assessment. No other model needs them, so a fault in them stops nothing."""
+    name, why = _RESULTS.get(code) or result_within(source.stem), "it is an input of a VPA"
+    if name and code not in (9, 10):
+        try:
+            found = _read_quantity(dataclasses.replace(source, role="quantity", called=name))
+            return Parts(source.label, results={name: found.quantities[name].values})
+        except InputError as error:
+            why = error.problems[0]
+    return Parts(source.label, notes=[f"{source.label} is not used: {why.rstrip('.')}."])
+
+
 def _attributes(
     parts: Parts, lines: list[tuple[int, str]], years: np.ndarray, width: int
 ) -> dict[str, Any]:
@@ -288,6 +314,8 @@ def _read_tuning(source: Source) -> Parts:
 
 def _add_fleet(source: Source, parts: Parts, numbers: Numbers, lines: list[Line], end: int) -> None:
     name = lines[0].text
+    remarks, _, own_name = "".join(line.text for line in lines[3:4]).partition(" name=")
+    name = unquote(own_name) or name
     # SAM and FLR allow two fleets one name.
     if name.casefold() in (other.casefold() for other in parts.index_names):
         name += f" ({len(parts.index_names) + 1})"
@@ -303,15 +331,15 @@ def _add_fleet(source: Source, parts: Parts, numbers: Numbers, lines: list[Line]
     settings: dict[str, Any] = {"timing": timing.leading_numbers()[2:]}
     if age_line.leading_numbers()[0] >= 0:
         coords["age"] = _labels(source, age_line, "age", MAX_AGES)
-    elif kind := re.search(r"#.*\b(biomass|ssb|recruits)\b", age_line.text):
+    elif kind := re.search(r"#.*\b(biomass|ssb|abundance|recruits)\b", remarks):
         settings["kind"] = kind[1]
     else:
         settings["kind"] = "ssb"
         parts.unsure_totals.append(name)
-    if covered := re.search(r"#.*\bages (\d+)-(\d+)", age_line.text):
+    if covered := re.search(r"#.*\bages (\d+)-(\d+)", remarks):
         settings["ages"] = (int(covered[1]), int(covered[2]))
-    settings["plus_group"] = bool(re.search("#.*plus group", age_line.text))
-    settings["absolute"] = bool(re.search("#.*absolute", age_line.text))
+    settings["plus_group"] = bool(re.search("#.*plus group", remarks))
+    settings["absolute"] = bool(re.search("#.*absolute", remarks))
     width = 1 + len(coords.get("age", "."))
     table = _matrix(parts, numbers, rows, coords["year"], width, "index", lines[0], name)
     effort = np.where(table[:, :1] > 0, table[:, :1], np.nan)

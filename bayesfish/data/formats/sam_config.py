@@ -65,7 +65,7 @@ def _entries(source: Source) -> Config:
                 )
             rows = config[name] = []
         if cells and rows is not None:
-            rows.append([_value(cell.strip("\"'")) for cell in cells])
+            rows.append([typed(cell.strip("\"'")) for cell in cells])
     if not config:
         raise InputError(
             f"{source.label}: there is no entry such as $minAge. Give a file from SAM's saveConf."
@@ -73,8 +73,8 @@ def _entries(source: Source) -> Config:
     return config
 
 
-def _value(cell: str) -> Any:
-    """Infinities stay words, as JSON has no such number."""
+def typed(cell: str) -> Any:
+    """A number, a word or None. Infinities stay words, as JSON has no such number."""
     try:
         number = float(cell)
     except ValueError:

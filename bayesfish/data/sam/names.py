@@ -26,15 +26,15 @@ def sam_name(path: Path | None) -> SamName | None:
         return None
     # The catch beside it tells codmo.dat from demo.dat, and cw_trawl.dat from cw_old.dat.
     beside = _stems_beside(path)
-    if found := _PLAIN.fullmatch(path.stem):
-        prefix = found[1].lower()
-        if not prefix[-1:].isalnum() or {f"{prefix}cn", f"{prefix}cw"} <= beside:
-            return SamName(prefix, found[2].lower())
     if found := _OF_FLEET.fullmatch(path.stem):
         prefix, fleet = found[1].lower(), found[3]
         has_catch = any(f"{prefix}cn{mark}{fleet.lower()}" in beside for mark in "_-")
         if has_catch and f"{prefix}cn" not in beside:
-            return SamName(prefix, found[2].lower(), fleet.lstrip("0") or fleet)
+            return SamName(prefix, found[2].lower(), re.sub(r"^0+(\d+_(?=.)|(?=\d))", "", fleet))
+    if found := _PLAIN.fullmatch(path.stem):
+        prefix = found[1].lower()
+        if not prefix[-1:].isalnum() or {f"{prefix}cn", f"{prefix}cw"} <= beside:
+            return SamName(prefix, found[2].lower())
     return None
 
 

@@ -12,6 +12,7 @@ from bayesfish.data.quantities import (
     UNUSED,
     quantity_named,
     quantity_within,
+    result_within,
     unit_in,
 )
 from bayesfish.data.tables.by_fleet import BY_FLEET, read_fleets
@@ -115,10 +116,24 @@ def _read_quantities(
         _add_quantity(table, dims, rows, name, column, unit_in(table.header[column]))
     for column in unknown:
         label = table.header[column]
-        if not table.is_text(column) and quantity_named(label) != UNUSED:
+        if quantity_named(label) == UNUSED:
+            _add_result(table, dims, rows, label, column)
+        elif not table.is_text(column):
             table.parts.warnings.append(
                 f"{table.label}: the column '{label}' is not used. {suggest(label, QUANTITIES)}"
             )
+
+
+def _add_result(
+    table: Table, dims: dict[str, int], rows: dict[tuple[int, ...], Row], label: str, column: int
+) -> None:
+    """The N or F of an assessment. No other model needs them, so a fault in them stops nothing."""
+    if (name := result_within(label)) and len(dims) == 2:
+        known = len(table.numbers.problems)
+        values = table.array(rows, dims, column, name)
+        if len(table.numbers.problems) == known and "age" in values.dims:
+            table.parts.results[name] = values
+        del table.numbers.problems[known:]
 
 
 def _add_quantity(
@@ -222,7 +237,9 @@ def _read_slots(table: Table, dims: dict[str, int], slot: int, value: int) -> No
         for label, slot_rows in slots.items():
             if (name := quantity_named(label)) and name != UNUSED:
                 _add_quantity(table, dims, table.by_label(slot_rows, dims), name, value)
-            elif name is None and not label.startswith("index"):
+            elif name:
+                _add_result(table, dims, table.by_label(slot_rows, dims), label, value)
+            elif not label.startswith("index"):
                 table.parts.warnings.append(
                     f"{table.label}: '{label}' is not used. {suggest(label, QUANTITIES)}"
                 )

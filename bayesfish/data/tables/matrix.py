@@ -4,7 +4,14 @@ import math
 
 from bayesfish.data.cells import is_number
 from bayesfish.data.parts import Quantity, labelled
-from bayesfish.data.quantities import TOTALS, UNUSED, quantity_named, quantity_within, unit_in
+from bayesfish.data.quantities import (
+    TOTALS,
+    UNUSED,
+    quantity_named,
+    quantity_within,
+    result_within,
+    unit_in,
+)
 from bayesfish.data.tables.grid import YEAR_KEYS
 from bayesfish.data.tables.roles import names_index, role_by_name
 from bayesfish.data.tables.table import (
@@ -53,7 +60,7 @@ def read_matrix(table: Table) -> None:
         raise InputError(f"{table.label}: two columns have the same {dims[1]}. Keep one of them.")
     what = _content(table)
     if what == UNUSED:
-        table.parts.notes.append(f"{table.label} holds results of another model, and is not used.")
+        _read_result(table, dims, across)
         return
     cells, plus_ages, places = _cells(table, dims, across, what)
     table.numbers.finish()
@@ -67,6 +74,17 @@ def read_matrix(table: Table) -> None:
         table.parts.quantities[what] = Quantity(values, unit_in(table.title), places, plus_ages)
         if plus_ages:
             table.parts.facts["plus_group"] = True
+
+
+def _read_result(table: Table, dims: tuple[str, str], across: dict[int, int | None]) -> None:
+    """The N or F of an assessment. No other model needs them, so a fault in them stops nothing."""
+    name = result_within(table.name) or result_within(table.title)
+    cells = _cells(table, dims, across, name or "")[0]
+    if name and not table.numbers.problems:
+        table.parts.results[name] = labelled(cells, ("year", "age"), table.label)
+    else:
+        table.parts.notes.append(f"{table.label} holds results of another model, and is not used.")
+        table.numbers.problems.clear()
 
 
 def _cells(

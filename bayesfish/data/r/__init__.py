@@ -1,0 +1,1 @@
+"""R's saved objects, and the stocks, indices and fits among them."""
