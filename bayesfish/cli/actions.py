@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -75,7 +76,7 @@ def demo(out: Path, seed: int, force: bool) -> int:
         from bayesfish.study.demo import run_demo
 
         result = run_demo(out, seed, force, progress)
-    return _conclude(result)
+    return _up_to_date(out, result) if isinstance(result, bool) else _conclude(result)
 
 
 def work(
@@ -106,20 +107,28 @@ def work(
     request = Request(request.study.replace(**steps), request.folder, request.label)
 
     from bayesfish.study.assessment import load_fit
-    from bayesfish.study.folder import Folder
+    from bayesfish.study.folder import Folder, finished_verdict, last_identity
     from bayesfish.study.plan import make_plan
     from bayesfish.study.run import execute
 
     plan = make_plan(request, load_fit(saved) if saved else None)
+    extends = saved is not None and saved.resolve() == (out / "fit.nc").resolve()
+    if extends and request.study.data and not force:
+        # The fit in `out` may be the one that this same command made the last time.
+        with suppress(InputError):
+            if (whole := make_plan(request)).identity() == last_identity(out):
+                plan, saved, extends = whole, None, False
+    identity = plan.identity()
+    if not force and (converged := finished_verdict(out, identity)) is not None:
+        return _up_to_date(out, converged)
     if saved:
         say(f"Starting from the fit in {saved}.", error=True)
     elif plan.assessment:
         for note in plan.assessment.stock.notes:
             remark("Note", note)
-    extends = saved is not None and saved.resolve() == (out / "fit.nc").resolve()
-    folder = Folder(out, plan.identity(), force, extends)
+    folder = Folder(out, identity, force, extends)
     if folder.resumed:
-        say(f"Going on with the stopped run in {out}.", error=True)
+        say(f"Going on from what this run had saved in {out}.", error=True)
     with progress_bars() as progress:
         result = execute(plan, folder, progress, began)
     return _conclude(result)
@@ -144,6 +153,13 @@ def _study_and_fit(
     if saved and any(path.suffix.lower() != ".toml" for path in rest):
         raise InputError("A saved fit holds its own data. Give it alone, or with a study file.")
     return rest, saved / "fit.nc" if saved and saved.is_dir() else saved
+
+
+def _up_to_date(out: Path, converged: bool) -> int:
+    say(f"The results in {out} are up to date. Add --force to work them out again.")
+    if not converged:
+        say("NOT CONVERGED: do not rely on them. The report says why.")
+    return DONE if converged else NOT_CONVERGED
 
 
 def _conclude(result: "StudyResult") -> int:

@@ -7,7 +7,7 @@ from pathlib import Path
 from bayesfish.assess.inference.chains import Progress
 from bayesfish.data.simulate import simulate_stock
 from bayesfish.data.write import write_lowestoft
-from bayesfish.study.folder import Folder
+from bayesfish.study.folder import Folder, finished_verdict
 from bayesfish.study.plan import make_plan
 from bayesfish.study.request import Request
 from bayesfish.study.run import StudyResult, execute
@@ -52,13 +52,19 @@ rule = "index-slope"
 """
 
 
-def run_demo(out: Path, seed: int, force: bool, progress: Progress | None) -> StudyResult:
-    """Also leaves the study and its data in `out`, as a start for one's own."""
+def run_demo(out: Path, seed: int, force: bool, progress: Progress | None) -> StudyResult | bool:
+    """Also leaves the study and its data in `out`, as a start for one's own.
+
+    Where `out` is up to date, it returns only whether the fit there converged.
+    """
     began, text = time.perf_counter(), _STUDY.format(seed=seed)
     request = Request(Study(**tomllib.loads(text)), out, "demo.toml")
     simulation = simulate_stock(seed=seed, years=30, ages=8, indices=2, name="Simulated stock")
     plan = make_plan(request, stock=simulation.stock)
-    folder = Folder(out, plan.identity(), force, repeatable=True)
+    identity = plan.identity()
+    if not force and (converged := finished_verdict(out, identity)) is not None:
+        return converged
+    folder = Folder(out, identity, force)
     write_lowestoft(simulation.stock, out / "demo-data")
     folder.save("demo.toml", text)
     return execute(plan, folder, progress, began, truth=simulation)

@@ -26,29 +26,27 @@ _CHUNKS = ".bayesfish-chunks"
 class Folder:
     """Claims a folder for one run, or refuses if that would lose another run's results.
 
-    A run that was stopped is known by its `identity`, and goes on from what it had saved.
+    A run is known by its `identity`. One that was stopped, or that has lost a file since it
+    finished, goes on from what it had saved.
 
     Args:
         extends: Whether the run adds to the results of a fit that lies in this folder.
-        repeatable: Whether it may replace the finished results of a run that is just the same.
     """
 
-    def __init__(
-        self,
-        path: Path,
-        identity: str,
-        force: bool,
-        extends: bool = False,
-        repeatable: bool = False,
-    ) -> None:
+    def __init__(self, path: Path, identity: str, force: bool, extends: bool = False) -> None:
         self.path, self._identity = path, identity
         record = _read_record(path / _RECORD)
         listed = [name for name in record.get("files", []) if self._is_inside(name)]
         earlier = [name for name in dict.fromkeys([*RESULTS, *listed]) if (path / name).is_file()]
-        same = record.get("identity") == identity
-        self.resumed = same and not record.get("finished") and not force
+        same = record.get("identity") == identity and not force
+        if same and (changed := [name for name in _changed(path, record) if name in earlier]):
+            raise InputError(
+                f"{path} holds the results of this same run, but {', '.join(changed[:4])} changed "
+                "since. Choose another folder with --out, or add --force to replace them all."
+            )
+        self.resumed = same
         only_a_fit = extends and not record.get("beyond_fit") and "mse.nc" not in earlier
-        if earlier and not (force or self.resumed or only_a_fit or (same and repeatable)):
+        if earlier and not (force or self.resumed or only_a_fit):
             more = f" and {len(earlier) - 4} more" if len(earlier) > 4 else ""
             raise InputError(
                 f"{path} holds the results of another run ({', '.join(earlier[:4])}{more}). Choose "
@@ -93,7 +91,7 @@ class Folder:
             self._saved.add(name)
             self._keep_record()
 
-    def finish(self, beyond_fit: bool) -> None:
+    def finish(self, beyond_fit: bool, converged: bool) -> None:
         """Only now do an earlier run's other files go, so that a stopped run loses nothing."""
         if not self.extends:
             for name in set(self._earlier) - set(self.written):
@@ -105,7 +103,10 @@ class Folder:
                         f"({error.strerror}). This run's results are saved. {cure(error, True)}"
                     ) from None
             self._earlier = []
-        self._keep_record(finished=True, beyond_fit=beyond_fit)
+        digests = {name: _file_digest(self.path / name) for name in self.written}
+        self._keep_record(
+            finished=True, beyond_fit=beyond_fit, converged=converged, digests=digests
+        )
         shutil.rmtree(self.chunks, ignore_errors=True)
 
     def _is_inside(self, name: object) -> bool:
@@ -114,11 +115,37 @@ class Folder:
             return False
         return self.path.resolve() in (self.path / name).resolve().parents
 
-    def _keep_record(self, finished: bool = False, beyond_fit: bool = True) -> None:
+    def _keep_record(self, **ending: Any) -> None:
         record = {"format_version": FORMAT_VERSION, "identity": self._identity}
         files = {"saved": sorted(self._saved), "files": sorted({*self._earlier, *self._saved})}
-        state = {"finished": finished, "beyond_fit": beyond_fit}
+        state = {"finished": False, "beyond_fit": True, **ending}
         write_text(json.dumps({**record, **state, **files}), self.path / _RECORD)
+
+
+def last_identity(path: Path) -> str | None:
+    """That of the last run in this folder."""
+    return _read_record(path / _RECORD).get("identity")
+
+
+def finished_verdict(path: Path, identity: str) -> bool | None:
+    """Whether this run converged, if the folder holds all its results as written; else None."""
+    record = _read_record(path / _RECORD)
+    if record.get("identity") != identity or not record.get("digests") or _changed(path, record):
+        return None
+    return bool(record.get("converged"))
+
+
+def _changed(path: Path, record: Mapping[str, Any]) -> list[str]:
+    """The files of a finished run that are gone, or are not as it wrote them."""
+    digests = record.get("digests", {})
+    return [name for name, written in digests.items() if _file_digest(path / name) != written]
+
+
+def _file_digest(path: Path) -> str | None:
+    if not path.is_file():
+        return None
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def digest(parts: Iterable[Any]) -> str:
@@ -138,7 +165,7 @@ def _read_record(path: Path) -> dict[str, Any]:
         lists = all(isinstance(name, str) for name in record["files"] + record["saved"])
     except (OSError, ValueError, KeyError, TypeError):
         return {}
-    return record if lists else {}
+    return record if lists and isinstance(record.get("digests", {}), dict) else {}
 
 
 def _plain(value: Any) -> Any:

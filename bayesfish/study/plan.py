@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from bayesfish._checks import together
-from bayesfish._version import __version__
+from bayesfish._fingerprint import release
 from bayesfish.assess.fit import Fit
 from bayesfish.data.stock import Stock
 from bayesfish.errors import BayesfishWarning, InputError
@@ -39,7 +39,9 @@ class Plan:
         sources += self.diagnostics.alternatives.values() if self.diagnostics else ()
         sources += [m.source for m in self.strategy.worlds.members] if self.strategy else ()
         settings = self.study.model_dump(exclude=_EXECUTION, warnings=False)
-        return digest([__version__, settings, *(p for s in sources for p in _content(s))])
+        if self.strategy:  # A procedure may take its model from a file.
+            settings["procedures"] = self.strategy.procedure_tables()
+        return digest([release(), settings, *(p for s in sources for p in _content(s))])
 
 
 def _content(source: object) -> Iterator[Any]:

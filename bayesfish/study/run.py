@@ -57,7 +57,7 @@ def run_study(
 
     Args:
         path: The study file.
-        out: The folder for the results. A stopped run of the same study goes on from there.
+        out: The folder for the results. A run of the same study goes on from what it saved there.
         force: Whether to replace another run's results in `out`.
         overrides: Changes to the file's tables, such as `{"mse": {"iterations": 100}}`.
         progress: Called with a label, the work done and the work in all.
@@ -107,7 +107,7 @@ def execute(
         raise InputError(*error.problems, kept) from None
     _report(work, fit, study.title, truth)
     summarize(complete=True)
-    folder.finish(beyond_fit=bool(study.diagnostics or study.forecast or study.mse))
+    folder.finish(bool(study.diagnostics or study.forecast or study.mse), not work.unconverged)
     return StudyResult(folder.path, work.summary, fit, MappingProxyType(work.found))
 
 

@@ -17,6 +17,7 @@ from bayesfish.mse.procedure import Procedure, procedure
 from bayesfish.mse.tally import settle_periods
 from bayesfish.mse.tuning import Goal, check_range, tune
 from bayesfish.project.forecast import check_size
+from bayesfish.project.tables import plain_table
 from bayesfish.study.assessment import Assessment, located_model
 from bayesfish.study.request import Request
 from bayesfish.study.settings import MseTable, Table
@@ -76,6 +77,9 @@ class Strategy:
                 if goal.stock is None and len(names) > 1:
                     raise InputError(f"Say which `stock` is tuned: {' or '.join(names)}.")
                 check_range(chosen[goal.stock or names[0]], goal)
+
+    def procedure_tables(self) -> list[Any]:
+        return [plain_table(entry.procedure) for entry in self.entries]
 
     def run(self, work: Work, fit: Fit | None) -> None:
         models = self.worlds.build(work, fit, [use for e in self.entries for use in e.uses])

@@ -98,6 +98,8 @@ def test_a_fit_that_does_not_converge_is_written_and_marked(bayesfish, files, un
     done = bayesfish("fit", "a.toml")
     assert done.status == 3 and "NOT CONVERGED" in done.out
     assert not summary()["converged"] and not bf.load("results/fit.nc").converged
+    again = bayesfish("fit", "a.toml")
+    assert again.status == 3 and "up to date" in again.out and "NOT CONVERGED" in again.out
 
 
 def test_another_runs_results_are_replaced_only_by_force(bayesfish, study, undrawn):
@@ -110,6 +112,34 @@ def test_another_runs_results_are_replaced_only_by_force(bayesfish, study, undra
     assert bayesfish("fit", study(), "--seed", 2, "--force").status == 0
     left = {path.name for path in Path("results").glob("[!.]*")}
     assert left == {"fit.nc", "series.csv", "summary.json", "report.html", "notes.txt"}
+
+
+@pytest.mark.parametrize("command", ["fit", "mse"])
+def test_a_finished_command_is_up_to_date_until_something_changes(
+    bayesfish, study, files, undrawn, command
+):
+    def written():
+        return {path: path.stat().st_mtime_ns for path in Path("results").iterdir()}
+
+    Path("tuna.csv").write_text(files.tuna.read_text())
+    path = study(MSE)
+    path.write_text(path.read_text().replace(files.tuna.as_posix(), "tuna.csv"))
+    assert bayesfish(command, path).status == 0
+    before, series = written(), Path("results/series.csv").read_text()
+    again = bayesfish(command, path)
+    assert again.status == 0 and "up to date" in again.out and written() == before
+
+    Path("results/series.csv").unlink()
+    mended = bayesfish(command, path)
+    assert mended.status == 0 and "Maximising" not in mended.err
+    assert Path("results/series.csv").read_text() == series
+
+    Path("results/series.csv").write_text("my notes")
+    refused = bayesfish(command, path)
+    assert refused.status == 2 and "series.csv changed" in refused.err
+    Path("results/series.csv").write_text(series)
+    pd.read_csv("tuna.csv").eval("catch = 1.1 * catch").to_csv("tuna.csv", index=False)
+    assert bayesfish(command, path).status == 2
 
 
 def test_an_mse_from_a_saved_fit_equals_that_of_a_whole_run(bayesfish, study, undrawn):
