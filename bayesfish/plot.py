@@ -8,6 +8,7 @@ here under the same name.
 from bayesfish.report.plots.advice import catch_options, forecast, kobe_matrix
 from bayesfish.report.plots.biology import catchability, production_curve, selectivity
 from bayesfish.report.plots.data import at_age, biology, catch, cohorts, consistency, indices
+from bayesfish.report.plots.fleets import fleets
 from bayesfish.report.plots.futures import perceived, trajectories
 from bayesfish.report.plots.history import series, uncertainty
 from bayesfish.report.plots.performance import (
@@ -60,6 +61,7 @@ __all__ = [
     "energy",
     "equilibrium",
     "fitted",
+    "fleets",
     "forecast",
     "hindcast",
     "indices",

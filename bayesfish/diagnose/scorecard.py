@@ -252,7 +252,7 @@ def self_test(fit: Fit, tables: Tables) -> Iterator[Line]:
     names, table = status_names(fit), tables["self_test"]
     summary = tables["self_test_summary"].set_index(["quantity", "year"])
     tests = 2 * len(names)
-    for name in names:
+    for name in names[:1] if fit.stock.closed[-1] else names:  # F is known in a closed year
         row = summary.loc[name].iloc[-1]
         last = table[(table["quantity"] == name) & (table["year"] == row.name)]
         errors, count = (

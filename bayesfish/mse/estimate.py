@@ -41,8 +41,10 @@ class Estimate:
     reasons: tuple[str, ...] = ()
 
 
-def from_ages(data: Observed, numbers: Array, f: Array, m_level: Array) -> Estimate:
-    """From numbers and F by (row, year, age), with geometric mean recruitment to come."""
+def from_ages(
+    data: Observed, numbers: Array, f: Array, m_level: Array, f_by_fleet: Array | None = None
+) -> Estimate:
+    """From numbers and F by (row, year, [fleet,] age), with geometric mean recruitment to come."""
     median, last = data.median, {name: values[-1] for name, values in data.biology.items()}
     assert isinstance(median, AgeStock)
     plus_group, m = median.stock.plus_group, last["natural_mortality"] * m_level[:, None]
@@ -58,10 +60,12 @@ def from_ages(data: Observed, numbers: Array, f: Array, m_level: Array) -> Estim
         selectivity=np.where(closed, median.biology.selectivity, median.selectivity(fished)),
         natural_mortality=median.recent("natural_mortality") * m_level[:, None],
     )
+    fleets = None if f_by_fleet is None else median.fleets_with(f_by_fleet)
+    biology = fleets.pooled(biology) if fleets else biology
     recruits = np.exp(np.log(numbers[:, :, 0]).mean(axis=1))
     survivors = cohorts.survivors(numbers[:, -1], f[:, -1] + m, plus_group)
     rest = CURVES["mean"], recruits, 0 * recruits, plus_group, median.max_f
-    population = AgePopulation(survivors, (ssb,), biology, *rest)
+    population = AgePopulation(survivors, (ssb,), biology, *rest, fleets=fleets)
     return Estimate(ssb, fbar[:, -1], fbar.mean(axis=1), data.points, population)
 
 

@@ -19,6 +19,7 @@ from bayesfish.mse.plan import Plan, make_plan
 from bayesfish.mse.procedure import Procedure
 from bayesfish.mse.result import MSEResult, troubles
 from bayesfish.mse.tally import Tally, settle_periods
+from bayesfish.project.fleets import with_fleet_dimension
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.reference import COMMON
 from bayesfish.project.tables import plain_table
@@ -118,7 +119,7 @@ def execute(
     tables = {"performance": tally.performance(labels), "counts": counts}
     own = [text for om in plan.cases.values() for text in om.warnings]
     return MSEResult(
-        data=xr.Dataset({name: (DIMS, values) for name, values in kept.items()}, coords=coords),
+        data=with_fleet_dimension(xr.Dataset({n: (DIMS, v) for n, v in kept.items()}, coords)),
         iterations=total,
         seed=plan.seed,
         weights=plan.weights,

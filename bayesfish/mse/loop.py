@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +17,8 @@ from bayesfish.mse.implementation import Implementation
 from bayesfish.mse.manager import Manager, over_draws
 from bayesfish.mse.observation import Observer
 from bayesfish.mse.procedure import Procedure
-from bayesfish.project.dynamics import AgePopulation, Population, Year
+from bayesfish.project.dynamics import AgePopulation, Population, Year, allocated
+from bayesfish.project.fleets import RECENT, Split, allocation, checked_shares
 from bayesfish.project.noise import Noise
 from bayesfish.project.rules import IndexRule
 from bayesfish.project.world import Chunk, Ledger, World, outcomes
@@ -59,11 +61,12 @@ def run(job: Job, stopped: Callable[[], bool] = bool) -> Outcome:
                 )
                 for s, name in enumerate(first.models)
             }
+            divided = {name: fishery.allocation for name, fishery in fisheries.items()}
             for step in range(job.years):
                 if stopped():
                     raise InterruptedError
                 targets = {name: ("catch", f.intended_catch(step)) for name, f in fisheries.items()}
-                for name, year in world.step(targets).items():
+                for name, year in world.step(targets, divided).items():
                     fisheries[name].record(step, year)
             for s, fishery in enumerate(fisheries.values()):
                 if fishery.manager.reasons:
@@ -81,6 +84,8 @@ class Fishery:
         self._how, self._write, self._noise, self._years = how, write, noise, years
         self._model = model = chunk.models[name]
         self._points, accepted = chunk.points[name], chunk.median_points[name]
+        shares = checked_shares(how.shares) or (RECENT if model.fleet_names else None)
+        self.allocation = allocation(model, chunk.medians[name], Split(shares=shares), accepted)
         self._observer = None
         last = model.stock["catch"].values[-1] if model.observed else np.nan
         if how._reads_data:
@@ -130,6 +135,9 @@ class Fishery:
             estimate = self._assessor.estimate(data) if self._assessor else None
             if isinstance(how.estimator, StandIn):
                 estimate = self._stand_in(self._truths[-1 - gap], year - 1 - gap)
+            if estimate and estimate.population:
+                shared = allocated(estimate.population, self.allocation)
+                estimate = replace(estimate, population=shared)
             flags["failed"] = manager.decide(estimate, data, gap)
             if estimate:
                 flags["unconverged"] = estimate.unconverged & ~flags["failed"]

@@ -27,6 +27,8 @@ class Observation(Spec):
     """index = q x abundance x exp(error), and catch at age = the true catch x exp(error).
 
     Each iteration's log q is the mean of log(index/abundance) over the real data, by age.
+    A state-space fit also brings its own sds, their correlation between ages, any power of
+    abundance, and any random walk of q.
     Drift, hyperstability and unreported catch begin with the first projected year.
 
     Attributes:
@@ -79,7 +81,8 @@ class Observer:
         self._model, self._noise, self._count = model, noise, len(model.stock.years)
         self._simulated = self._how.history == "simulated" or not model.observed
         self._errors: dict[str, Wander] = {}
-        self._calibration: dict[str, tuple[Array, Array]] = {}
+        self._calibration: dict[str, tuple[Array, Array, Array | float]] = {}
+        self._drift: dict[str, tuple[Array, Array]] = {}
         stock, past = model.stock, model.past()
         running = _running(self._how, model)
         timed = {} if self._how.timing is None else {"timing": (self._how.timing,) * 2}
@@ -92,36 +95,48 @@ class Observer:
         then = {name: values[: self._count] for name, values in biology.items()}
         for design in self._designs:
             indices[design.name] = self._calibrate(design, indices[design.name], past, then)
-        catch, numbers = self._past_catch(past, then)
+        catch, numbers, *by_fleet = self._past_catch(past, then)
 
         def with_room(values: Array) -> Array:
             full = np.full((model.rows, self._count + years, *values.shape[2:]), np.nan)
             full[:, : self._count] = values
             return full
 
-        room = with_room(catch), None if numbers is None else with_room(numbers)
+        numbers, *by_fleet = (v if v is None else with_room(v) for v in (numbers, *by_fleet))
         indices = {name: with_room(values) for name, values in indices.items()}
-        self.data = Observed(median, points, biology, designs, running, *room, indices)
+        self.data = Observed(
+            median, points, biology, designs, running, with_room(catch), numbers, indices, *by_fleet
+        )
 
     def observe(self, when: int, year: Year) -> None:
         how, data, y = self._how, self.data, when - self._model.stock.years[0]
         biology = {name: values[y] for name, values in data.biology.items()}
         indices = {}
         for design in self._designs:
-            q, anchor = self._calibration[design.name]
-            abundance = _abundance(design, year, biology, self._model)
+            q, anchor, power = self._calibration[design.name]
+            abundance = _abundance(design, year, biology, self._model) ** power
+            if design.name in self._drift:
+                sd, walked = self._drift[design.name]
+                walked += sd * self._noise.normal(f"drift {design.name}", when)
+                q = (q.T * np.exp(walked)).T
             if how.hyperstability != 1:
                 abundance = anchor ** (1 - how.hyperstability) * abundance**how.hyperstability
             indices[design.name] = q * (1 + how.q_drift) ** (y - self._count + 1) * abundance
         catch, numbers = year.catch, year.at_age.catch_numbers if year.at_age else None
         if self._function:
             seen = custom.observe(self._function, data, self._noise, when, catch, numbers, indices)
+            if year.by_fleet and data.fleet_numbers is not None and numbers is not None:
+                ratio = np.divide(seen[1], numbers, out=np.ones_like(numbers), where=numbers > 0)
+                data.fleet_numbers[:, y] = year.by_fleet.catch_numbers * ratio[:, None]
             catch, numbers, indices = seen
         else:
             indices = {
                 n: v * np.exp(self._errors[f"index {n}"].at(when)) for n, v in indices.items()
             }
             error = np.exp(self._errors["catch"].at(when)) * (1 - how.unreported)
+            if year.by_fleet and data.fleet_numbers is not None:
+                data.fleet_numbers[:, y] = year.by_fleet.catch_numbers * error
+                error = _mean_error(year.by_fleet.catch_numbers, error)
             catch, numbers = self._reported(catch, numbers, error, biology)
         data.catch[:, y] = catch
         if data.catch_numbers is not None:
@@ -133,17 +148,36 @@ class Observer:
         self, design: Index, real: Array, past: Year, then: Mapping[str, Array]
     ) -> Array:
         """Work out an index's q and error, and give the past values that the procedure sees."""
+        draws = self._model.draws
+        power: Any = 1.0
+        place = [index.name for index in self._model.stock.indices].index(design.name)
+
+        def fitted(name: str) -> Array:
+            """By (row, age); or by row for a total, which has its one value at each of its ages."""
+            return draws[name][:, place] if design.has_ages else draws[name][:, place].max(axis=1)
+
         abundance = _abundance(design, past, then, self._model)
+        if "index_power" in draws:
+            power = fitted("index_power")
+            abundance = abundance ** power[:, None]
         log_q, sd = _mean_and_sd(np.log(np.where(real > 0, real, np.nan) / abundance), _INDEX_SD)
         if design.absolute or not self._model.observed:
             log_q = 0 * log_q
+        if "q_drift_sd" in draws and (drift := draws["q_drift_sd"][:, place]).any():
+            log_q = np.log(fitted("last_q")) + 0 * log_q
+            self._drift[design.name] = drift, np.zeros_like(drift)
+        correlation = None
+        if "index_error_sd" in draws:
+            sd = np.where(fitted("index_error_sd") > 0, fitted("index_error_sd"), sd)
+            correlation = fitted("index_error_correlation") if design.has_ages else None
         given = self._how.index_sd
         given = given.get(design.name) if isinstance(given, dict) else given
-        errors = self._start_errors(f"index {design.name}", sd, given, _INDEX_SD)
-        self._calibration[design.name] = np.exp(log_q), abundance[:, -1]
+        errors = self._start_errors(f"index {design.name}", sd, given, _INDEX_SD, correlation)
+        self._calibration[design.name] = np.exp(log_q), abundance[:, -1], power
         return real if errors is None else np.exp(log_q)[:, None] * abundance * errors
 
-    def _past_catch(self, past: Year, then: Mapping[str, Array]) -> tuple[Array, Array | None]:
+    def _past_catch(self, past: Year, then: Mapping[str, Array]) -> tuple[Any, ...]:
+        """The total, the numbers, and any numbers by fleet and by sum of fleets."""
         stock, given = self._model.stock, self._how.catch_sd
         fitted, real = past.at_age.catch_numbers if past.at_age else None, None
         sd: Array = np.zeros(self._model.rows)
@@ -151,18 +185,58 @@ class Observer:
             real = stock["catch_numbers"].values[None]
             single = np.where((real > 0) & ~summed_ages(stock), real, np.nan)
             sd = _mean_and_sd(np.log(single / fitted), _CATCH_SD)[1]
-        errors = self._start_errors("catch", sd, given, _CATCH_SD)
+        draws, correlation, fleets = self._model.draws, None, bool(self._model.fleet_names)
+        if "catch_error_sd" in draws:
+            own, correlation = (
+                draws[name] if fleets else draws[name][:, 0]
+                for name in ("catch_error_sd", "catch_error_correlation")
+            )
+            sd = np.where(own > 0, own, sd[:, None] if fleets else sd)
+        elif fleets:
+            sd = sd[:, None].repeat(len(self._model.fleet_names), axis=1)
+        errors = self._start_errors("catch", sd, given, _CATCH_SD, correlation)
+        by_fleet: tuple[Any, ...] = ()
+        if fleets:
+            by_fleet, errors = self._past_by_fleet(past, errors)
         if errors is not None:
-            return self._reported(past.catch, fitted, errors, then)
+            return *self._reported(past.catch, fitted, errors, then), *by_fleet
         total = np.where(stock.closed, 0.0, stock["catch"].values)
-        return total[None], None if real is None else self._offset(real, total)
+        return total[None], None if real is None else self._offset(real, total), *by_fleet
 
-    def _start_errors(self, stream: str, sd: Array, given: Any, usual: float) -> Array | None:
+    def _past_by_fleet(self, past: Year, errors: Array | None) -> tuple[Any, Array | None]:
+        """The numbers by fleet and by sum, with the real data's gaps; and the total's errors."""
+        real = self._model.stock.fleets
+        assert real is not None and past.at_age is not None
+        own, sums = (
+            real[name].values.swapaxes(0, 1)[None] if name in real else None
+            for name in ("catch_numbers", "sum_numbers")
+        )
+        if errors is None:
+            return (own, sums), None
+        f, total = self._model.draws["f_by_fleet"], past.at_age.f[:, :, None]
+        true = past.at_age.catch_numbers[:, :, None] * f / np.where(total > 0, total, 1)
+        if sums is not None:
+            members = real["sum_members"].values[:, :, None]
+            sums = ((true * errors)[:, :, None] * members).sum(axis=3) + 0 * sums
+        return (np.where(np.isnan(own), np.nan, true * errors), sums), _mean_error(true, errors)
+
+    def _start_errors(
+        self, stream: str, sd: Array, given: Any, usual: float, correlation: Array | None
+    ) -> Array | None:
         """Start a series of errors, and give those of the past where that is to be simulated."""
         if given is not None or not self._model.observed:
             sd = np.full_like(sd, usual if given is None else given)
         years = self._model.stock.years if self._simulated else [self._model.first_year]
-        wander = Wander(self._noise, stream, years[0], sd, self._how.autocorrelation, sd.shape[1:])
+        wander = Wander(
+            self._noise,
+            stream,
+            years[0],
+            sd,
+            self._how.autocorrelation,
+            sd.shape[1:],
+            None,
+            correlation,
+        )
         self._errors[stream] = wander
         return np.exp(np.stack([wander.at(y) for y in years], axis=1)) if self._simulated else None
 
@@ -179,6 +253,12 @@ class Observer:
     def _offset(self, numbers: Array, total: Array) -> Array:
         """A closed year gets none, or a model would take it for a few fish caught at a high F."""
         return np.where(total[..., None] == 0, 0.0, numbers + self._how.catch_offset)
+
+
+def _mean_error(by_fleet: Array, errors: Array) -> Array:
+    """The error of the fleets' sum, from arrays that end in (fleet, age)."""
+    total = by_fleet.sum(axis=-2)
+    return np.divide((by_fleet * errors).sum(axis=-2), total, out=1 + 0 * total, where=total > 0)
 
 
 def _running(how: Observation, model: Conditioned) -> tuple[str, ...]:
@@ -230,7 +310,8 @@ def _abundance(index: Index, year: Year, biology: Mapping[str, Array], model: Co
     first, last = index.ages or (ages[0], ages[-1])
     share: np.ndarray = (ages >= first) & ((ages <= last) | index.plus_group)
     share = share * biology["maturity"] if index.kind == "ssb" else share
-    return (alive * at_age.stock_weight * share).sum(axis=-1)
+    weight = 1 if index.kind == "abundance" else at_age.stock_weight
+    return (alive * weight * share).sum(axis=-1)
 
 
 def _mean_and_sd(residuals: Array, usual: float) -> tuple[Array, Array]:
@@ -238,6 +319,6 @@ def _mean_and_sd(residuals: Array, usual: float) -> tuple[Array, Array]:
     by_year = np.ascontiguousarray(np.moveaxis(residuals, 1, -1))
     known = np.isfinite(by_year)
     count = known.sum(axis=-1)
-    mean = np.where(known, by_year, 0).sum(axis=-1) / count
+    mean = np.where(known, by_year, 0).sum(axis=-1) / np.where(count > 0, count, np.nan)
     squares = (np.where(known, by_year - mean[..., None], 0) ** 2).sum(axis=-1)
     return mean, np.where(count > 1, np.sqrt(squares / np.maximum(count - 1, 1)), usual)

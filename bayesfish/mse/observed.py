@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from bayesfish._types import Array
+from bayesfish.data.fleets import MEANS
 from bayesfish.data.index import Index
 from bayesfish.data.stock import Stock
 from bayesfish.project.conditioned import AgeStock, Conditioned
@@ -16,6 +17,8 @@ _BIOLOGY = (
     *("stock_weight", "natural_mortality", "maturity", "f_before_spawning", "m_before_spawning"),
     *("catch_weight", "landed_share", "landings_weight", "discards_weight"),
 )
+
+_AT_AGE = ("catch_numbers", "fleet_numbers", "sum_numbers")
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Observed:
         designs: Each index's kind, ages and timing. Their `values` are the real, past ones.
         indices: Their values, on the stock's ages where they are by age.
         running: The names of those that go on.
+        fleet_numbers: The catch by (row, year, fleet, age), where the fit has fleets.
+        sum_numbers: Likewise, the catches that are known only for several fleets together.
     """
 
     median: Conditioned
@@ -39,6 +44,8 @@ class Observed:
     catch: Array
     catch_numbers: Array | None
     indices: Mapping[str, Array]
+    fleet_numbers: Array | None = None
+    sum_numbers: Array | None = None
 
     @property
     def years(self) -> np.ndarray:
@@ -50,7 +57,7 @@ class Observed:
             self,
             biology={name: values[:count] for name, values in self.biology.items()},
             catch=self.catch[:, :count],
-            catch_numbers=None if self.catch_numbers is None else self.catch_numbers[:, :count],
+            **{n: v[:, :count] for n in _AT_AGE if (v := getattr(self, n)) is not None},
             indices={name: values[:, :count] for name, values in self.indices.items()},
         )
 
@@ -69,7 +76,36 @@ class Observed:
         ages = real["catch_plus_age"].reindex(year=self.years, fill_value=real.ages[-1]).values
         return np.where(np.isnan(self.catch_numbers[row, :, -1]), ages, real.ages[-1])
 
-    def stock(self, row: int) -> Stock:
+    def _fleets(self, row: int) -> xr.Dataset | None:
+        real = self.median.stock.fleets
+        if real is None or self.fleet_numbers is None:
+            return None
+        assert isinstance(self.median, AgeStock)
+        dims, count = ("year", "fleet", "age"), len(self.years)
+        arrays: dict[str, Any] = {"catch_numbers": (dims, self.fleet_numbers[row])}
+        for name in MEANS:
+            later = self.median.recent_by_fleet(name).repeat(count, axis=0)
+            arrays[name] = dims, np.concatenate([real[name].values.swapaxes(0, 1), later])[:count]
+        if self.sum_numbers is not None:
+            arrays["sum_numbers"] = ("year", "sum", "age"), self.sum_numbers[row]
+            arrays["sum_members"] = real["sum_members"]
+        return xr.Dataset(arrays, {"year": self.years, "fleet": real["fleet"], "age": real["age"]})
+
+    def _settings(self) -> Mapping[str, Any]:
+        """The stock's, with SAM's fleets declared for the years that these data have."""
+        settings, last = self.median.stock.settings, int(self.years[-1])
+        if "sam_fleets" not in settings:
+            return settings
+        fleets = []
+        for fleet in settings["sam_fleets"]:
+            first, end = fleet["years"]
+            goes_on = fleet["type"] == 0 or fleet["name"] in self.running
+            fleets.append({**fleet, "years": [first, last if goes_on else min(end, last)]})
+            if "values" in fleet:
+                fleets[-1]["values"] = {y: v for y, v in fleet["values"].items() if int(y) <= last}
+        return {**settings, "sam_fleets": fleets}
+
+    def stock(self, row: int, by_fleet: bool = False) -> Stock:
         """One row's data, as a model takes them."""
         real = self.median.stock
         grid = {"year": self.years} | ({"age": real.ages} if real.has_ages else {})
@@ -93,7 +129,8 @@ class Observed:
             se = None if design.se is None else _carried_on(design.se, self.years)
             if (values.values > 0).any():
                 indices.append(design.replace(values=values, se=se))
-        return real.replace(data=data, indices=indices)
+        fleets = self._fleets(row) if by_fleet else None
+        return real.replace(data=data, indices=indices, fleets=fleets, settings=self._settings())
 
 
 def assumed_biology(median: Conditioned, years: int) -> dict[str, Array]:

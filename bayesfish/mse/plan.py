@@ -13,9 +13,9 @@ from bayesfish.mse.loop import Fishery, Job
 from bayesfish.mse.procedure import Procedure, procedure
 from bayesfish.mse.tally import REFERENCE_SET
 from bayesfish.project.condition import as_operating_model, with_conventional_limits
-from bayesfish.project.forecast import check_size
 from bayesfish.project.noise import Noise
 from bayesfish.project.operating_model import OperatingModel
+from bayesfish.project.targets import check_size
 
 _LARGEST_CHUNK = 1000
 

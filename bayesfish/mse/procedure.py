@@ -20,6 +20,7 @@ from bayesfish.mse.tac import ShortTermForecast
 from bayesfish.population.recruitment import CURVES
 from bayesfish.project import levels
 from bayesfish.project.category3 import Category3Rule
+from bayesfish.project.fleets import checked_shares, fleets_in, require_fleets
 from bayesfish.project.fractile import FractileRule
 from bayesfish.project.reference import COMMON, require_no_ages
 from bayesfish.project.rules import IndexRule, Rule
@@ -78,6 +79,8 @@ class Procedure(Spec):
         min_tac: A floor on the TAC, applied after the bounds.
         max_tac: A ceiling.
         first_tac: The TAC until the first decision takes effect. By default, the last catch.
+        shares: How fleets divide the TAC: a share by name; "recent", the default, for those of
+            the last catches; or "status quo" to keep their F in proportion.
     """
 
     observation: Observation | Function = Observation()
@@ -94,6 +97,14 @@ class Procedure(Spec):
     min_tac: levels.CatchLevel | None = None
     max_tac: levels.CatchLevel | None = None
     first_tac: float | None = Field(None, ge=0)
+    shares: dict[str, float] | str | None = None
+
+    @field_validator("shares", mode="before")
+    @classmethod
+    def _shares_add_up(cls, given: Any) -> Any:
+        checked_shares(given)
+        return given
+
     # The ready-made procedure that it started from.
     _use: str | None = None
 
@@ -190,6 +201,8 @@ class Procedure(Spec):
             )
         if isinstance(self.rule, Category3Rule):
             self.rule._check(stock.has_ages, len(seen.indices or known))
+        if isinstance(self.shares, dict):
+            require_fleets(fleets_in(stock), list(self.shares), stock.name)
         if not stock.has_ages:
             require_no_ages(self._points)
         if isinstance(self.estimator, XSA) and seen.history == "observed":

@@ -12,6 +12,7 @@ from bayesfish.assess import library
 from bayesfish.assess.inference.nuts import Sampling
 from bayesfish.assess.model import Model
 from bayesfish.assess.xsa.kernel.batch import Survey, solve
+from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 from bayesfish.mse import custom
 from bayesfish.mse.estimate import Estimate, from_ages, from_production
@@ -98,20 +99,28 @@ class _XSA(Assessor):
 
 
 class _CatchAtAge(Assessor):
+    """Maximum likelihood, with each row starting from its own last fit."""
+
     chunk_size = 5
+    by_fleet: ClassVar[bool] = False
+
+    def refit(self, stock: Stock, previous: Any) -> Any:
+        from bayesfish.assess.catch_at_age.refit import refit
+
+        return refit(self.estimator, stock, previous)
 
     def check(self, data: Observed, last_year: int) -> None:
-        self.estimator.resolve(data.stock(0))
-        for name, values in self.estimator.covariates.items():
+        self.estimator.resolve(data.stock(0, self.by_fleet))
+        for name, values in getattr(self.estimator, "covariates", {}).items():
             if max(values, default=0) < last_year:
                 raise InputError(f"The covariate '{name}' ends too soon. Give it to {last_year}.")
 
     def estimate(self, data: Observed) -> Estimate:
-        from bayesfish.assess.catch_at_age.refit import refit
-
         assert data.catch_numbers is not None
         numbers, f = np.full((2, *data.catch_numbers.shape), np.nan)
         level, self.memory = np.ones(len(f)), self.memory or {}
+        fleets = data.fleet_numbers if self.by_fleet else None
+        f_by_fleet = None if fleets is None else np.full(fleets.shape, np.nan)
 
         # The first assessment often has only the real data, which are the same in every row.
         arrays = data.catch, data.catch_numbers, *data.indices.values()
@@ -119,14 +128,26 @@ class _CatchAtAge(Assessor):
 
         def one(row: int) -> None:
             found = self.memory.get(0) if alike else None
-            found = found or refit(self.estimator, data.stock(row), self.memory.pop(row, None))
+            found = found or self.refit(data.stock(row, self.by_fleet), self.memory.pop(row, None))
             if not found.converged:
                 raise ArithmeticError("the optimiser found no maximum")
             numbers[row], f[row], level[row] = found.numbers, found.f, found.m_level
+            if f_by_fleet is not None:
+                f_by_fleet[row] = found.f_by_fleet.swapaxes(0, 1)
             self.memory[row] = found
 
         reasons = custom.each_row(one, len(f))
-        return replace(from_ages(data, numbers, f, level), reasons=reasons)
+        return replace(from_ages(data, numbers, f, level, f_by_fleet), reasons=reasons)
+
+
+class _StateSpace(_CatchAtAge):
+    chunk_size = 10
+    by_fleet = True
+
+    def refit(self, stock: Stock, previous: Any) -> Any:
+        from bayesfish.assess.state_space.refit import refit
+
+        return refit(self.estimator, stock, previous)
 
 
 class _Production(Assessor):
@@ -223,7 +244,12 @@ def _from_values(data: Observed, found: Mapping[str, Array]) -> Estimate:
     return Estimate(own.get("biomass", nothing), f, f, points, None)
 
 
-_BY_FAMILY = {"xsa": _XSA, "catch-at-age": _CatchAtAge, "production": _Production}
+_BY_FAMILY = {
+    "xsa": _XSA,
+    "catch-at-age": _CatchAtAge,
+    "state-space": _StateSpace,
+    "production": _Production,
+}
 
 
 def assessor_for(estimator: Model | BayesianRefit | Callable[..., Any]) -> type[Assessor]:

@@ -15,6 +15,7 @@ from bayesfish.errors import InputError
 from bayesfish.mse.statistics import STATISTICS, YEARLY
 from bayesfish.mse.tally import PLACES, REFERENCE_SET, Periods, Tally, settle_periods
 from bayesfish.project.bands import bands
+from bayesfish.project.fleets import of_fleets, totals
 
 _PLAIN_FIELDS = (
     "iterations",
@@ -40,7 +41,8 @@ class MSEResult:
 
     Attributes:
         data: The kept iterations, by `operating_model`, `procedure`, `stock`, `iteration` and
-            `year`: the true, observed, perceived, advised and taken values.
+            `year`: the true, observed, perceived, advised and taken values. `catch_by_fleet`,
+            `landings_by_fleet` and `fbar_by_fleet` are also by `fleet`.
         iterations: How many were run.
         seed: The seed, which gives the same numbers again.
         weights: Of the operating models. Those with 0 are robustness cases.
@@ -119,7 +121,7 @@ class MSEResult:
         The estimate is the median. A perceived value stands in the year that it is an estimate
         of. With `history`, the fitted years come first.
         """
-        table = self._bands(self.data, interval)
+        table = self._bands(totals(self.data), interval)
         if history:
             names = pd.DataFrame({"procedure": self.procedures})
             past = self._bands(self._past, interval).merge(names, how="cross")
@@ -127,6 +129,10 @@ class MSEResult:
         keys = [*PLACES, "quantity"]
         order = np.lexsort([table["year"], *(pd.factorize(table[key])[0] for key in keys[::-1])])
         return self._tidy(table.iloc[order])
+
+    def by_fleet(self, interval: float = 0.9) -> pd.DataFrame:
+        """As `trajectories`, with a column `fleet`: the catch, landings and part of Fbar."""
+        return self._tidy(self._bands(of_fleets(self.data), interval))
 
     def kobe(self) -> pd.DataFrame:
         """`procedure, year, green, yellow, orange, red`: the share in each quadrant.

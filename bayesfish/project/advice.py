@@ -12,7 +12,8 @@ from bayesfish.assess.fit import Fit, short
 from bayesfish.assess.model import settle_seed
 from bayesfish.errors import BayesfishWarning, InputError
 from bayesfish.project.condition import as_operating_model
-from bayesfish.project.forecast import STATUS_QUO, Goal, check_size, goal, one_goal, project
+from bayesfish.project.fleets import checked_shares, totals
+from bayesfish.project.forecast import project
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.scenarios import (
     ADVICE,
@@ -22,6 +23,7 @@ from bayesfish.project.scenarios import (
     last_catch,
     missed_intermediate,
 )
+from bayesfish.project.targets import STATUS_QUO, Goal, check_size, goal, one_goal
 
 # A stock at equilibrium on its reference point is on the good side, whatever the rounding.
 ROUNDING = 1e-6
@@ -31,6 +33,7 @@ def catch_options(
     model: OperatingModel | Fit,
     *,
     options: Mapping[str, Mapping[str, Any]] | None = None,
+    shares: Mapping[str, float] | str | None = None,
     intermediate: Mapping[str, Any] | None = None,
     seed: int | None = None,
     stock: str | None = None,
@@ -40,12 +43,15 @@ def catch_options(
     The year after the last catch is the intermediate year, and the next is the advice year.
     Reference points are the median stock's. `biomass` (SSB with ages) and `p_below_blim` are
     for the year after the advice year, into which the option's F goes on. `biomass_change` is from
-    `advice_year_biomass`, and `catch_change` is from the last reported catch.
+    `advice_year_biomass`, and `catch_change` is from the last reported catch. With fleets, the last
+    columns are `catch_NAME` and `f_NAME` for each.
 
     Args:
         model: An operating model, or a fit, which is conditioned with the defaults.
         options: By label, a target such as `{"f": "0.8 fmsy"}` or `{"catch": 9e4}`. By default,
-            those of an ICES advice sheet, less any Blim or Bpa that no F can reach.
+            those of an ICES advice sheet, less any Blim or Bpa that no F can reach. A target may
+            be by fleet, as in `{"f": "fmsy", "catch": {"B": 500}}`, and may have its own "shares".
+        shares: How fleets divide the advice year's catch, as in `forecast`.
         intermediate: The target of the intermediate year. By default, the status quo F.
         seed: For recruitment or process error. All options meet the same.
         stock: Its name, where there are several. The others stay at their status quo F.
@@ -54,7 +60,7 @@ def catch_options(
     om = as_operating_model(model, seed)
     part = om._model(stock)
     first = one_goal("intermediate", intermediate or {"f": STATUS_QUO})
-    scenarios = Scenarios(om, part, first, seed)
+    scenarios = Scenarios(om, part, first, seed, checked_shares(shares))
     if options is None:
         goals = _usual_options(scenarios)
     elif isinstance(options, Mapping) and options:
@@ -64,7 +70,7 @@ def catch_options(
     rows = []
     for label, option in goals.items():
         data = scenarios.run(option)
-        median = {name: np.median(values.values, axis=0) for name, values in data.items()}
+        median = {name: np.median(values.values, axis=0) for name, values in totals(data).items()}
         size, last = median[part.size_name], last_catch(part)
         rows.append(
             {"basis": label, "year": om.first_year + 1}
@@ -74,6 +80,11 @@ def catch_options(
             | {"catch_change": round(median["catch"][1] / last - 1, 12) if last else np.nan}
             | {"p_below_blim": data["below_blim"].values[:, 2].mean()}
             | {"p_capped": data["capped"].values[:, 1].mean(), "advice_year_biomass": size[ADVICE]}
+            | {
+                f"{column}_{fleet}": np.median(data[name].sel(fleet=fleet).values[:, ADVICE])
+                for column, name in {"catch": "catch_by_fleet", "f": "fbar_by_fleet"}.items()
+                for fleet in part.fleet_names
+            }
         )
     table = pd.DataFrame(rows)
     table.attrs["assumptions"] = (

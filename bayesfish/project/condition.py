@@ -16,12 +16,14 @@ from bayesfish.data.stock import Stock
 from bayesfish.errors import BayesfishWarning, InputError
 from bayesfish.population.recruitment import CURVES
 from bayesfish.project.conditioned import AgeStock, Conditioned, ProductionStock
+from bayesfish.project.fitted_errors import fitted_errors
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.pairs import FAR, Pairs, extrapolated, propose_blim
 from bayesfish.project.settings import AGE_ONLY, CURVE_SETTINGS, Conditioning
 
 _AGE = ("numbers", "f", "ssb", "fbar", "recruits", "biomass", "catch")
 _CURVE = tuple(f"recruitment_{name}" for name in ("a", "b", "sd", "rho", "deviation"))
+_BY_FLEET = ("f_by_fleet", "catch_by_fleet")
 _PRODUCTION = ("r", "K", "p", "biomass_next", "biomass", "harvest_rate", "catch")
 _LEAST_PAIRS = 4
 # The defaults are chosen on these many draws, whatever the seed and the count of iterations.
@@ -60,7 +62,7 @@ def condition(
         recruitment_sd: Their sd, or "pooled" for the mean over iterations.
         recruitment_rho: Their autocorrelation.
         bias_correction: Whether the curve is the mean of future recruits, and not their median.
-        process_sd: For a production stock, in place of the fitted process error.
+        process_sd: In place of the fitted process error, of production or of survival.
         mean_years: How many last years give the future biology and selectivity; 3 by default.
         max_f: The cap on Fbar (5), the harvest rate (0.9) or a continuous F (8).
         bpa: A biomass, or a share such as "0.5 bmsy", which is the default without ages.
@@ -219,7 +221,9 @@ def _draws(
 
 
 def _arrays(source: xr.Dataset, names: tuple[str, ...], stock: Stock) -> dict[str, Array]:
-    source = source.sel(year=stock.years).transpose("sample", "year", ...)
+    source = source.sel(year=stock.years).transpose(
+        "sample", "year", ..., "age", missing_dims="ignore"
+    )
     return {n: np.array(source[n].values, dtype=float, order="C") for n in names if n in source}
 
 
@@ -251,11 +255,12 @@ def _production_stock(
 def _age_stock(
     fit: Fit, source: xr.Dataset, options: Conditioning, name: str
 ) -> tuple[Conditioned, str]:
-    if options.process_sd is not None:
+    if options.process_sd is not None and "survival_sd" not in source:
         raise InputError(f"process_sd: '{name}' has ages. Use `recruitment_sd`.")
     stock = fit.stock
-    draws = _arrays(source, (*_AGE, "m_level", "recruits_next"), stock)
+    draws = _arrays(source, (*_AGE, "m_level", "recruits_next", *_BY_FLEET), stock)
     draws.setdefault("m_level", np.ones(len(draws["f"])))
+    draws |= fitted_errors(fit, source, options.process_sd)
     _refuse_gaps(draws, name)
     own, curve = getattr(fit.resolved_model, "recruitment", None), _arrays(source, _CURVE, stock)
     changed = (
@@ -320,11 +325,15 @@ def described(model: AgeStock, origin: str) -> tuple[AgeStock, str]:
     settings = model.settings
     sd, rho = (np.median(model.draws[f"recruitment_{name}"]) for name in ("sd", "rho"))
     kind = "resampled" if settings.deviations == "resample" else "lognormal"
+    survival = ""
+    if "survival_sd" in model.draws:
+        spread = np.median(model.draws["survival_sd"][:, 1:])
+        survival = f" Survival has a process error of sd {spread:.2f}."
     return model, (
         f"{model.name}: {model.form} recruitment, {origin}. Deviations are {kind}, with sd "
         f"{sd:.2f}{f' and autocorrelation {rho:.2f}' if rho else ''}, "
         f"{'with' if settings.bias_correction else 'without'} bias correction. Future biology "
-        f"and selectivity are means of the last {settings.mean_years} years."
+        f"and selectivity are means of the last {settings.mean_years} years.{survival}"
     )
 
 

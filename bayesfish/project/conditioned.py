@@ -16,6 +16,7 @@ from bayesfish._types import Array
 from bayesfish.data.stock import Stock
 from bayesfish.population import cohorts
 from bayesfish.population.equilibrium import Equilibrium
+from bayesfish.population.fleets import Fleets
 from bayesfish.population.harvest import Biology
 from bayesfish.population.recruitment import CURVES
 from bayesfish.project.dynamics import AgePopulation, AtAge, Population, ProductionPopulation, Year
@@ -23,6 +24,17 @@ from bayesfish.project.noise import Noise, Wander
 from bayesfish.project.settings import Conditioning
 
 MAX_FBAR = 5.0
+# What follows the row, for the draws that are not simply by year and then by age.
+_DIMS = {
+    "f_by_fleet": ("year", "fleet", "age"),
+    "catch_by_fleet": ("year", "fleet"),
+    **dict.fromkeys(("numbers_next", "survival_sd", "last_survival_deviation"), ("age",)),
+    **dict.fromkeys(("index_error_sd", "index_power", "last_q"), ("index", "age")),
+    "q_drift_sd": ("index",),
+    "index_error_correlation": ("index", "age", "other_age"),
+    "catch_error_sd": ("fleet", "age"),
+    "catch_error_correlation": ("fleet", "age", "other_age"),
+}
 _OF_THE_CATCH = ("catch_weight", "landed_share", "landings_weight", "discards_weight")
 
 
@@ -66,9 +78,20 @@ class Conditioned(ABC):
         return replace(self, draws={name: values[rows] for name, values in self.draws.items()})
 
     def dataset(self) -> xr.Dataset:
-        dims = ("iteration", "year", "age")
-        arrays = {name: (dims[: values.ndim], values) for name, values in self.draws.items()}
-        return xr.Dataset(arrays, coords=self.stock.data.coords)
+        arrays = {n: (("iteration", *self._dims(n)), values) for n, values in self.draws.items()}
+        data = xr.Dataset(arrays, coords=self.stock.data.coords)
+        labels = {"fleet": self.fleet_names, "index": [i.name for i in self.stock.indices]}
+        return data.assign_coords({d: list(v) for d, v in labels.items() if v and d in data.dims})
+
+    def _dims(self, name: str) -> tuple[str, ...]:
+        return _DIMS.get(name, ("year", "age")[: self.draws[name].ndim - 1])
+
+    @property
+    def fleet_names(self) -> tuple[str, ...]:
+        """Empty unless the fit has an F for each."""
+        if "f_by_fleet" not in self.draws or self.stock.fleets is None:
+            return ()
+        return tuple(self.stock.fleets.variables["fleet"].values.tolist())
 
     def status_quo(self) -> Array:
         return self.draws[self.f_name][:, -self.settings.mean_years :].mean(axis=1)
@@ -93,7 +116,9 @@ class Conditioned(ABC):
             first = min(first, fished.argmax() - len(fished))
         recent = slice(first, None)
         draws = {
-            name: np.median(values[:, recent] if values.ndim > 1 else values, axis=0)[None]
+            name: np.median(values[:, recent] if "year" in self._dims(name) else values, axis=0)[
+                None
+            ]
             for name, values in self.draws.items()
         }
         return replace(self, draws=draws)
@@ -137,6 +162,33 @@ class AgeStock(Conditioned):
         mean = (f * fished[..., None]).sum(axis=1)
         return mean / np.maximum(self.fbar(mean), np.finfo(float).tiny)[:, None]
 
+    def recent_by_fleet(self, name: str) -> Array:
+        """As `recent`, by (1, fleet, age), and from each fleet's last years with a catch."""
+        assert self.stock.fleets is not None
+        found = self.stock.fleets.variables
+        used = self._last_fished((found["catch_numbers"].values > 0).any(axis=2))
+        used[~used.any(axis=1), -self.settings.mean_years :] = True
+        return np.average(found[name].values, 1, used[..., None] + 0 * found[name].values)[None]
+
+    def recent_shares(self) -> Array:
+        """Of the catch in the last years that were fished, by (row, fleet)."""
+        fished = self._last_fished(self.draws["fbar"])
+        catch = (self.draws["catch_by_fleet"] * fished[..., None]).sum(axis=1)
+        return catch / catch.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def fleets(self) -> Fleets | None:
+        return self.fleets_with(self.draws["f_by_fleet"]) if self.fleet_names else None
+
+    def fleets_with(self, f: Array) -> Fleets:
+        """With the selectivity of the last years of this F, by (row, year, fleet, age)."""
+        mean = (f * self._last_fished(self.fbar(f).sum(axis=2))[..., None, None]).sum(axis=1)
+        selectivity = mean / self.fbar(mean).sum(axis=1)[:, None, None]
+        caught, share, landed = map(self.recent_by_fleet, _OF_THE_CATCH[:3])
+        landed = np.minimum(share * landed, caught)
+        early = self.recent_by_fleet("f_before_spawning")
+        return Fleets(selectivity, self.fbar(selectivity), landed, caught - landed, early)
+
     def fbar(self, f: Array) -> Array:
         first, last = np.array(self.stock.fbar) - self.stock.ages[0]
         return f[..., first : last + 1].mean(axis=-1)
@@ -146,7 +198,7 @@ class AgeStock(Conditioned):
         # The catch keeps its own weight, as in the fit. What is not landed of it is discarded.
         caught = self.recent("catch_weight")
         landed = np.minimum(self.recent("landed_share") * self.recent("landings_weight"), caught)
-        return Biology(
+        biology = Biology(
             selectivity=self.selectivity(self.draws["f"]),
             natural_mortality=self.recent("natural_mortality") * self.draws["m_level"][:, None],
             stock_weight=self.recent("stock_weight"),
@@ -156,6 +208,7 @@ class AgeStock(Conditioned):
             f_before_spawning=self.recent("f_before_spawning"),
             m_before_spawning=self.recent("m_before_spawning"),
         ).plain()
+        return self.fleets.pooled(biology) if self.fleets else biology
 
     def equilibrium(self) -> Equilibrium:
         a, b = self.draws["recruitment_a"], self.draws["recruitment_b"]
@@ -165,8 +218,11 @@ class AgeStock(Conditioned):
     def start(self) -> AgePopulation:
         draws, plus_group = self.draws, self.stock.plus_group
         m = self.stock["natural_mortality"].values[-1] * draws["m_level"][:, None]
+        numbers = cohorts.survivors(draws["numbers"][:, -1], draws["f"][:, -1] + m, plus_group)
+        if "numbers_next" in draws:
+            numbers[:, 1:] = draws["numbers_next"][:, 1:]
         return AgePopulation(
-            numbers=cohorts.survivors(draws["numbers"][:, -1], draws["f"][:, -1] + m, plus_group),
+            numbers=numbers,
             past_ssb=tuple(draws["ssb"][:, -lag] for lag in range(self.stock.ages[0], 0, -1)),
             biology=self.biology,
             curve=CURVES[self.form],
@@ -175,6 +231,7 @@ class AgeStock(Conditioned):
             plus_group=plus_group,
             max_f=self.max_f,
             seen_recruits=draws.get("recruits_next"),
+            fleets=self.fleets,
         )
 
     def past_mortality(self) -> Array:
@@ -219,6 +276,20 @@ class AgeStock(Conditioned):
         # With an sd of zero there is to be no noise at all, not even what is left of the past's.
         wander = Wander(noise, "process", first_year, sd, rho, before=np.where(sd > 0, last, 0))
         return lambda year: wander.at(year) - correct * sd**2 / 2
+
+    def survival_deviations(self, noise: Noise) -> Callable[[int], Array]:
+        """Gives log(N/survivors) by (row, age) for each projected year in turn, as the fit has it.
+
+        Where a survey has seen the first year, `start` already holds that year's.
+        """
+        sd, rho_age, rho_year = (self.draws[f"survival_{n}"] for n in ("sd", "rho_age", "rho_year"))
+        first, ages = self.first_year + ("numbers_next" in self.draws), self.stock.ages
+        before = np.where(sd > 0, self.draws["last_survival_deviation"], 0)
+        correlation = rho_age[:, None, None] ** np.abs(ages - ages[:, None])
+        wander = Wander(
+            noise, "survival", first, sd, rho_year[:, None], ages.shape, before, correlation
+        )
+        return lambda year: wander.at(year) * (year >= first)
 
 
 @dataclass(frozen=True, eq=False)

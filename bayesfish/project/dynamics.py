@@ -12,7 +12,8 @@ import numpy as np
 from bayesfish._types import Array
 from bayesfish.errors import InputError
 from bayesfish.population import production
-from bayesfish.population.harvest import Biology, harvest
+from bayesfish.population.fleets import Allocation, ByFleet, Fleets, efforts
+from bayesfish.population.harvest import Biology, Harvest, harvest
 from bayesfish.population.recruitment import CURVES, Curve
 
 Result = TypeVar("Result")
@@ -40,6 +41,7 @@ class Year(NamedTuple):
     biomass: Array
     end: "Population"
     at_age: AtAge | None = None
+    by_fleet: ByFleet | None = None
 
     @property
     def catch(self) -> Array:
@@ -50,7 +52,8 @@ class Year(NamedTuple):
 class AgePopulation:
     """`numbers` has no recruits yet. `past_ssb` has as many years as the age of recruitment.
 
-    `seen_recruits` are this year's, where a survey has already counted them.
+    `seen_recruits` are this year's, where a survey has already counted them. With `fleets`,
+    `biology` is theirs pooled, and without an `allocation` their F keeps its proportions.
     """
 
     numbers: Array
@@ -62,6 +65,8 @@ class AgePopulation:
     plus_group: bool
     max_f: float
     seen_recruits: Array | None = None
+    fleets: Fleets | None = None
+    allocation: Allocation | None = None
 
     def fish(self, basis: str, target: Array, deviation: Array | float = 0.0) -> Year:
         """Add recruits with this log `deviation`, and fish to an "f", "catch" or "landings"."""
@@ -71,12 +76,11 @@ class AgePopulation:
             numbers, bio = self.numbers.copy(), self.biology
             seen = self.seen_recruits
             numbers[:, 0] = self.curve.recruits(ssb, scale, self.b) if seen is None else seen
-            got = harvest(numbers, bio, basis, target, self.max_f, self.plus_group)
+            got, f, by_fleet = self._harvest(numbers, basis, target)
             past = (*self.past_ssb, got.ssb)[1:]
             end = replace(self, numbers=got.survivors, past_ssb=past, seen_recruits=None)
-            f = got.f[:, None] * bio.selectivity
             at_age = AtAge(numbers, f, bio.natural_mortality, bio.stock_weight, got.catch_numbers)
-            return Year(*got[:6], end, at_age)
+            return Year(*got[:6], end, at_age, by_fleet)
 
         if self.past_ssb:
             return year(self.past_ssb[0])
@@ -86,10 +90,29 @@ class AgePopulation:
 
         def parents(found: Year) -> list[Array]:
             assert found.at_age is not None
-            own = found.at_age.numbers[:, 0] * bio.youngest_ssb(found.f)
+            each = bio._replace(selectivity=found.at_age.f).youngest_ssb(np.ones(1))
+            own = found.at_age.numbers[:, 0] * each
             return [np.maximum(found.size - own, 0)]
 
         return settle(lambda guess: year(guess[0]), parents, [unfished])
+
+    def _harvest(
+        self, numbers: Array, basis: str, target: Array
+    ) -> tuple[Harvest, Array, ByFleet | None]:
+        """The outcome, the F at age, and each fleet's part."""
+        bio, fleets = self.biology, self.fleets
+        if fleets is None or self.allocation is None:
+            got = harvest(numbers, bio, basis, target, self.max_f, self.plus_group)
+            effort = got.f[:, None].repeat(fleets.fbar.shape[1] if fleets else 1, axis=1)
+            f = got.f[:, None] * bio.selectivity
+        else:
+            effort, capped = efforts(
+                numbers, bio.natural_mortality, fleets, self.allocation, basis, target, self.max_f
+            )
+            bio = fleets.pooled(bio, effort)
+            got = harvest(numbers, bio, "f", np.ones(len(numbers)), np.inf, self.plus_group)
+            got, f = got._replace(f=(effort * fleets.fbar).sum(axis=1), capped=capped), bio[0]
+        return got, f, fleets.taken(effort, got.catch_numbers) if fleets else None
 
     def changed(self, affects: str, change: Callable[[Array], Array]) -> Self:
         """With `change` applied to M or weight (row, age), or to expected recruits (row, 1)."""
@@ -102,8 +125,11 @@ class AgePopulation:
         growth = np.divide(
             weight, bio.stock_weight, out=np.ones_like(weight), where=bio.stock_weight > 0
         )
-        caught = {n: getattr(bio, n) * growth for n in ("landed_weight", "discarded_weight")}
-        return replace(self, biology=bio._replace(stock_weight=weight, **caught))
+        names, fleets = ("landed_weight", "discarded_weight"), self.fleets
+        if fleets:
+            fleets = fleets._replace(**{n: getattr(fleets, n) * growth[:, None] for n in names})
+        caught = {n: getattr(bio, n) * growth for n in names}
+        return replace(self, biology=bio._replace(stock_weight=weight, **caught), fleets=fleets)
 
     def without_curve(self) -> Self:
         """With `a` as the expected recruits, whatever the SSB."""
@@ -157,6 +183,13 @@ class ProductionPopulation:
 
 
 Population = AgePopulation | ProductionPopulation
+
+
+def allocated(population: Population, allocation: Allocation | None) -> Population:
+    """With its fishing divided in this way, if it has fleets."""
+    if isinstance(population, AgePopulation) and population.fleets and allocation:
+        return replace(population, allocation=allocation)
+    return population
 
 
 def settle(

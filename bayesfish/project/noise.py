@@ -37,6 +37,7 @@ class Wander:
     """x[y] = rho x[y-1] + sd sqrt(1 - rho^2) z[y], so that `sd` is that of x itself.
 
     It starts in `first_year`: from `before` if that is given, and else in its steady state.
+    `correlation`, is that between the elements along the last axis of `shape`.
     """
 
     def __init__(
@@ -48,8 +49,15 @@ class Wander:
         rho: Array | float,
         shape: tuple[int, ...] = (),
         before: Array | None = None,
+        correlation: Array | None = None,
     ) -> None:
-        self._draw = lambda year: sd * noise.normal(stream, year, *shape)
+        root = None if correlation is None else np.linalg.cholesky(correlation)
+
+        def draw(year: int) -> Array:
+            z = noise.normal(stream, year, *shape)
+            return sd * (z if root is None else (root * z[..., None, :]).sum(axis=-1))
+
+        self._draw = draw
         self._rho, self._year, self._value = rho, first_year - 1, before
 
     def at(self, year: int) -> Array:

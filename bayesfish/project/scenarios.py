@@ -11,8 +11,10 @@ from scipy.optimize import brentq
 from bayesfish._types import Array
 from bayesfish.project import levels
 from bayesfish.project.conditioned import Conditioned
-from bayesfish.project.forecast import SAME_F, STATUS_QUO, Goal, project
+from bayesfish.project.fleets import Shares
+from bayesfish.project.forecast import project
 from bayesfish.project.operating_model import OperatingModel
+from bayesfish.project.targets import BY_FLEET, SAME_F, STATUS_QUO, Goal, split_of
 
 INTERMEDIATE, ADVICE, AFTER = range(3)
 _HIGHEST_F = 20.0
@@ -22,12 +24,18 @@ class Scenarios:
     """What each choice for the advice year brings. All meet the same random numbers.
 
     The choice's F goes on into the year after, which matters where fishing precedes spawning.
+    Fleets divide the advice year's catch by `shares`, unless the choice has its own.
     """
 
     def __init__(
-        self, om: OperatingModel, part: Conditioned, intermediate: Goal, seed: int
+        self,
+        om: OperatingModel,
+        part: Conditioned,
+        intermediate: Goal,
+        seed: int,
+        shares: Shares | None = None,
     ) -> None:
-        self.om, self.part, self._seed = om, part, seed
+        self.om, self.part, self._seed, self._shares = om, part, seed, shares
         self._intermediate = fixed(om, part, intermediate)
         self.run: Callable[[Goal], xr.Dataset] = cache(self._run)
 
@@ -71,16 +79,30 @@ class Scenarios:
         return f
 
     def _run(self, option: Goal) -> xr.Dataset:
+        split = split_of(option)
+        if self._shares and not split.shares and option[0] != BY_FLEET:
+            option = option[0], option[1], split._replace(shares=self._shares)
         plan = [self._intermediate, fixed(self.om, self.part, option), ("f", SAME_F)]
         return project(self.om, {self.part.name: plan}, self._seed).sel(stock=self.part.name)
 
 
 def fixed(om: OperatingModel, part: Conditioned, option: Goal) -> Goal:
     """With any reference point replaced by the median stock's, since advice is one number."""
-    number, point = levels.split(option[1])
-    if point in (None, STATUS_QUO):
-        return option
-    return option[0], number * float(om._point(part, str(point), True)[0])
+
+    def number(level: levels.Level) -> levels.Level:
+        share, point = levels.split(level)
+        if point in (None, STATUS_QUO):
+            return level
+        return share * float(om._point(part, str(point), True)[0])
+
+    split, own = split_of(option), []
+    for fleet, basis, level in split.own:
+        if basis == "f" and number(level) != level and fleet in part.fleet_names:
+            whole = part.median.fleets.fbar[0]  # type: ignore[attr-defined]
+            level = float(number(level) * whole[part.fleet_names.index(fleet)])
+        own.append((fleet, basis, number(level)))
+    total = option[0], number(option[1])
+    return (*total, split._replace(own=tuple(own))) if any(split) else total
 
 
 def last_catch(part: Conditioned) -> float:

@@ -2,13 +2,16 @@
 
 from collections import deque
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesfish._types import Array
+from bayesfish.population.fleets import Allocation
 from bayesfish.project.conditioned import AgeStock, Conditioned
-from bayesfish.project.dynamics import Year, settle
+from bayesfish.project.dynamics import AgePopulation, Year, allocated, settle
+from bayesfish.project.fleets import by_fleet
 from bayesfish.project.levels import Points
 from bayesfish.project.noise import Noise
 from bayesfish.project.relations import Influence
@@ -39,6 +42,11 @@ class World:
         self.year = model.first_year
         self._populations = {name: model.start() for name, model in self.models.items()}
         self._deviations = {name: m.deviations(self.noise(name)) for name, m in self.models.items()}
+        self._survival = {
+            name: model.survival_deviations(self.noise(name))
+            for name, model in self.models.items()
+            if isinstance(model, AgeStock) and "survival_sd" in model.draws
+        }
         self._effects = []
         depth: dict[tuple[str, str], int] = {}
         same_year: dict[tuple[str, str], None] = {}
@@ -59,9 +67,16 @@ class World:
     def noise(self, name: str) -> Noise:
         return Noise(self._seed, name, self.iterations)
 
-    def step(self, targets: Mapping[str, Target]) -> dict[str, Year]:
+    def step(
+        self, targets: Mapping[str, Target], allocations: Mapping[str, Allocation | None] = {}
+    ) -> dict[str, Year]:
         """Fish every stock for a year. F is solved with the biology of that same year."""
         deviations = {name: draw(self.year) for name, draw in self._deviations.items()}
+        start = {n: allocated(p, allocations.get(n)) for n, p in self._populations.items()}
+        for name, draw in self._survival.items():
+            expected = start[name]
+            assert isinstance(expected, AgePopulation)
+            start[name] = replace(expected, numbers=expected.numbers * np.exp(draw(self.year)))
 
         def fish(guess: list[Array]) -> dict[str, Year]:
             def measure(name: str, by: str, lag: int) -> Array:
@@ -69,7 +84,7 @@ class World:
                     return guess[self._same_year.index((name, by))]
                 return self._past[name, by][-lag]
 
-            changed = dict(self._populations)
+            changed = dict(start)
             for name, effect in self._effects:
                 changed[name] = effect(changed[name], measure)
             return {name: changed[name].fish(*targets[name], deviations[name]) for name in changed}
@@ -104,6 +119,7 @@ def outcomes(model: Conditioned, year: Year, points: Points) -> dict[str, np.nda
         maturity = model.biology.maturity
         mean_m = (year.at_age.natural_mortality * (maturity / maturity.sum())).sum(axis=1)
         found |= {"recruits": year.at_age.numbers[:, 0], "natural_mortality": mean_m}
+    found |= by_fleet(model.fleet_names, year)
     return found | {
         "catch": year.catch,
         "landings": year.landings,

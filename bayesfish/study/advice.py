@@ -1,24 +1,31 @@
 """The step that forecasts, and makes the tables of advice."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from bayesfish._checks import gather, together, within
 from bayesfish.assess.fit import Fit
 from bayesfish.errors import InputError
+from bayesfish.population.harvest import BASES
 from bayesfish.project.advice import catch_options, kobe_matrix
 from bayesfish.project.condition import condition
-from bayesfish.project.forecast import (
-    STATUS_QUO,
+from bayesfish.project.fleets import checked_shares, fleets_in, require_fleets
+from bayesfish.project.forecast import forecast
+from bayesfish.project.reference import require_no_ages
+from bayesfish.project.targets import (
+    Entry,
     Goal,
     check_size,
-    forecast,
+    entries_of,
     goal,
-    goals_by_step,
+    goals_in,
+    joined,
     one_goal,
+    points_named,
+    split_of,
+    table_of,
 )
-from bayesfish.project.levels import named
-from bayesfish.project.reference import require_no_ages
 from bayesfish.study.assessment import Assessment
 from bayesfish.study.request import Request
 from bayesfish.study.settings import ForecastTable, Table, Targets
@@ -27,22 +34,34 @@ from bayesfish.study.work import Work, stacked
 
 def check_forecast(request: Request, table: ForecastTable, base: Assessment) -> None:
     first_year = int(base.stock.years[-1]) + 1
+    fleets = fleets_in(base.stock) if base.model.family == "state-space" else []
+
+    def check_goal(found: Goal) -> None:
+        own, shares = split_of(found)
+        if own or shares:
+            named = [
+                *(one[0] for one in own),
+                *dict(() if isinstance(shares, str) else shares or ()),
+            ]
+            require_fleets(fleets, named, base.stock.name)
+        if base.model.family == "production":
+            require_no_ages(points_named([found]))
 
     def check_targets(item: tuple[str, Targets]) -> None:
         with within(f"scenario '{item[0]}'" if item[0] in table.scenarios else ""):
-            for basis, target in _targets(item[1]).items():
-                steps, lasting = goals_by_step(basis, target, first_year)
-                if base.model.family == "production":
-                    goals = filter(None, (*steps.values(), lasting))
-                    require_no_ages(named(level for _, level in goals) - {STATUS_QUO})
+            entries = _entries(item[1], first_year, fleets)
+            shares = checked_shares(item[1].shares or table.shares)
+            steps = sorted({step for entry in entries for step in entry[1]})
+            for step in [*steps, max(steps, default=-1) + 1][: table.years]:
+                check_goal(joined(first_year + step, goals_in(step, entries), shares))
 
     options = (table.catch_options and table.catch_options.options) or {}
     with request.at("forecast"):
         together(
             lambda: check_size(table.iterations, table.years or 1),
             lambda: gather(check_targets, _scenarios(table).items()),
-            lambda: [one_goal(name, given) for name, given in options.items()],
-            lambda: intermediate_of(table, first_year),
+            lambda: [check_goal(one_goal(name, given)) for name, given in options.items()],
+            lambda: intermediate_of(table, first_year, fleets),
             lambda: [goal("catch", catch) for catch in (table.kobe and table.kobe.catches) or ()],
         )
 
@@ -61,10 +80,16 @@ def run_forecast(work: Work, table: ForecastTable | None, fit: Fit, settings: Ta
     forecasts = {}
     shared: dict[str, Any] = {
         "seed": work.seed,
-        "intermediate": intermediate_of(table, om.first_year),
+        "intermediate": intermediate_of(table, om.first_year, om._models[0].fleet_names),
     }
     for name, targets in scenarios.items():
-        forecasts[name] = forecast(om, years=table.years, **shared, **_targets(targets))
+        forecasts[name] = forecast(
+            om,
+            years=table.years,
+            shares=targets.shares or table.shares,
+            **shared,
+            **_targets(targets),
+        )
         work.progress(label, len(forecasts), count)
     work.found["forecasts"] = forecasts
     work.shown.append(forecasts)
@@ -73,8 +98,11 @@ def run_forecast(work: Work, table: ForecastTable | None, fit: Fit, settings: Ta
     work.table(
         "forecast_series", stacked({n: f.series() for n, f in forecasts.items()}, "scenario")
     )
+    if om._models[0].fleet_names:
+        by_fleet = {name: one.by_fleet() for name, one in forecasts.items()}
+        work.table("forecast_by_fleet", stacked(by_fleet, "scenario"))
     tables: Mapping[str, Any] = {
-        "catch_options": (catch_options, table.catch_options),
+        "catch_options": (partial(catch_options, shares=table.shares), table.catch_options),
         "kobe_matrix": (kobe_matrix, table.kobe),
     }
     for done, (name, (make, options)) in enumerate(tables.items(), len(scenarios) + 1):
@@ -85,12 +113,14 @@ def run_forecast(work: Work, table: ForecastTable | None, fit: Fit, settings: Ta
         work.progress(label, done, count)
 
 
-def intermediate_of(table: ForecastTable, year: int) -> Table | None:
+def intermediate_of(table: ForecastTable, year: int, fleets: Sequence[str] = ()) -> Table | None:
     """The study's one target for the year after the last catch, wherever it is stated."""
 
     def stated(targets: Targets) -> set[Goal]:
-        by_step = (goals_by_step(*item, year)[0] for item in _targets(targets).items())
-        return {steps[0] for steps in by_step if 0 in steps}
+        entries = _entries(targets, year, fleets)
+        if not any(0 in entry[1] for entry in entries):
+            return set()
+        return {joined(year, goals_in(0, entries), checked_shares(targets.shares or table.shares))}
 
     tables = {
         "intermediate": table.intermediate,
@@ -100,12 +130,13 @@ def intermediate_of(table: ForecastTable, year: int) -> Table | None:
     found |= {target: target[0] for target in stated(table)}
     if len(found) > 1:
         both = " and ".join(
-            f"{basis} = {level} by `{key}`" for (basis, level), key in found.items()
+            f"{', '.join(f'{b} = {v}' for b, v in table_of(one).items())} by `{key}`"
+            for one, key in found.items()
         )
         raise InputError(f"{year} is given {both}. A study has one intermediate year: keep one.")
     own = [stated(targets) for targets in _scenarios(table).values()]
     agreed = set(found) or set.intersection(*own)
-    return dict(agreed) if len(agreed) == 1 else None
+    return table_of(*agreed) if len(agreed) == 1 else None
 
 
 def _scenarios(table: ForecastTable) -> dict[str, Targets]:
@@ -114,6 +145,10 @@ def _scenarios(table: ForecastTable) -> dict[str, Targets]:
     return {**(own if _targets(table) or not table.scenarios else {}), **table.scenarios}
 
 
+def _entries(targets: Targets, year: int, fleets: Sequence[str]) -> list[Entry]:
+    return [one for item in _targets(targets).items() for one in entries_of(*item, year, fleets)]
+
+
 def _targets(targets: Targets) -> dict[str, Any]:
-    given = {basis: getattr(targets, basis) for basis in Targets.model_fields}
+    given = {basis: getattr(targets, basis) for basis in BASES}
     return {basis: target for basis, target in given.items() if target is not None}

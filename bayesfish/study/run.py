@@ -93,6 +93,10 @@ def execute(
 
     if fit is not None:
         folder.save("series.csv", fit.series())
+        if "f_by_fleet" in fit.posterior:
+            from bayesfish.project.fleets import fitted_by_fleet
+
+            folder.save("series_by_fleet.csv", fitted_by_fleet(fit))
     summarize(complete=False)
     try:
         _later_steps(plan, work, fit)

@@ -114,6 +114,7 @@ class Targets(_Section):
     catch: Any = None
     landings: Any = None
     f: Any = None
+    shares: Any = None
 
 
 class CatchOptionsTable(Spec):

@@ -16,8 +16,8 @@ from bayesfish.mse.plan import by_stock
 from bayesfish.mse.procedure import Procedure, procedure
 from bayesfish.mse.tally import settle_periods
 from bayesfish.mse.tuning import Goal, check_range, tune
-from bayesfish.project.forecast import check_size
 from bayesfish.project.tables import plain_table
+from bayesfish.project.targets import check_size
 from bayesfish.study.assessment import Assessment, located_model
 from bayesfish.study.request import Request
 from bayesfish.study.settings import MseTable, Table
@@ -101,6 +101,8 @@ class Strategy:
         work.folder.save("mse.nc", result)
         work.table("performance", _fixed_columns_first(result.performance()))
         work.table("trajectories", _fixed_columns_first(result.trajectories()))
+        if "fleet" in result.data.dims:
+            work.table("trajectories_by_fleet", _fixed_columns_first(result.by_fleet()))
         if tunings:
             work.table("tuning", stacked({n: t.trials for n, t in tunings.items()}, "procedure"))
             work.summary["tuning"] = {name: tuning.summary() for name, tuning in tunings.items()}

@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import pandas as pd
 
 from bayesfish.data.stock import Stock
+from bayesfish.project.targets import BY_FLEET
 from bayesfish.report.contents import Contents
 from bayesfish.report.page import Block, Picture, Table, Text
 from bayesfish.report.plots import advice
 from bayesfish.report.plots.inputs import only
+from bayesfish.report.sections.tables import fleet_table
 from bayesfish.report.wording import MINUS, MISSING, name_of, number, percent, with_unit
 
 
@@ -16,6 +18,7 @@ def blocks(contents: Contents) -> Iterator[Block]:
     yield from _forecasts(contents)
     for table in contents.all("Catch options").values():
         yield _options(table, contents.stock)
+        yield from _options_by_fleet(table, contents.stock)
         yield from (Text(doubt, "warn") for doubt in (*contents.doubts, *_doubts(table)))
         yield Picture(
             advice.catch_options(table, stock=contents.stock),
@@ -63,6 +66,11 @@ def _forecasts(contents: Contents) -> Iterator[Block]:
         for name in shown:
             table = only(tables[name], stock=stock)
             yield _forecast(f"{name}{of}", table, fit.stock if fit else None)
+            if "fleet" in shown[name].data.dims:
+                rows = shown[name].by_fleet()
+                if len(rows := rows if stock is None else rows[rows["stock"] == stock]):
+                    caption = f"{name}{of}: medians by fleet."
+                    yield fleet_table(caption, rows, "year", fit.stock if fit else None)
             if len(short := table[table["p_capped"] > 0]):
                 yield Text(
                     f"{name}{of}: in {len(short)} of {len(table)} years, the cap on F kept some "
@@ -77,7 +85,9 @@ def _forecast(name: str, table: pd.DataFrame, stock: Stock | None) -> Table:
     rows = [
         [
             str(row["year"]),
-            f"{'F' if row['basis'] == 'f' else name_of(row['basis'])} {number(row['target'])}",
+            "By fleet"
+            if row["basis"] == BY_FLEET
+            else f"{'F' if row['basis'] == 'f' else name_of(row['basis'])} {number(row['target'])}",
             *(number(row[quantity]) for quantity in names),
             percent(row["p_below_blim"], 1),
             percent(row["p_capped"], 1),
@@ -110,6 +120,17 @@ def _options(table: pd.DataFrame, stock: Stock | None) -> Table:
     header += [f"{name_of(biomass)} change", "Catch change", f"Below Blim, {year + 1}", "Capped"]
     caption = f"Catch options for {year}, as medians. {table.attrs.get('assumptions', '')}"
     return Table(caption, header, rows)
+
+
+def _options_by_fleet(table: pd.DataFrame, stock: Stock | None) -> Iterator[Table]:
+    fleets = [name[2:] for name in table if name[:2] == "f_" and f"catch_{name[2:]}" in table]
+    parts = [
+        table[["basis"]].assign(fleet=fleet, quantity=name, estimate=table[f"{column}_{fleet}"])
+        for name, column in {"catch": "catch", "fbar": "f"}.items()
+        for fleet in fleets
+    ]
+    if parts:
+        yield fleet_table("The same options by fleet.", pd.concat(parts), "basis", stock)
 
 
 def _change(share: float) -> str:

@@ -13,7 +13,7 @@ from bayesfish.errors import InputError
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.report.contents import Contents
 from bayesfish.report.page import Block, Heading, Items, Picture, Table, Verdict
-from bayesfish.report.plots import biology, history, reference, refits
+from bayesfish.report.plots import biology, fleets, history, reference, refits
 from bayesfish.report.plots.inputs import unused
 from bayesfish.report.sections.tables import frame_table, with_interval
 from bayesfish.report.wording import (
@@ -58,6 +58,13 @@ def blocks(contents: Contents) -> Iterator[Block]:
             "Left: the pattern by age, with 90% bands. A fall at the oldest ages means that the "
             "model puts fish where the fishery cannot see them, and deserves a reason. Right: F "
             "by age and year, where ripples along a cohort suggest too supple a submodel.",
+        )
+    if "f_by_fleet" in fit.posterior:
+        yield Picture(
+            fleets.fleets(fit),
+            "Catch and F by fleet",
+            "Fitted values, with 90% bands. The fleets' parts add up to Fbar, so one that takes "
+            "only younger fish has little of it, whatever it catches.",
         )
     if biology.indices_with_catchability(fit):
         yield Picture(

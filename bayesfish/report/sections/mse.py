@@ -12,9 +12,9 @@ from bayesfish.mse.tuning import Tuning
 from bayesfish.project.levels import split
 from bayesfish.report.contents import Contents
 from bayesfish.report.page import Banner, Block, Heading, Items, Picture, Table, Text
-from bayesfish.report.plots import futures, performance
+from bayesfish.report.plots import fleets, futures, performance
 from bayesfish.report.plots.inputs import only
-from bayesfish.report.sections.tables import frame_table
+from bayesfish.report.sections.tables import fleet_table, frame_table
 from bayesfish.report.wording import MISSING, counted, is_share, number, percent, statistic_name
 
 _RISK_LIMIT = 0.05
@@ -156,6 +156,15 @@ def _futures(result: MSEResult, stock: str) -> Iterator[Block]:
         )
         + f". Levels are those of the median stock.{some}",
     )
+    if "fleet" in result.data.dims and result.data["catch_by_fleet"].sel(stock=stock).count():
+        yield Picture(
+            fleets.fleets(result, stock=stock),
+            "Each fleet under each procedure",
+            "Fleets that hold their shares of the TAC fish harder when their own ages are scarce.",
+        )
+        rows = only(result.by_fleet(), stock=stock)
+        caption = "By fleet: the mean over all years of each year's median."
+        yield fleet_table(caption, rows, "procedure", futures.data_of(result, stock))
     if futures.estimating(only(result.trajectories(), stock=stock)):
         yield Picture(
             futures.perceived(result, stock=stock),

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesfish.data.stock import Stock
 from bayesfish.report.page import Estimate, Table, Verdict
-from bayesfish.report.wording import MISSING, interval, number, sentence
+from bayesfish.report.wording import MISSING, interval, name_of, number, sentence, with_unit
 
 _HEADERS = {
     "n": "n",
@@ -38,6 +39,23 @@ _DECIMALS = {"rhat": 3, "ess_bulk": 0, "ess_tail": 0, "elpd": 1, "aic": 1, "nll"
 
 def with_interval(estimate: float, lower: float, upper: float) -> Estimate:
     return Estimate(*interval(estimate, lower, upper))
+
+
+def fleet_table(caption: str, rows: pd.DataFrame, by: str, stock: Stock | None) -> Table:
+    """The `estimate` of each fleet's catch and Fbar, with a row for each value of `by`."""
+    wide = rows.pivot_table("estimate", by, ["quantity", "fleet"], sort=False)
+    columns = [(q, fleet) for q in ("catch", "fbar") for fleet in rows["fleet"].unique()]
+    header = [
+        sentence(by),
+        *(
+            f"{with_unit(q, stock) if q == 'catch' else name_of(q)}, {fleet}"
+            for q, fleet in columns
+        ),
+    ]
+    cells = [
+        [str(key), *(number(row[column]) for column in columns)] for key, row in wide.iterrows()
+    ]
+    return Table(caption, header, cells)
 
 
 def frame_table(caption: str, frame: pd.DataFrame, headers: Mapping[str, str] = {}) -> Table:

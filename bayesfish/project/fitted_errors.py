@@ -1,0 +1,67 @@
+"""The process and observation errors of a state-space fit, as draws of an operating model."""
+
+import numpy as np
+import xarray as xr
+
+from bayesfish._types import Array
+from bayesfish.assess.fit import Fit
+from bayesfish.assess.problem import CATCH
+
+_SURVIVAL = ("survival_sd", "survival_rho_age", "survival_rho_year", "numbers_next")
+# An observation's sd can vary with its year, so the future's is the median of so many last ones.
+_LAST_VALUES = 5
+
+
+def fitted_errors(fit: Fit, source: xr.Dataset, process_sd: float | None) -> dict[str, Array]:
+    """By row. An sd of 0 stands where the fit has none, as at an age that is never seen."""
+    if "survival_sd" not in source:
+        return {}
+    source = source.transpose("sample", ...)
+    draws = {name: source[name].values.astype(float) for name in _SURVIVAL if name in source}
+    if "survival_deviation_next" in source:
+        draws["last_survival_deviation"] = source["survival_deviation_next"].values.copy()
+    else:
+        draws["last_survival_deviation"] = source["survival_deviation"].isel(year=-1).values.copy()
+    if process_sd is not None:
+        draws["survival_sd"][:, 1:] = process_sd
+    names = [index.name for index in fit.stock.indices]
+    by_index = {"index_power": ("catchability_power", 1.0), "q_drift_sd": ("q_drift_sd", 0.0)}
+    by_index |= {"last_q": ("catchability", 0.0)} if "q_drift_sd" in source else {}
+    for name, (own, usual) in by_index.items():
+        if own in source:
+            draws[name] = source[own].reindex(index=names).values
+            draws[name] = _filled(draws[name], usual)
+    return draws | _observation_errors(fit, source)
+
+
+def _filled(values: Array, usual: float) -> Array:
+    """At an age that an index does not count, its highest value at the others; or the usual one."""
+    if values.ndim > 2:
+        values = np.where(np.isnan(values), np.fmax.reduce(values, axis=2, keepdims=True), values)
+    return np.nan_to_num(values, nan=usual)
+
+
+def _observation_errors(fit: Fit, source: xr.Dataset) -> dict[str, Array]:
+    problem, stock, rows = fit._problem, fit.stock, source.sizes["sample"]
+    sd, table = problem.predict(source).sd, problem.observations.reset_index(drop=True)
+    correlations = problem.error_correlations(source)
+    fleets = source["fleet"].values if "f_by_fleet" in source else ()
+    kinds = {
+        "catch": [f"{CATCH} {fleet}" for fleet in fleets] or [CATCH],
+        "index": [index.name for index in stock.indices],
+    }
+    draws, size = {}, len(stock.ages)
+    for kind, names in kinds.items():
+        spread = np.zeros((rows, len(names), size))
+        correlation = np.tile(np.eye(size), (rows, len(names), 1, 1))
+        for k, name in enumerate(names):
+            own = table[table["source"] == name].sort_values("year", kind="stable")
+            for age, cells in own.groupby("age", dropna=False):
+                at = np.isnan(age) | (stock.ages == age)  # type: ignore[arg-type]
+                spread[:, k, at] = np.median(sd[:, cells.index[-_LAST_VALUES:]], axis=1)[:, None]
+            if name in correlations:
+                ages, matrices = correlations[name]
+                at = np.asarray(ages, dtype=int) - stock.ages[0]
+                correlation[:, k, at[:, None], at] = matrices
+        draws |= {f"{kind}_error_sd": spread, f"{kind}_error_correlation": correlation}
+    return draws
