@@ -1,8 +1,11 @@
 from . import datasets as datasets
 from . import diagnose as diagnose
+from . import graph as graph
 from . import plot as plot
 from ._load import load as load
 from .assess.catch_at_age.model import CatchAtAge as CatchAtAge
+from .assess.custom.model import PyMCModel as PyMCModel
+from .assess.custom.traces import from_pymc as from_pymc
 from .assess.fit import Fit as Fit
 from .assess.library import model as model
 from .assess.priors import Prior as Prior

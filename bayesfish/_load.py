@@ -10,11 +10,15 @@ from bayesfish.errors import InputError
 _CLASSES = {"fit": "Fit", "operating-model": "OperatingModel", "mse": "MSEResult"}
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """The fit, operating model or MSE result that `save` wrote to `path`."""
+def load(path: str | os.PathLike[str], *, model: Any = None) -> Any:
+    """The fit, operating model or MSE result that `save` wrote to `path`.
+
+    A file holds no code. So to refit a model that has your own PyMC code, as a retrospective
+    does, give that `model` again. All else works without it.
+    """
     groups, meta = read_groups(path)
     try:
-        return getattr(import_module("bayesfish"), _CLASSES[meta["kind"]])._from_groups(
+        found = getattr(import_module("bayesfish"), _CLASSES[meta["kind"]])._from_groups(
             groups, meta
         )
     except KeyError as missing:
@@ -22,3 +26,6 @@ def load(path: str | os.PathLike[str]) -> Any:
             f"{path}: the part {missing} is absent, so the file was changed after bayesfish "
             "saved it. Use the original file, or run the study again."
         ) from None
+    if model is None:
+        return found
+    return import_module("bayesfish.assess.custom.traces").with_code(found, model, str(path))

@@ -10,7 +10,7 @@ from bayesfish.report.plots.biology import catchability, production_curve, selec
 from bayesfish.report.plots.data import at_age, biology, catch, cohorts, consistency, indices
 from bayesfish.report.plots.fleets import fleets
 from bayesfish.report.plots.futures import perceived, trajectories
-from bayesfish.report.plots.history import series, uncertainty
+from bayesfish.report.plots.history import own_variables, series, uncertainty
 from bayesfish.report.plots.performance import (
     kobe_by_year,
     risk,
@@ -72,6 +72,7 @@ __all__ = [
     "kobe_matrix",
     "leave_out_indices",
     "loo",
+    "own_variables",
     "pairs",
     "perceived",
     "predictive_check",

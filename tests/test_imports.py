@@ -1,5 +1,8 @@
 import subprocess
 import sys
+from graphlib import TopologicalSorter
+
+import grimp
 
 import bayesfish as bf
 
@@ -19,3 +22,9 @@ def test_no_public_name_loads_pymc():
 
 def test_every_public_name_has_a_docstring():
     assert [name for name in bf.__all__ if not getattr(bf, name).__doc__] == []
+
+
+def test_no_modules_import_each_other_in_a_cycle():
+    graph = grimp.build_graph("bayesfish", exclude_type_checking_imports=True, cache_dir=None)
+    imports = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
+    assert set(TopologicalSorter(imports).static_order()) == graph.modules

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bayesfish._types import Array
-from bayesfish.assess.inference.chains import import_nutpie
+from bayesfish.assess.inference.nutpie_link import import_nutpie
 
 
 @cache

@@ -14,6 +14,7 @@ import xarray as xr
 
 from bayesfish._storage import write_groups
 from bayesfish.assess.inference.nuts import Sampling, by_sample
+from bayesfish.assess.library import from_table
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 
@@ -34,7 +35,7 @@ class Fit:
         stock: The data.
         model: The model as it was given.
         resolved_model: The same, with each default and prior as it was for this stock.
-        method: "nuts", "ml", "xsa", or the name of a resampling method.
+        method: "nuts", "ml", "xsa", "imported" for another sampler, or a resampling method.
         seed: The seed, which gives the same numbers again.
         posterior: Parameters and series, by `chain` and `draw`.
         best: The same variables at the maximum likelihood estimate, where there is one.
@@ -121,7 +122,7 @@ class Fit:
             raise InputError("An ensemble cannot be refitted. Refit its members, and join them.")
         dropped = {i.name for i in self.stock.indices} - {i.name for i in stock.indices}
         model = self.model._without(dropped, self.stock) if dropped else self.model
-        if self.method == "nuts":
+        if self._is_sampled:
             return model._sample(stock, seed, Sampling(**self._options), None)
         return model._optimize(stock, seed, self._options.get("draws", 1000))
 
@@ -139,8 +140,6 @@ class Fit:
 
     @classmethod
     def _from_groups(cls, groups: Mapping[str, xr.Dataset], meta: Mapping[str, Any]) -> Self:
-        from bayesfish.assess.library import from_table
-
         plain = {name: meta[name] for name in _PLAIN_FIELDS}
         plain |= {"notes": tuple(meta["notes"]), "warnings": tuple(meta["warnings"])}
         return cls(
@@ -155,9 +154,14 @@ class Fit:
             **plain,
         )
 
+    @property
+    def _is_sampled(self) -> bool:
+        """Whether the draws are from a posterior, by our sampler or by another."""
+        return self.method in ("nuts", "imported")
+
     @cached_property
     def _problem(self) -> "Problem":
-        return self.resolved_model._problem(self.stock)
+        return self.resolved_model._problem_of(self)
 
     def _draws(self, most: int | None = None) -> xr.Dataset:
         """The posterior along one dimension, `sample`, evenly thinned to `most` draws."""

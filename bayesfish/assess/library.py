@@ -17,6 +17,8 @@ _FAMILIES = {
     "state-space": ("state_space", "StateSpace"),
     "production": ("production", "SurplusProduction"),
     "xsa": ("xsa", "XSA"),
+    "pymc": ("custom", "PyMCModel"),
+    "extended": ("custom", "Extended"),
 }
 # Tables whose entries are overridden one by one, so that setting one prior keeps the others.
 _MERGED = ("priors", "fixed", "bounds", "start", "starts")
@@ -42,11 +44,16 @@ def model(use: str | os.PathLike[str], /, **overrides: Any) -> "Model":
 def from_table(table: Mapping[str, Any]) -> "Model":
     """The model whose class the key `family` names, with the other keys as its settings."""
     settings = dict(table)
-    family = settings.pop("family", None)
-    if not isinstance(family, str) or family not in _FAMILIES:
-        raise InputError(f"family: {family!r} is not a model family. {suggest(family, _FAMILIES)}")
-    package, name = _FAMILIES[family]
-    return getattr(import_module(f"bayesfish.assess.{package}.model"), name)(**settings)
+    return family(settings.pop("family", None))._from_table(settings)
+
+
+def family(name: object) -> Any:
+    """The class of a family, whose package is only imported when it is wanted."""
+    if not isinstance(name, str) or name not in _FAMILIES:
+        named = [known for known, (package, _) in _FAMILIES.items() if package != "custom"]
+        raise InputError(f"family: {name!r} is not a model family. {suggest(name, named)}")
+    package, title = _FAMILIES[name]
+    return getattr(import_module(f"bayesfish.assess.{package}.model"), title)
 
 
 def ready_made() -> dict[str, Path]:

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
@@ -12,9 +12,11 @@ from threadpoolctl import threadpool_limits
 from bayesfish._checks import require_count
 from bayesfish._spec import Spec
 from bayesfish._types import Array
+from bayesfish.assess import library
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference import nuts
-from bayesfish.assess.inference.chains import Progress, import_nutpie
+from bayesfish.assess.inference.chains import Progress
+from bayesfish.assess.inference.nutpie_link import import_nutpie
 from bayesfish.assess.problem import Problem
 from bayesfish.data.stock import Stock
 from bayesfish.errors import BayesfishWarning, ConvergenceWarning, InputError
@@ -67,8 +69,24 @@ class Model(Spec):
         return _announce(self._optimize(stock, seed, require_count("draws", draws)))
 
     def build(self, stock: Stock) -> Any:
-        """The `pymc.Model` of this stock, to inspect or extend."""
+        """The `pymc.Model` of this stock."""
         raise InputError(f"The {self.family} model has no PyMC graph. Use its `optimize`.")
+
+    def extend(
+        self, *functions: Callable[[Any, Stock], Any], **processes: Callable[[Any, Stock], Any]
+    ) -> "Model":
+        """This model with PyMC code of your own, which reaches every check, forecast and MSE.
+
+        Each function takes the `pymc.Model` and the stock, and runs inside that model's context,
+        again for each refit.
+
+        Args:
+            *functions: These run last, and add any variables, potentials and likelihoods.
+            **processes: Each returns the expression that replaces a process: `natural_mortality`
+                or `f` by year and age, `recruitment`, `r` or `K` by year, or `catchability` as
+                a table by index name. Inside, `graph[name]` is the process that it replaces.
+        """
+        return library.family("extended")._extending(self, functions, processes)
 
     def resolve(self, stock: Stock) -> Self:
         """The same model, with each default and prior written out as it is for this stock."""
@@ -80,6 +98,17 @@ class Model(Spec):
     def _as_configured(self, stock: Stock) -> Stock:
         """The stock with any facts that this model's settings state, such as the Fbar ages."""
         return stock
+
+    def _problem_of(self, fit: Fit) -> Problem:
+        return self._problem(fit.stock)
+
+    @classmethod
+    def _from_table(cls, settings: Mapping[str, Any]) -> Self:
+        return cls(**settings)
+
+    def _for_likelihood(self, stock: Stock) -> Self:
+        """The model as maximum likelihood fits it."""
+        return self
 
     def _without(self, dropped: Collection[str], stock: Stock) -> Self:
         """The model less its settings for these indices of `stock`."""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 from scipy.special import gammaln
 
 from bayesfish._types import Array
@@ -124,9 +125,21 @@ class Problem(ABC):
         """The sd of the log of each series, where its limits are to come from the delta method."""
         return None
 
+    def free_variables(self) -> tuple[str, ...]:
+        """Those of the large tables in `derive`, such as `f`, that are free and not derived."""
+        return ()
+
+    def prior_names(self, draws: xr.Dataset) -> list[str]:
+        """The variables of the draws that have priors."""
+        return [name for name in self.priors if name in draws]
+
     def count_parameters(self) -> int:
         """How many are estimated by maximum likelihood, leaving out any that are integrated out."""
         return len(self.labels)
+
+    def variances(self) -> NDArray[np.bool_] | None:
+        """The elements of theta that a profile holds as fitted, if it can have random effects."""
+        return None
 
     def review(self, draws: xr.Dataset) -> tuple[str, ...]:
         """Warnings that only the fitted draws can give, such as a parameter that stayed vague."""

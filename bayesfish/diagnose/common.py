@@ -39,7 +39,7 @@ def require(fit: Fit, check: str, method: str | None = None) -> None:
         raise InputError(f"{check} needs the fit of one model. Check each member of the ensemble.")
     if method and fit.method == "xsa":
         raise InputError(f"{check} needs a likelihood, and XSA has none.")
-    if method not in (None, fit.method):
+    if method not in (None, "nuts" if fit._is_sampled else fit.method):
         raise InputError(f"{check} needs {_NEEDS[method]}.")
 
 
@@ -96,7 +96,7 @@ def refits(
     progress: Progress | None,
 ) -> Iterator[tuple[Key, Fit | None, dict[str, Any]]]:
     """Each refit, or None where it was refused, with its `converged` and `note` columns."""
-    if fit.method == "nuts":  # steps that were too long for the fit would diverge again
+    if "target_accept" in fit.statistics:  # steps too long for the fit would diverge again
         reached = {"target_accept": fit.statistics["target_accept"]}
         fit = replace(fit, _options={**fit._options, **reached})
     for done, (key, stock) in enumerate(stocks.items()):

@@ -38,7 +38,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         parameters, aic, difference, weight, converged`, with Akaike weights.
     """
     require_named_fits(fits)
-    methods = {fit.method for fit in fits.values()}
+    methods = {"nuts" if fit._is_sampled else fit.method for fit in fits.values()}
     if methods not in ({"nuts"}, {"ml"}):
         raise InputError(
             f"These fits are by {' and '.join(sorted(methods))}. To compare them, fit all by "

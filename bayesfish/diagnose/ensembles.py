@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesfish._checks import require_count
+from bayesfish.assess.custom.contract import natural_mortality
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.nuts import by_chain
 from bayesfish.assess.model import settle_seed
@@ -26,6 +27,7 @@ _BIOLOGY = (
     "f_before_spawning",
     "m_before_spawning",
 )
+_PRODUCTION = ("r", "K", "msy", "bmsy", "fmsy")
 
 
 def ensemble(
@@ -59,16 +61,22 @@ def ensemble(
     _require_one_stock(members, leader)
 
     ends = np.round(np.cumsum([shares[name] for name in members]) * draws).astype(int)
+    # What varies in time in one member must do so in all, or it would be left out.
+    own_m = any("natural_mortality" in fit.posterior for fit in members.values())
+    by_year = [n for n in _PRODUCTION if any(_is_by_year(fit, n) for fit in members.values())]
     parts = []
     for (name, fit), count in zip(members.items(), np.diff(ends, prepend=0), strict=True):
         own = fit._draws()
         part = own.isel(sample=np.resize(rng.permutation(own.sizes["sample"]), count))
         part["member"] = "sample", np.full(count, list(fits).index(name))
-        if fit.stock.has_ages:
+        if own_m:
+            part["natural_mortality"] = part["f"].dims, natural_mortality(part, fit.stock)
+            part = part.drop_vars("m_level", errors="ignore")
+        elif fit.stock.has_ages:
             part["m_level"] = part.get("m_level", xr.ones_like(part["member"])) * _m_ratio(
                 fit, base
             )
-        parts.append(part)
+        parts.append(part.assign({n: part[n] + 0 * part["catch"] for n in by_year if n in part}))
     names = _shared_variables(parts, members)
     pooled = xr.concat([part[names] for part in parts], "sample", join="inner")
     if "m_level" in pooled and (pooled["m_level"] == 1).all():
@@ -105,7 +113,7 @@ def _shares(fits: Mapping[str, Fit], weights: object) -> dict[str, float]:
             raise InputError(
                 f'weights is {weights!r}. Give "equal", "stacking" or a table by name.'
             )
-        if weights == "stacking" and any(fit.method != "nuts" for fit in fits.values()):
+        if weights == "stacking" and not all(fit._is_sampled for fit in fits.values()):
             raise InputError("Stacking needs NUTS fits. Sample each model, or give the weights.")
         stacking = weights == "stacking"
         weights = (
@@ -123,6 +131,10 @@ def _shares(fits: Mapping[str, Fit], weights: object) -> dict[str, float]:
     return {name: float(weights[name] / sum(weights.values())) for name in fits}
 
 
+def _is_by_year(fit: Fit, name: str) -> bool:
+    return name in fit.posterior and "year" in fit.posterior[name].dims
+
+
 def _m_ratio(fit: Fit, base: Fit) -> float:
     return float(fit.stock["natural_mortality"].sum() / base.stock["natural_mortality"].sum())
 
@@ -132,7 +144,7 @@ def _require_one_stock(members: Mapping[str, Fit], leader: str) -> None:
         stock = fit.stock
         found = {"years": list(stock.years), "model family": "f" in fit.posterior}
         if "f" not in fit.posterior:
-            return found | {"dynamics": getattr(fit.model, "dynamics", None)}
+            return found | {"dynamics": getattr(fit.resolved_model, "dynamics", None)}
         return found | {
             "ages": list(stock.ages),
             "plus group": stock.plus_group,

@@ -101,9 +101,9 @@ def deviations(fit: Fit, draws: xr.Dataset) -> Array | None:
     biomass = np.column_stack([draws["biomass"].values, draws["biomass_next"].values])
     expected = step(
         biomass[:, :-1],
-        *(draws[name].values[:, None] for name in ("r", "K", "p")),
+        *(draws[name].values.reshape(len(biomass), -1) for name in ("r", "K", "p")),
         harvest_rate=draws["harvest_rate"].values,
-        dynamics=getattr(fit.model, "dynamics", "discrete"),
+        dynamics=getattr(fit.resolved_model, "dynamics", "discrete"),
         max_rate=np.inf,
     )
     return np.log(biomass[:, 1:] / expected.biomass)

@@ -187,10 +187,10 @@ def _log_jacobian(prior: Prior, values: Array) -> Array | float:
 
 def _parameters(fit: Fit, draws: xr.Dataset) -> dict[str, Array]:
     """Those that mean something alone, unlike the coefficients of a spline."""
-    names = [name for name in fit._problem.priors if name in draws]
+    names = fit._problem.prior_names(draws)
     return elements(draws, [n for n in names if set(draws[n].dims) <= {"sample", "index"}])
 
 
 def _status(fit: Fit, draws: xr.Dataset) -> dict[str, Array]:
-    last = {name: draws[name].isel(year=-1).values for name in status_names(fit)}
-    return last | {name: draws[name].values for name in _REFERENCE_POINTS if name in draws}
+    last = draws[[*status_names(fit), *(n for n in _REFERENCE_POINTS if n in draws)]].isel(year=-1)
+    return {str(name): values.values for name, values in last.items()}

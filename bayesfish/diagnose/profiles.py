@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_limits
 
 from bayesfish._checks import require_count
 from bayesfish._types import Array
-from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.newton import polish
 from bayesfish.assess.problem import Problem
@@ -135,13 +134,13 @@ def _constrained(
     """Hold any smooth function of theta, by a stiff penalty that is linearised again and again."""
     free = np.ones(len(problem.labels), dtype=bool)
     if len(problem.labels) > problem.count_parameters():
-        if not isinstance(problem, CatchAtAgeProblem):
+        if (variances := problem.variances()) is None:
             raise InputError(
                 f"{' and '.join(names)} cannot be profiled with process or catch error. Profile "
                 "r, K, msy or another parameter, or look at the posterior."
             )
         # Maximising over random effects and their sds together would send the sds to zero.
-        free = ~problem.layout.mask(lambda part: part.is_variance)
+        free = ~variances
     optimum = problem.maximize(np.random.default_rng(fit.seed))
     spread, moving = optimum.covariance(), np.ix_(free, free)
     inverse = np.linalg.inv(np.linalg.inv(spread)[moving]) if not free.all() else spread

@@ -5,8 +5,9 @@ import pandas as pd
 
 from bayesfish.assess import compat
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.mixing import ESS_LIMIT, RHAT_LIMIT, mixing_table
+from bayesfish.assess.inference.mixing import ESS_LIMIT, RHAT_LIMIT, checked, mixing_table
 from bayesfish.diagnose.common import elements, require
+from bayesfish.errors import InputError
 
 
 def convergence(fit: Fit) -> pd.DataFrame:
@@ -17,7 +18,7 @@ def convergence(fit: Fit) -> pd.DataFrame:
         with R-hat below 1.01 and both effective sample sizes above 400.
     """
     require(fit, "The check of convergence", "nuts")
-    posterior = fit.posterior.drop_vars(["numbers", "f"], errors="ignore")
+    posterior = checked(fit.posterior)
     mixing = mixing_table(posterior)
     by_label = elements(fit._draws(), map(str, posterior.data_vars))
     values = np.column_stack([by_label[label] for label in mixing["quantity"]])
@@ -38,7 +39,10 @@ def convergence(fit: Fit) -> pd.DataFrame:
 def chains(fit: Fit) -> pd.DataFrame:
     """`chain, draws, divergences, bfmi`. A BFMI below 0.3 means that energy was explored poorly."""
     require(fit, "The check of the chains", "nuts")
-    assert fit.sample_stats is not None
+    if fit.sample_stats is None:
+        raise InputError(
+            "The check of the chains needs the statistics of NUTS. These draws have none."
+        )
     statistics = fit.sample_stats.transpose("chain", "draw")
     return pd.DataFrame(
         {

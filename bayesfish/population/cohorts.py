@@ -1,5 +1,7 @@
 """Survival, catch and spawning biomass at age. Arrays end in (year, age) or in (age)."""
 
+from typing import Any
+
 import numpy as np
 
 from bayesfish._types import Array
@@ -44,3 +46,18 @@ def spawning_biomass(
     """SSB = sum over ages of N exp(-F f_spawn - M m_spawn) x weight x maturity."""
     alive = numbers * np.exp(-f * f_before_spawning - m * m_before_spawning)
     return (alive * (weight * maturity)).sum(axis=-1)
+
+
+def series(
+    numbers: Array, f: Array, m: Array, biology: Any, fbar: tuple[int, int] | Array
+) -> dict[str, Array]:
+    """SSB, Fbar, recruits, biomass and catch. `fbar` has the places of its first and last age."""
+    names = "stock_weight", "maturity", "f_before_spawning", "m_before_spawning", "catch_weight"
+    *spawning, catch_weight = (np.asarray(biology[name]) for name in names)
+    return {
+        "ssb": spawning_biomass(numbers, f, m, *spawning),
+        "fbar": f[..., fbar[0] : fbar[1] + 1].mean(axis=-1),
+        "recruits": numbers[..., 0],
+        "biomass": (numbers * spawning[0]).sum(axis=-1),
+        "catch": (catch_numbers(numbers, f, m) * catch_weight).sum(axis=-1),
+    }

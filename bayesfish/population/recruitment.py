@@ -50,7 +50,7 @@ class Curve(ABC):
         """log(R/R0), with the functions of NumPy or of PyTensor."""
 
     @abstractmethod
-    def from_steepness(self, unfished: Array, h: Array, spr: Array) -> tuple[Array, Array]:
+    def from_steepness(self, unfished: Any, h: Any, spr: Any, library: Any = np) -> tuple[Any, Any]:
         """a and b, from R0, h and the unfished SSB per recruit."""
 
     def recruits(self, ssb: Array, a: Array, b: Array) -> Array:
@@ -91,7 +91,7 @@ class BevertonHolt(Curve):
     def log_relative(self, s: Any, h: Any, library: Any = np) -> Any:
         return library.log(4 * h * s / (1 - h + (5 * h - 1) * s))
 
-    def from_steepness(self, unfished: Array, h: Array, spr: Array) -> tuple[Array, Array]:
+    def from_steepness(self, unfished: Any, h: Any, spr: Any, library: Any = np) -> tuple[Any, Any]:
         return 4 * h * unfished / (5 * h - 1), unfished * spr * (1 - h) / (5 * h - 1)
 
 
@@ -112,8 +112,8 @@ class Ricker(Curve):
     def log_relative(self, s: Any, h: Any, library: Any = np) -> Any:
         return library.log(s) + 1.25 * library.log(5 * h) * (1 - s)
 
-    def from_steepness(self, unfished: Array, h: Array, spr: Array) -> tuple[Array, Array]:
-        return (5 * h) ** 1.25 / spr, 1.25 * np.log(5 * h) / (unfished * spr)
+    def from_steepness(self, unfished: Any, h: Any, spr: Any, library: Any = np) -> tuple[Any, Any]:
+        return (5 * h) ** 1.25 / spr, 1.25 * library.log(5 * h) / (unfished * spr)
 
 
 class Segmented(Curve):
@@ -133,7 +133,7 @@ class Segmented(Curve):
     def log_relative(self, s: Any, h: Any, library: Any = np) -> Any:
         return -library.logaddexp(0, -SHARPNESS * library.log(5 * h * s)) / SHARPNESS
 
-    def from_steepness(self, unfished: Array, h: Array, spr: Array) -> tuple[Array, Array]:
+    def from_steepness(self, unfished: Any, h: Any, spr: Any, library: Any = np) -> tuple[Any, Any]:
         return 5 * h / spr, unfished * spr / (5 * h)
 
 
@@ -155,8 +155,8 @@ class Mean(Curve):
     def log_relative(self, s: Any, h: Any, library: Any = np) -> Any:
         return library.zeros_like(s)
 
-    def from_steepness(self, unfished: Array, h: Array, spr: Array) -> tuple[Array, Array]:
-        return unfished, np.zeros_like(unfished)
+    def from_steepness(self, unfished: Any, h: Any, spr: Any, library: Any = np) -> tuple[Any, Any]:
+        return unfished, library.zeros_like(unfished)
 
 
 CURVES = {curve.name: curve for curve in (BevertonHolt(), Ricker(), Segmented(), Mean())}

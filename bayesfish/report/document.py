@@ -23,6 +23,7 @@ _FAMILIES = {
     "catch-at-age": "Statistical catch at age",
     "production": "Surplus production",
     "state-space": "State-space catch at age",
+    "pymc": "A PyMC model",
 }
 
 
@@ -124,7 +125,9 @@ def _subtitle(contents: Contents) -> str:
     if fit is not None and fit.method == "ensemble":
         what = "An ensemble of assessments"
     elif fit is not None:
-        family = _FAMILIES.get(fit.model.family)
+        base = getattr(fit.model, "base", fit.model)
+        family = _FAMILIES.get(base.family)
+        family = f"{family}, extended," if base is not fit.model else family
         what = f"{family} by {method_name(fit.method)}" if family else method_name(fit.method)
     ages = f", ages {spans(stock.ages)}{'+' * stock.plus_group}" if stock.has_ages else ""
     return f"{what}, {spans(stock.years)}{ages}"

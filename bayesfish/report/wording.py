@@ -44,6 +44,7 @@ _METHODS = {
     "nuts": "NUTS",
     "ml": "maximum likelihood",
     "xsa": "XSA",
+    "imported": "another sampler",
     "residual-bootstrap": "residual bootstrap",
     "parametric-bootstrap": "parametric bootstrap",
 }

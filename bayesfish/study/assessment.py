@@ -18,7 +18,7 @@ from bayesfish.data.covariates import read_covariates
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 from bayesfish.study.request import Request, merged
-from bayesfish.study.settings import FitTable, Table
+from bayesfish.study.settings import METHODS, FitTable, Table
 from bayesfish.study.template import default_model
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ class Assessment:
     @classmethod
     def of(cls, fit: Fit) -> Self:
         """The assessment that gave a saved fit, as a base for variations on it."""
-        method = fit.method if fit.method != "xsa" and fit.method != "ensemble" else None
+        method = fit.method if fit.method in METHODS else None
         options = {k: v for k, v in fit._options.items() if k in FitTable.model_fields}
         return cls(fit.stock, fit.model, FitTable(method=method, **options), {fit.method: fit})
 

@@ -36,6 +36,8 @@ _TYPICAL_SD = {"ps": 0.35, "surface": 0.35, "rw": 0.12, "ar1": 0.25, "iid": 0.25
 CORRELATION = Prior(dist="Normal", mu=0.3, sigma=0.35, lower=-0.9, upper=0.9)
 RECRUITMENT_SD = Prior(dist="LogNormal", median=0.55, sigma=0.4)
 M_LEVEL = Prior(dist="LogNormal", median=1.0, sigma=0.2)
+# Maximum likelihood takes this times the cube of how far a log sd lies below its floor.
+FLOOR_STIFFNESS = 1e4
 
 
 class Settings(Protocol):

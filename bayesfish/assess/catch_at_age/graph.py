@@ -1,161 +1,148 @@
-"""The catch-at-age model as a plain PyMC graph, with its data in shared variables."""
+"""The catch-at-age model as a PyMC graph. This defines it; the kernel only speeds it up."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesfish.assess.catch_at_age.layout import Block, Layout
+from bayesfish._types import Array
+from bayesfish.assess.catch_at_age.defaults import FLOOR_STIFFNESS
+from bayesfish.assess.catch_at_age.layout import Layout
+from bayesfish.assess.catch_at_age.names import for_index, slugs
 from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
+from bayesfish.assess.graph import ages, observations
+from bayesfish.assess.graph.likelihood import likelihood, log_catchability
+from bayesfish.assess.graph.model import Graph, current, is_replaced, notes, process, report
 from bayesfish.assess.graph.priors import prior_variable
-from bayesfish.population.recruitment import CURVES
-
-_BY_CELL = ("year", "age")
+from bayesfish.assess.graph.recruitment import about_curve
+from bayesfish.assess.graph.smooths import effect
+from bayesfish.assess.prior_kernels import to_bounded
 
 
 def build_graph(problem: CatchAtAgeProblem) -> Any:
     """Its variables have the names that they have in a fit's posterior."""
-    stock, layout = problem.stock, problem.layout
-    coords = {"year": stock.years, "age": stock.ages, "observation": range(len(layout.seen.year))}
-    with pm.Model(coords=coords) as model:
-        data = {
-            name: pm.Data(str(name), values.values.copy(), dims=_BY_CELL)
-            for name, values in stock.data.items()
-            if values.ndim == 2 and not str(name).startswith(("catch_numbers", "land", "discards"))
-        }
-        scalars = {
-            name: prior_variable(name, s.prior) if s.prior else pm.Data(name, s.fixed)
-            for name, s in layout.scalars.items()
-        }
-        eta = _linear_predictors(model, layout, scalars)
-        shape = data["maturity"].shape
-        f = pt.set_subtensor(pt.zeros(shape.prod())[layout.fished], pt.exp(eta[layout.spans["f"]]))
-        f = pm.Deterministic("f", f.reshape(shape), dims=_BY_CELL)
-        m = scalars.get("m_level", 1.0) * data["natural_mortality"]
-        log_recruits, z = eta[layout.spans["r"]], f + m
-        ahead = _numbers(
-            log_recruits, eta[layout.spans["n1"]], z, len(stock.ages), stock.plus_group
-        )
-        numbers = pm.Deterministic("numbers", ahead[:-1], dims=_BY_CELL)
-        caught = numbers * f / z * -pt.expm1(-z)
-        spawning = numbers * pt.exp(-f * data["f_before_spawning"] - m * data["m_before_spawning"])
+    stock, layout, settings = problem.stock, problem.layout, problem.model
+    with Graph(coords={"year": stock.years, "age": stock.ages}) as graph:
+        submodels, shape = _Submodels(layout, problem.start()), ages.require_ages(stock)
 
-        assert stock.fbar is not None
-        in_fbar = (stock.ages >= stock.fbar[0]) & (stock.ages <= stock.fbar[1])
-        series = {
-            "ssb": (spawning * data["stock_weight"] * data["maturity"]).sum(axis=1),
-            "fbar": f @ pm.Data("fbar_weight", in_fbar / in_fbar.sum(), dims="age"),
-            "recruits": numbers[:, 0],
-            "biomass": (numbers * data["stock_weight"]).sum(axis=1),
-            "catch": (caught * data["catch_weight"]).sum(axis=1),
-        }
-        for name, values in series.items():
-            pm.Deterministic(name, values, dims="year")
-        if problem.model.recruitment != "none":
-            deviations = log_recruits - _log_curve(problem, scalars, spawning)
-            rho = scalars.get("recruitment_rho", 0.0)
-            pm.Potential("recruitment", _ar1(deviations[None], scalars["recruitment_sd"], rho))
-        _observe(problem, eta, ahead, f, m, caught)
-    return model
+        def usual_f() -> Any:
+            cells = pt.zeros(np.prod(shape))[layout.fished]
+            return pt.set_subtensor(cells, pt.exp(submodels.log("f"))).reshape(shape)
 
+        def usual_m() -> Any:
+            own = is_replaced("natural_mortality")
+            m = (
+                stock["natural_mortality"].values
+                if own
+                else ages.quantity(stock, "natural_mortality")
+            )
+            return submodels.scalar("m_level", 1.0) * pt.as_tensor(m)
 
-def _linear_predictors(model: Any, layout: Layout, scalars: dict[str, Any]) -> Any:
-    eta = pt.zeros(len(layout.guess))
-    for name, scalar in layout.scalars.items():
-        if scalar.cells:
-            eta = pt.inc_subtensor(eta[scalar.cells], pt.log(scalars[name]))
-    for name in dict.fromkeys(block.name for block in layout.blocks):
-        blocks = [block for block in layout.blocks if block.name == name]
-        columns = np.hstack([block.columns for block in blocks])
-        model.add_coord(f"{name}_element", np.arange(columns.shape[1]))
-        effect = pm.Data(f"{name}_design", columns) @ _coefficients(blocks[0], scalars)
-        eta = pt.inc_subtensor(eta[blocks[0].cells], effect)
-    return eta
+        def usual_recruits() -> Any:
+            return pt.exp(submodels.log("r")[: shape[0]])
 
+        f = report("f", process("f", usual_f, shape) * ~stock.closed[:, None], ages.BY_CELL)
+        m = process("natural_mortality", usual_m, shape)
+        if is_replaced("natural_mortality"):
+            report("natural_mortality", m, ages.BY_CELL)
+        recruits = process("recruitment", usual_recruits, shape[:1], aliases=["recruits"])
+        numbers = ages.numbers_at_age(stock, pt.log(recruits), submodels.log("n1"), f + m)
+        history = report("numbers", numbers, ages.BY_CELL), f, m
+        for name, values in ages.series(stock, *history).items():
+            report(name, values, "year")
 
-def _coefficients(block: Block, scalars: dict[str, Any]) -> Any:
-    dims = f"{block.name}_element"
-    if block.prior:
-        return prior_variable(block.name, block.prior, dims)
-    if block.sd and not block.rho:
-        return pm.Normal(block.name, 0, scalars[block.sd], dims=dims)
-    values = pm.Flat(block.name, dims=dims)
-    if block.sd and block.rho:
-        series = values.reshape((-1, block.period))
-        pm.Potential(f"{block.name}_prior", _ar1(series, scalars[block.sd], scalars[block.rho]))
-    return values
-
-
-def _ar1(series: Any, sd: Any, rho: Any) -> Any:
-    first = pm.logp(pm.Normal.dist(0, sd), series[:, 0])
-    later = pm.logp(pm.Normal.dist(rho * series[:, :-1], sd * pt.sqrt(1 - rho**2)), series[:, 1:])
-    return first.sum() + later.sum()
-
-
-def _numbers(log_recruits: Any, log_first_year: Any, z: Any, ages: int, plus_group: bool) -> Any:
-    """With one more year than Z has. Each age is the one before it, shifted by a year."""
-    columns = [pt.concatenate([log_recruits, log_recruits[-1:]])[: z.shape[0] + 1]]
-    for a in range(1, ages):
-        columns.append(pt.concatenate([log_first_year[a - 1 : a], columns[-1][:-1] - z[:, a - 1]]))
-    if plus_group:
-        # N[y] = sum over x <= y of arrivals[x] exp(D[x] - D[y]), where D adds up the group's Z.
-        # D is measured from its middle, which keeps the exponentials within range.
-        decay = pt.concatenate([pt.zeros(1), pt.cumsum(z[:, -1])]) - z[:, -1].sum() / 2
-        columns[-1] = pt.log(pt.cumsum(pt.exp(columns[-1] + decay))) - decay
-    return pt.exp(pt.stack(columns, axis=1))
-
-
-def _log_curve(problem: CatchAtAgeProblem, scalars: dict[str, Any], spawning: Any) -> Any:
-    curve, unfished = problem.layout.spawners, scalars["unfished_recruits"]
-    if "steepness" not in scalars:
-        return pt.log(unfished)
-    biology = pm.Data("mean_biology", curve.biology)
-    m = scalars.get("m_level", 1.0) * biology[0]
-    spawners = biology[1] * pt.exp(m - pt.cumsum(m) - m * biology[2])
-    per_recruit = spawners.sum()
-    if problem.stock.plus_group:
-        per_recruit += spawners[-1] / pt.expm1(m[-1])
-    fecundity = pm.Data("fecundity", curve.fecundity)
-    ssb = (spawning * fecundity).sum(axis=1)[pm.Data("parents", curve.parents)]
-    s, h = ssb / (unfished * per_recruit), scalars["steepness"]
-    return pt.log(unfished) + CURVES[str(problem.model.recruitment)].log_relative(s, h, pt)
+        classes = len(layout.spawners.parents)
+        if settings.recruitment != "none" and "log_recruits" in graph:
+            names = "unfished_recruits", "steepness", "recruitment_sd", "recruitment_rho"
+            about_curve(
+                *(stock, settings.recruitment, submodels.log("r"), history),
+                *(submodels.scalar(name, 0.0) for name in names),
+                classes=classes,
+                projected=not is_replaced("recruitment"),
+            )
+        if classes > shape[0] and not is_replaced("recruitment"):
+            report("recruits_next", pt.exp(submodels.log("r")[-1]))
+        _observe(problem, submodels, history)
+        notes().remarks += problem.notes
+        notes().complete = True
+    return graph
 
 
 def _observe(
-    problem: CatchAtAgeProblem, eta: Any, numbers: Any, f: Any, m: Any, caught: Any
+    problem: CatchAtAgeProblem, submodels: "_Submodels", history: tuple[Any, Any, Any]
 ) -> None:
-    layout, seen = problem.layout, problem.layout.seen
-    arrays = {
-        "part_row": seen.row,
-        "part_cell": seen.cell,
-        "part_f_cell": seen.f_cell,
-        "part_is_catch": seen.is_catch[seen.row].astype(float),
-        "part_scale": seen.scale,
-        "part_f_share": seen.f_share,
-        "part_m_share": seen.m_share,
-    }
-    row, cell, within, is_catch, scale, f_share, m_share = (
-        pm.Data(*pair) for pair in arrays.items()
-    )
-    arrays = {"log_observed": seen.observed, "se": seen.se, "weight": seen.weight}
-    arrays |= {"q_cell": layout.q_cell, "sd_cell": layout.sd_cell}
-    observed, se, weight, q_cell, sd_cell = (
-        pm.Data(*pair, dims="observation") for pair in arrays.items()
-    )
+    stock, layout, settings = problem.stock, problem.layout, problem.model
+    seen, rows, short = layout.seen, problem.observations, slugs([i.name for i in stock.indices])
 
-    alive = numbers.ravel()[cell] * pt.exp(
-        -f_share * f.ravel()[within] - m_share * m.ravel()[within]
-    )
-    parts = scale * (is_catch * caught.ravel()[within] + (1 - is_catch) * alive)
-    mean = pt.log(pt.inc_subtensor(pt.zeros_like(observed)[row], parts)) + eta[q_cell] * (
-        q_cell >= 0
-    )
-    sd = pt.sqrt(se**2 + pt.exp(2 * eta[sd_cell]) * (sd_cell >= 0))
-    family, settings = pm.Normal, {"mu": mean, "sigma": sd}
-    if problem.model.errors == "student-t":
-        family, settings["nu"] = pm.StudentT, pm.Data("nu", problem.model.degrees_of_freedom)
-    if (seen.weight == 1).all():
-        family("log_observation", **settings, observed=observed, dims="observation")
-    else:
-        pm.Potential("log_observation", weight * pm.logp(family.dist(**settings), observed))
+    def usual_log_q(name: str) -> Any:
+        span, cells = for_index("q", short[name]), layout.q_cell[seen.source == name]
+        if span not in layout.spans:
+            return pt.zeros(len(cells))
+        return submodels.log(span)[cells - layout.spans[span].start]
+
+    log_q = log_catchability(stock, rows, usual_log_q)
+    observations.report_catchability(stock, seen, log_q)
+    later = observations.next_recruits(stock, seen, history[0][:, 0])
+    mean = observations.log_expected(stock, seen, *history, later) + log_q
+
+    first, last = layout.spans["sd"].start, layout.spans["sd"].stop
+    spans = [n for n, cells in layout.spans.items() if n != "sd" and first <= cells.start < last]
+    current().add_coord("log_sd_element", np.arange(last - first))
+    log_sd = report("log_sd", pt.concatenate([*map(submodels.log, spans)]), "log_sd_element")
+    estimated = pt.exp(log_sd)[np.maximum(layout.sd_cell - first, 0)] * (layout.sd_cell >= 0)
+    sd = pt.sqrt(seen.se**2 + estimated**2)
+    likelihood(rows, mean, sd, settings.errors, settings.degrees_of_freedom)
+    if settings.min_sd:
+        notes().penalties.append(
+            -FLOOR_STIFFNESS * pt.maximum(np.log(settings.min_sd) - log_sd, 0) ** 3
+        )
+
+
+class _Submodels:
+    """Adds the parameters of a formula to the graph when its values are first asked for."""
+
+    def __init__(self, layout: Layout, start: Array) -> None:
+        self._layout, self._start = layout, start
+        self.log, self.scalar = cache(self._log), cache(self._scalar)
+
+    def _scalar(self, name: str, absent: float = np.nan) -> Any:
+        scalar = self._layout.scalars.get(name)
+        if scalar is None:
+            return absent
+        notes().roles[name] = "variance" if scalar.is_variance else "mean"
+        if scalar.prior is None:
+            return pm.Data(name, scalar.fixed)
+        if scalar.cells:
+            notes().vague.add(name)
+        start = to_bounded(self._start[scalar.at], *scalar.prior._support())
+        return prior_variable(name, scalar.prior, start=start)
+
+    def _log(self, span: str) -> Any:
+        """The level plus the effects, in each cell of the submodel."""
+        layout, cells = self._layout, self._layout.spans[span]
+        total = pt.zeros(cells.stop - cells.start)
+        for name, scalar in layout.scalars.items():
+            if scalar.cells == cells:
+                total += pt.log(self.scalar(name))
+        for name in dict.fromkeys(block.name for block in layout.blocks if block.cells == cells):
+            blocks = [block for block in layout.blocks if block.name == name]
+            first = blocks[0]
+            total += effect(
+                name,
+                np.hstack([block.columns for block in blocks]),
+                prior=first.prior,
+                sd=first.sd and self.scalar(first.sd),
+                rho=first.rho and self.scalar(first.rho),
+                period=first.period,
+                start=np.hstack([self._start[block.at] for block in blocks]),
+            )
+            if first.prior:
+                notes().vague.add(name)
+                notes().roles[name] = "variance" if first.is_variance else "mean"
+            ends = np.cumsum([0, *(block.columns.shape[1] for block in blocks)])
+            for block, at in zip(blocks, ends, strict=False):
+                if block.slope:
+                    report(block.slope[0], current()[name][at] * block.slope[1])
+        return total

@@ -65,17 +65,8 @@ class History:
 
     def dataset(self) -> xr.Dataset:
         layout, stock, years = self.layout, self.stock, len(self.stock.years)
-        weight = stock["stock_weight"].values
-        caught = cohorts.catch_numbers(self.numbers, self.f, self.m)
-        assert stock.fbar is not None
-        in_fbar = (stock.ages >= stock.fbar[0]) & (stock.ages <= stock.fbar[1])
-        by_year = {
-            "ssb": self.ssb(weight * stock["maturity"].values),
-            "fbar": self.f[:, :, in_fbar].mean(axis=2),
-            "recruits": self.recruits[:, :years],
-            "biomass": (self.numbers * weight).sum(axis=2),
-            "catch": (caught * stock["catch_weight"].values).sum(axis=2),
-        }
+        in_fbar = np.array(stock.fbar) - stock.ages[0]
+        by_year = cohorts.series(self.numbers, self.f, self.m, stock.data, in_fbar)
         single = dict(self.scalars)
         if self.recruits.shape[1] > years:
             single["recruits_next"] = self.recruits[:, -1]

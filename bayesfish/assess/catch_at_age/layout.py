@@ -19,6 +19,7 @@ from bayesfish.assess.catch_at_age.observations import Observations
 from bayesfish.assess.catch_at_age.recruitment import spawners_of
 from bayesfish.assess.formula.design import design
 from bayesfish.assess.formula.parse import parse
+from bayesfish.assess.inference.estimation import Parts
 from bayesfish.assess.priors import Prior
 from bayesfish.assess.problem import CATCH
 from bayesfish.data.labels import spans
@@ -141,6 +142,11 @@ class Layout:
         for part in self._free:
             mask[part.at] = wanted(part)
         return mask
+
+    def parts(self) -> Parts:
+        variance = self.mask(lambda part: part.is_variance)
+        of_effects = self.mask(lambda part: part.is_variance and part.cells is None)
+        return Parts(self.labels, variance, of_effects, self.mask(is_random))
 
     def _add_observed(
         self, submodel: str, index: str | None, source: str, cell: Whole, guess: Array

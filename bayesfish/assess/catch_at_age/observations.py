@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -47,6 +48,11 @@ class Observations:
     def row(self) -> Whole:
         """The observation that each part belongs to."""
         return np.repeat(np.arange(len(self.parts)), self.parts)
+
+    def table(self) -> pd.DataFrame:
+        """As `Problem.observations`."""
+        columns = ("source", "year", "age", "observed", "weight")
+        return pd.DataFrame({name: getattr(self, name) for name in columns})
 
     def log_expected(self, numbers: Array, f: Array, m: Array, catch: Array) -> Array:
         """The log of each sum, before q, from arrays by (sample, year, age)."""
@@ -152,7 +158,10 @@ def _index(index: Index, stock: Stock, knows_recruits: bool) -> tuple[Observatio
     else:
         first, last = index.ages or (ages[0], ages[-1])
         last = ages[-1] if index.plus_group else last
-        scale = stock["stock_weight"].values[biology] * ((ages >= first) & (ages <= last))
+        weights = stock["stock_weight"].values[biology]
+        scale = np.where(index.kind == "abundance", 1.0, weights) * (
+            (ages >= first) & (ages <= last)
+        )
         if index.kind == "ssb":
             scale = scale * stock["maturity"].values[biology]
             f_share, m_share = (stock[f"{x}_before_spawning"].values[biology] for x in "fm")

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesfish._types import Array
-from bayesfish.assess.catch_at_age import defaults, estimation, starts
+from bayesfish.assess.catch_at_age import defaults, starts
 from bayesfish.assess.catch_at_age.cohort_analysis import rough_history
 from bayesfish.assess.catch_at_age.history import History, log_predicted
 from bayesfish.assess.catch_at_age.identify import check_identified
@@ -18,6 +18,7 @@ from bayesfish.assess.catch_at_age.kernel.density import kept_penalties, unwhite
 from bayesfish.assess.catch_at_age.kernel.space import sampling_space
 from bayesfish.assess.catch_at_age.layout import Layout, is_random
 from bayesfish.assess.catch_at_age.observations import gather
+from bayesfish.assess.inference import estimation
 from bayesfish.assess.inference.multistart import best_optimum
 from bayesfish.assess.inference.newton import Density, Optimum
 from bayesfish.assess.inference.space import Space
@@ -55,8 +56,7 @@ class CatchAtAgeProblem(Problem):
 
     @cached_property
     def observations(self) -> pd.DataFrame:  # type: ignore[override]
-        columns = ("source", "year", "age", "observed", "weight")
-        return pd.DataFrame({name: getattr(self.layout.seen, name) for name in columns})
+        return self.layout.seen.table()
 
     @cached_property
     def _posterior_data(self) -> Arrays:
@@ -96,11 +96,11 @@ class CatchAtAgeProblem(Problem):
         layout, others = self.layout, self.model.starts - 1 if start is None else 0
         if start is None:
             check_identified(layout, self.stock, self.start())
-            start = estimation.fit_means(self.log_density, self.start(), layout)
-        found = [estimation.local_maximum(self.objective, start, layout)]
+            start = estimation.fit_means(self.log_density, self.start(), layout.parts())
+        found = [estimation.local_maximum(self.objective, start, layout.parts())]
         if others:
             dispersed = starts.dispersed_starts(layout, self.stock, others)
-            found += estimation.other_maxima(self.objective, found[0], dispersed, layout)
+            found += estimation.other_maxima(self.objective, found[0], dispersed, layout.parts())
         best = best_optimum(found, lambda theta: self.derive(theta[None])["ssb"].values[0, -1])
         penalties = kept_penalties(best.theta, self._likelihood_data)
         return replace(best, value=best.value - penalties, notes=best.notes + self._floored(best))
@@ -129,6 +129,9 @@ class CatchAtAgeProblem(Problem):
                 'the model "catch-at-age".'
             )
         return tuple(found)
+
+    def variances(self) -> estimation.Mask:
+        return self.layout.parts().variance
 
     def count_parameters(self) -> int:
         return int((~self.layout.mask(is_random)).sum())

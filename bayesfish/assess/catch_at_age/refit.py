@@ -6,12 +6,10 @@ import numpy as np
 
 from bayesfish._types import Array
 from bayesfish.assess.catch_at_age.history import History
-from bayesfish.assess.catch_at_age.layout import is_random
 from bayesfish.assess.catch_at_age.model import CatchAtAge
 from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
 from bayesfish.assess.catch_at_age.starts import nearest
-from bayesfish.assess.inference import newton
-from bayesfish.assess.inference.laplace import holding
+from bayesfish.assess.inference.estimation import nearby_maximum
 from bayesfish.data.stock import Stock
 
 
@@ -39,11 +37,8 @@ def refit(model: CatchAtAge, stock: Stock, previous: Refit | None = None) -> Ref
         optimum = problem.maximize(np.random.default_rng(0))
         theta, converged = optimum.theta, optimum.converged
     else:
-        theta = _carried_over(problem, previous)
-        penalised = layout.mask(is_random).any()
-        free = layout.mask(lambda part: not (penalised and part.is_variance))
-        function = holding(problem.objective, theta, free)
-        theta[free], converged = _finish(function, theta[free])
+        start = _carried_over(problem, previous)
+        theta, converged = nearby_maximum(problem.objective, start, layout.parts())
     history = History(layout, stock, theta[None])
     return Refit(
         numbers=history.numbers[0],
@@ -64,15 +59,3 @@ def _carried_over(problem: CatchAtAgeProblem, previous: Refit) -> Array:
             last = old[-ages:] if name == "f" else np.median(old, keepdims=True)
             eta[cells] = np.append(old, np.resize(last, count))[:count]
     return nearest(problem.layout, eta, previous.scalars)
-
-
-def _finish(function: newton.Density, theta: Array) -> tuple[Array, bool]:
-    """One Hessian and then BFGS is usually enough. Newton's method is slower, and surer."""
-    value, gradient = function(theta)
-    if not np.isfinite(value):
-        return theta, False
-    here = newton.Optimum(theta, value, newton.hessian(function, theta, gradient), False)
-    theta, _, _, arrived = newton.polish(function, theta, here.covariance(floor=1.0))
-    if not arrived:
-        theta, _, _, arrived = newton.climb(function, theta, 30)
-    return theta, arrived

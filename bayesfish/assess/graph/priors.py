@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayesfish.assess.graph.model import Role, notes
 from bayesfish.assess.prior_kernels import to_bounded
 from bayesfish.assess.prior_tables import DensityTable
 from bayesfish.assess.priors import SETTINGS, Prior
@@ -13,7 +14,9 @@ from bayesfish.assess.priors import SETTINGS, Prior
 _AS_POTENTIALS = ("LogFlat", "LogUniform", "Tabulated")
 
 
-def prior_variable(name: str, prior: Prior, dims: str | None = None, start: Any = None) -> Any:
+def prior_variable(
+    name: str, prior: Prior, dims: str | None = None, start: Any = None, role: Role | None = None
+) -> Any:
     """A random variable with this prior, whose settings are shared variables.
 
     It is sampled on the scale of `prior_kernels.constrain`, so the graph and the kernel have
@@ -40,6 +43,9 @@ def prior_variable(name: str, prior: Prior, dims: str | None = None, start: Any 
             value = pm.Truncated(name, whole, *bounds, dims=dims, default_transform=transform)
     if start is not None:
         model.set_initval(value, np.full(len(model.coords[dims]) if dims else (), start, float))
+    notes().priors[name] = prior
+    if role:
+        notes().roles[name] = role
     return value
 
 

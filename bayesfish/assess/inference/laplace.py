@@ -9,8 +9,6 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from bayesfish._types import Array
 from bayesfish.assess.inference.newton import Density, Restricted, climb, polish
 
-holding = Restricted
-
 
 @dataclass(frozen=True)
 class InnerMode:

@@ -4,8 +4,10 @@ These equal ArviZ's, which a test checks. They work on all quantities at once, b
 sampler asks after every round and ArviZ's loop would take longer than the sampling.
 """
 
+from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,42 @@ from bayesfish._types import Array
 
 RHAT_LIMIT = 1.01
 ESS_LIMIT = 400
+_TABLES = ("numbers", "f", "natural_mortality")
+
+
+def verdict(
+    posterior: xr.Dataset, divergences: int, free: Collection[str] = ()
+) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """The statistics of convergence, and the checks that fail. `free` are always checked."""
+    table = mixing_table(checked(posterior, free))
+    statistics = {
+        "rhat_max": float(table["rhat"].fillna(np.inf).max()),
+        "ess_min": float(table["ess_bulk"].fillna(0).min()),
+        "ess_tail_min": float(table["ess_tail"].fillna(0).min()),
+        "divergences": divergences,
+    }
+    failures = []
+    if not statistics["rhat_max"] < RHAT_LIMIT:
+        worst = table["quantity"][table["rhat"].fillna(np.inf).idxmax()] if len(table) else "all"
+        failures.append(f"R-hat is {statistics['rhat_max']:.3f} for {worst} (limit {RHAT_LIMIT})")
+    for kind in ("bulk", "tail") if len(table) else ():
+        sizes = table[f"ess_{kind}"].fillna(0)
+        if sizes.min() <= ESS_LIMIT:
+            worst = table["quantity"][sizes.idxmin()]
+            failures.append(f"{kind} ESS is {sizes.min():.0f} for {worst} (limit {ESS_LIMIT})")
+    if divergences:
+        failures.append(f"{divergences} draws diverged")
+    return statistics, tuple(failures)
+
+
+def checked(posterior: xr.Dataset, free: Collection[str] = ()) -> xr.Dataset:
+    """Less the large tables, whose cells are tied to the parameters and series that stay."""
+    tied = [
+        name
+        for name, variable in posterior.data_vars.items()
+        if name in _TABLES or {"observation", "prior"} & set(variable.dims)
+    ]
+    return posterior.drop_vars([name for name in tied if name not in free])
 
 
 def mixing_table(posterior: xr.Dataset) -> pd.DataFrame:

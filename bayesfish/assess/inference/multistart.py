@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesfish._types import Array
-from bayesfish.assess.inference.laplace import holding
-from bayesfish.assess.inference.newton import Density, Optimum, climb, polish
+from bayesfish.assess.inference.newton import Density, Optimum, Restricted, climb, polish
 
 # Another optimum is a rival if it is within this much log-likelihood of the best,
 RIVAL_GAP = 2.0
@@ -73,7 +72,7 @@ def other_peaks(
 
     def ascend(theta: Array, from_phase: int = 0) -> float:
         for free, guide in zip(phases[from_phase:], guides[from_phase:], strict=True):
-            part = holding(function, theta, free)
+            part = Restricted(function, theta, free)
             tolerance = 1e-5 if free is phases[-1] else 1e-2
             theta[free], value, _, arrived = polish(part, theta[free], guide, 400, tolerance)
             if not arrived:

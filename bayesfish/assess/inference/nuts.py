@@ -13,7 +13,7 @@ from bayesfish._cores import local_cores
 from bayesfish._spec import Spec
 from bayesfish._types import Array
 from bayesfish.assess.inference.chains import Chains, Progress, run_chains
-from bayesfish.assess.inference.mixing import ESS_LIMIT, RHAT_LIMIT, mixing_table
+from bayesfish.assess.inference.mixing import verdict
 from bayesfish.assess.inference.space import Space
 
 if TYPE_CHECKING:
@@ -21,8 +21,6 @@ if TYPE_CHECKING:
 
 _TARGETS = (0.9, 0.95, 0.99, 0.999)
 _PILOT_DRAWS, _BLOCK = 200, 250
-# Each cell of these is tied to the free parameters and the series, which are all checked.
-_UNCHECKED = ("numbers", "f")
 
 
 class Sampling(Spec):
@@ -123,28 +121,10 @@ def _summarise(
     z = chains.points[:, ::thin]
     points = space.points(z.reshape(-1, size))
     posterior = by_chain(_derive(problem, space, points, options.cores), count)
-    table = mixing_table(posterior.drop_vars(_UNCHECKED, errors="ignore"))
-    statistics = {
-        "rhat_max": float(table["rhat"].fillna(np.inf).max()),
-        "ess_min": float(table["ess_bulk"].fillna(0).min()),
-        "ess_tail_min": float(table["ess_tail"].fillna(0).min()),
-        "divergences": int(chains.statistics["diverging"].sum()),
-        "target_accept": target,
-        "draws": length,
-        "thin": thin,
-        "gradients": int(chains.statistics["n_steps"].sum()),
-    }
-    failures = []
-    if not statistics["rhat_max"] < RHAT_LIMIT:
-        worst = table["quantity"][table["rhat"].fillna(np.inf).idxmax()] if len(table) else "all"
-        failures.append(f"R-hat is {statistics['rhat_max']:.3f} for {worst} (limit {RHAT_LIMIT})")
-    for kind in ("bulk", "tail") if len(table) else ():
-        sizes = table[f"ess_{kind}"].fillna(0)
-        if sizes.min() <= ESS_LIMIT:
-            worst = table["quantity"][sizes.idxmin()]
-            failures.append(f"{kind} ESS is {sizes.min():.0f} for {worst} (limit {ESS_LIMIT})")
-    if statistics["divergences"]:
-        failures.append(f"{statistics['divergences']} draws diverged")
+    divergences = int(chains.statistics["diverging"].sum())
+    statistics, failures = verdict(posterior, divergences, problem.free_variables())
+    gradients = int(chains.statistics["n_steps"].sum())
+    statistics |= {"target_accept": target, "draws": length, "thin": thin, "gradients": gradients}
 
     kept = {name: values[:, ::thin] for name, values in chains.statistics.items()}
     # A kept draw answers for those thinned away after it, so no divergence is hidden.
@@ -155,7 +135,7 @@ def _summarise(
         {name: (("chain", "draw"), values) for name, values in kept.items()},
         coords={"chain": posterior["chain"], "draw": posterior["draw"]},
     )
-    return Sample(posterior, sample_stats, statistics, tuple(notes), tuple(failures))
+    return Sample(posterior, sample_stats, statistics, tuple(notes), failures)
 
 
 def _derive(problem: "Problem", space: Space, points: Array, cores: int | None) -> xr.Dataset:

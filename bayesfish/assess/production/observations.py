@@ -92,6 +92,15 @@ def observation_table(series: list[Series], observed: Observed) -> pd.DataFrame:
     )
 
 
+def plain_observations(
+    stock: Stock, timing: float, dynamics: str
+) -> tuple[pd.DataFrame, Observed, list[str]]:
+    """The table, the arrays and the notes, for a model that sets no weights or errors."""
+    series, notes = usable_series(ProductionSettings(timing=timing, dynamics=dynamics), stock)
+    observed = joined(series)
+    return observation_table(series, observed), observed, notes
+
+
 def catch_errors(model: ProductionSettings, stock: Stock) -> Array:
     """The log-scale sd of each year's catch. A catch of zero is exact."""
     sd = model.catch_sd

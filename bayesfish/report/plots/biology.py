@@ -71,21 +71,25 @@ def catchability(fit: Fit, *, truth: Any = None) -> Figure:
 
 @styled
 def production_curve(fit: Fit, *, truth: Any = None) -> Figure:
-    """Surplus production against biomass, with the path that catch and biomass took."""
+    """Surplus production against biomass, with the path that catch and biomass took.
+
+    Where r or K changes over the years, the curve is that of the last.
+    """
     fit, true = as_fit(fit, "K", "of a production model"), as_truth(truth)
-    r, capacity, p = (spread(draws_of(fit, name), 2000)[:, None] for name in ("r", "K", "p"))
+    r, capacity, p = (spread(draws_of(fit, name), 2000) for name in ("r", "K", "p"))
+    r, capacity, p = (values.reshape(len(values), -1)[:, -1:] for values in (r, capacity, p))
+    msy, usual_k, usual_p = (np.ravel(fit._band(name, 0.9)[0])[-1] for name in ("msy", "K", "p"))
     biomass, catch = band_of(fit, "biomass")["estimate"], band_of(fit, "catch")["estimate"]
-    end = max(1.25 * fit._band("K", 0.9)[0], 1.05 * biomass.max())
+    end = max(1.25 * usual_k, 1.05 * biomass.max())
     grid = np.linspace(1e-6, 1, 120) * end
     # The line is the curve of the estimates of MSY, K and p, so its peak is the MSY of the tables.
-    msy, usual_k, usual_p = (float(fit._band(name, 0.9)[0]) for name in ("msy", "K", "p"))
     unit = reference_points(1.0, usual_k, usual_p)
     line = surplus(grid, msy / unit.msy, usual_k, usual_p)
     curve = summarise(surplus(grid, r, capacity, p), line)
     figure, (ax,) = panels(1, height=3.6)
     canvas.ribbon(ax, {"biomass": grid, **curve}, "Production, 90% interval", x="biomass")
     if "K" in true:
-        ax.plot(grid, surplus(grid, *(true[n].item() for n in ("r", "K", "p"))), **TRUTH)
+        ax.plot(grid, surplus(grid, *(np.ravel(true[n])[-1] for n in ("r", "K", "p"))), **TRUTH)
     path(ax, biomass, catch, fit.stock.years, "Catch")
     canvas.dots(
         ax,

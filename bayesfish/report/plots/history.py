@@ -12,10 +12,11 @@ from bayesfish.assess.fit import ESTIMATES, SERIES, Fit
 from bayesfish.data.stock import Stock
 from bayesfish.report import canvas
 from bayesfish.report.canvas import BLUE, INK, label, panels, styled
-from bayesfish.report.plots.inputs import Fits, as_fits, as_truth, chosen, draws_of
+from bayesfish.report.plots.inputs import Fits, as_fit, as_fits, as_truth, chosen, draws_of, spread
 from bayesfish.report.wording import name_of, with_unit
 
 TRUTH: dict[str, Any] = {"color": "#99004F", "linestyle": "--", "linewidth": 1.3, "label": "Truth"}
+_BAND = ("estimate", "lower", "upper")
 
 
 @styled
@@ -54,6 +55,38 @@ def series(fits: Fits, quantities: Sequence[str] | None = None, *, truth: Any = 
             ax.plot(true["year"], true[name], **TRUTH)
         frame(ax, name, first.stock)
     return canvas.with_legend(figure)
+
+
+@styled
+def own_variables(fit: Fit, names: Sequence[str] | None = None) -> Figure:
+    """The variables of your own model that are by year, by age or both, with 90% bands.
+
+    One by year and age is shown at its first, middle and last ages.
+
+    Args:
+        fit: Of a `PyMCModel`, an extended model or a trace.
+        names: By default, yours and any process that you replaced.
+    """
+    names = chosen(names, variables_to_draw(as_fit(fit)), "variable by year or age")
+    figure, axes = panels(len(names))
+    for ax, name in zip(axes, names, strict=True):
+        dims = fit.posterior[name].dims[2:]
+        x, bands = dims[0], dict(zip(_BAND, fit._band(name, 0.9), strict=True))
+        along = {x: fit.posterior[x].values}
+        if len(dims) == 1:
+            canvas.ribbon(ax, along | bands, x=x)
+        for number, a in enumerate(spread(np.arange(len(fit.stock.ages)), 3) if dims[1:] else ()):
+            rows = along | {key: values[:, a] for key, values in bands.items()}
+            style = canvas.line_style(number) | {"shade": 0.12}
+            canvas.ribbon(ax, rows, f"Age {fit.stock.ages[a]}", **style)
+        label(ax, name, str(x).capitalize())
+    return canvas.with_legend(figure)
+
+
+def variables_to_draw(fit: Fit) -> list[str]:
+    names = "natural_mortality", "r", "K", *getattr(fit.resolved_model, "variables", ())
+    forms = ("year",), ("age",), ("year", "age")
+    return [n for n in names if n in fit.posterior and fit.posterior[n].dims[2:] in forms]
 
 
 @styled

@@ -15,6 +15,7 @@ from bayesfish.report.contents import Contents
 from bayesfish.report.page import Block, Heading, Items, Picture, Table, Verdict
 from bayesfish.report.plots import biology, fleets, history, reference, refits
 from bayesfish.report.plots.inputs import unused
+from bayesfish.report.sections import own
 from bayesfish.report.sections.tables import frame_table, with_interval
 from bayesfish.report.wording import (
     interval,
@@ -73,6 +74,7 @@ def blocks(contents: Contents) -> Iterator[Block]:
             "The index that one unit of fish at each age gives, with 90% bands; averaged where "
             "it changes over the years. It should suit what is known of the survey's gear.",
         )
+    yield from own.blocks(fit)
     if "ssb" in fit.posterior and isinstance(contents.operating_model, OperatingModel):
         yield from _reference_points(contents.operating_model, fit.stock, truth)
 
@@ -131,7 +133,9 @@ def _kobe(contents: Contents) -> Iterator[Block]:
 
 def _estimates(fit: Fit, truth: xr.Dataset) -> Table:
     rows, uncertain = [], fit.posterior.sizes["draw"] > 1
-    for name in (name for name in (*ESTIMATES, *_PARAMETERS) if name in fit.posterior):
+    # A user's variable of such a name may mean something else, and has a table of its own.
+    ours = [n for n in _PARAMETERS if n not in getattr(fit.resolved_model, "variables", ())]
+    for name in (name for name in (*ESTIMATES, *ours) if name in fit.posterior):
         variable, band = fit.posterior[name], np.array(fit._band(name, 0.9)).reshape(3, -1)
         places: list[dict[str, Any]] = [{}]
         if "year" in variable.dims:

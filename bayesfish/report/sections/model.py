@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from bayesfish.assess.custom.model import GraphModel
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import Model
 from bayesfish.assess.priors import Prior
@@ -24,11 +25,24 @@ def blocks(contents: Contents) -> Iterator[Block]:
     if fit.method == "ensemble":
         return
     yield from _priors(fit)
+    model = fit.resolved_model
+    if isinstance(model, GraphModel):
+        yield Text(_own_code(model))
+        model = getattr(model, "base", model)
+        if isinstance(model, GraphModel):
+            return
     yield Heading("The full specification")
     yield Text(
         "Every default is written out. Paste it into a study file, and change what you like."
     )
-    yield Code(specification(fit.resolved_model))
+    yield Code(specification(model))
+
+
+def _own_code(model: GraphModel) -> str:
+    if not (names := ", ".join(model._functions())):
+        return "The model was fitted through its PyMC graph."
+    what = "The model below is extended by" if hasattr(model, "base") else "The model is given by"
+    return f"{what} PyMC code that this report does not hold: {names}. Review that code with it."
 
 
 def specification(model: Model) -> str:
@@ -66,8 +80,10 @@ def _method(fit: Fit) -> str:
     if fit.method == "xsa":
         return f"{words}, which took {counted(found['iterations'], 'iteration')}."
     words += f" and the seed {fit.seed}. "
-    if fit.method == "nuts":
+    if fit._is_sampled:
         words += f"It kept {counted(sizes['chain'], 'chain')} of {sizes['draw']:,} draws"
+        if "target_accept" not in found:
+            return f"{words}, from a sampler that was run outside bayesfish."
         return f"{words}, at a target acceptance of {found['target_accept']:g}."
     source = " from the normal approximation at the optimum" if fit.method == "ml" else ""
     return (
@@ -77,7 +93,7 @@ def _method(fit: Fit) -> str:
 
 def _priors(fit: Fit) -> Iterator[Block]:
     priors = getattr(fit.resolved_model, "priors", {})
-    if not priors or (fit.method != "nuts" and not getattr(fit.model, "penalize", False)):
+    if not priors or (not fit._is_sampled and not getattr(fit.model, "penalize", False)):
         return
     given = getattr(fit.model, "priors", {})
     rows = []

@@ -146,7 +146,7 @@ def _cards(fit: Fit, status: Status | InputError) -> Iterator[Card]:
     for name in ("ssb", "fbar") if "ssb" in fit.posterior else ("biomass", "msy"):
         if name in fit.posterior:
             values = (np.ravel(value)[-1] for value in fit._band(name, 0.9))
-            when = f", {year}" if name != "msy" else ""
+            when = f", {year}" if "year" in fit.posterior[name].dims else ""
             unit = f" ({unit_of(name, stock)})" if name != "fbar" else ""
             yield _card(f"{name_of(name, stock)}{when}{unit}", *values)
 

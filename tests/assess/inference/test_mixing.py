@@ -3,8 +3,8 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
-from bayesfish.assess.inference.chains import import_nutpie
 from bayesfish.assess.inference.mixing import mixing_table
+from bayesfish.assess.inference.nutpie_link import import_nutpie
 
 
 @pytest.mark.parametrize("length", [101, 1000])

@@ -51,3 +51,15 @@ def test_a_copy_packs_its_own_arrays():
     copy = pickle.loads(pickle.dumps(problem._posterior))
     assert copy(problem.start())[0] == expected
     assert copy.memory.tolist() != problem._posterior.memory.tolist()
+
+
+def test_nutpies_public_way_serves_where_its_private_class_has_changed(density, monkeypatch):
+    def points():
+        settings = {"chains": 2, "tune": 50, "draws": 50, "target_accept": 0.8, "cores": 2}
+        rng = np.random.default_rng(1)
+        return run_chains(density(False), 2, rng, report=lambda *n: None, **settings).points
+
+    usual = points()
+    monkeypatch.delattr("nutpie.compile_pymc.CompiledPyMCModel")
+    with pytest.warns(bf.BayesfishWarning, match="one at a time"):
+        np.testing.assert_array_equal(points(), usual)

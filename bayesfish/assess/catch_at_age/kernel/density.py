@@ -12,6 +12,7 @@ from numba import carray
 
 from bayesfish._jit import kernel
 from bayesfish._types import Array
+from bayesfish.assess.catch_at_age.defaults import FLOOR_STIFFNESS
 from bayesfish.assess.catch_at_age.kernel.arrays import Arrays, Cohorts, Likelihood
 from bayesfish.assess.catch_at_age.kernel.predictors import (
     coefficient_priors,
@@ -32,7 +33,6 @@ from bayesfish.assess.inference.space import unwhiten, whiten_gradient
 from bayesfish.assess.vector_math import exp, log
 
 # The pull of 30 observations with no error takes an sd 3% below its floor.
-_FLOOR_STIFFNESS = 1e4
 
 
 def log_density(size: int, point: Any, by_point: Any, result: Any, memory: Any) -> int:
@@ -90,8 +90,8 @@ def _sd_floor(eta: Array, seen: Likelihood, d_eta: Array) -> float:
     for c in range(seen.first_sd_cell, eta.size):
         below = seen.log_min_sd - eta[c]
         if below > 0:
-            total -= _FLOOR_STIFFNESS * below**3
-            d_eta[c] += 3 * _FLOOR_STIFFNESS * below**2
+            total -= FLOOR_STIFFNESS * below**3
+            d_eta[c] += 3 * FLOOR_STIFFNESS * below**2
     return total
 
 

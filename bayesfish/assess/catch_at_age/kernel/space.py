@@ -4,10 +4,8 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bayesfish._types import Array
-from bayesfish.assess.catch_at_age.estimation import fit_means, outer_top
 from bayesfish.assess.catch_at_age.history import History
 from bayesfish.assess.catch_at_age.kernel.arrays import Arrays
 from bayesfish.assess.catch_at_age.kernel.density import log_density, unwhitened
@@ -17,9 +15,9 @@ from bayesfish.assess.catch_at_age.kernel.reparameterization import (
     scaled_effects,
     to_theta,
 )
-from bayesfish.assess.catch_at_age.layout import Block, Layout, is_random
+from bayesfish.assess.catch_at_age.layout import Block, Layout
 from bayesfish.assess.inference import newton
-from bayesfish.assess.inference.laplace import Marginal, holding
+from bayesfish.assess.inference.estimation import fit_means, marginal_mode
 from bayesfish.assess.inference.native import Native
 from bayesfish.assess.inference.newton import Density, Optimum
 from bayesfish.assess.inference.space import Factor, Space
@@ -45,30 +43,19 @@ class ReparameterizedSpace(Space):
 
 
 def sampling_space(layout: Layout, stock: Stock, data: Arrays, start: Array) -> Space:
-    """Centred where the variances' marginal posterior is highest.
-
-    The joint mode would not do: it puts the sd of every random effect near zero.
-    """
-    outer = layout.mask(lambda part: part.is_variance)
-    theta, sheared = _sheared(
-        layout, stock, fit_means(unwhitened(layout.size, data), start, layout)
-    )
+    """Centred where the variances' marginal posterior is highest."""
+    parts = layout.parts()
+    outer, curved = parts.variance, bool(parts.random.any())
+    theta, sheared = _sheared(layout, stock, fit_means(unwhitened(layout.size, data), start, parts))
     function = unwhitened(layout.size, data, sheared)
-    marginal = Marginal(function, theta, ~outer)
-    first_guess = _covariance_alone(function, theta, outer)
-    if outer.any() and np.isfinite(marginal(theta[outer])[0]):
-        newton.polish(marginal, theta[outer], first_guess, 40, 0.1)
-    if marginal.best is None:
+    if (mode := marginal_mode(function, theta, outer, curved)) is None:
         top = Optimum(theta, 0.0, newton.hessian(function, theta), False)
         return ReparameterizedSpace(
             function, theta, top.covariance(0.5), 2, coordinates=sheared, data=data
         )
-    curved = layout.mask(is_random).any()
-    if curved and outer.any():
-        spread = outer_top(marginal, outer).covariance(floor=1.0)
-    else:
-        spread = _covariance_alone(function, marginal.best.theta, outer)
-    theta, held = marginal.best.theta, marginal.joint_covariance(0 * first_guess)
+    marginal, spread = mode
+    assert marginal.best is not None
+    theta, held = marginal.best.theta, marginal.joint_covariance(0 * spread)
     blocks = [found for block in layout.blocks if (found := _effect_to_scale(block, layout, theta))]
     coordinates = scaled_effects(theta, held, blocks)._replace(shear=sheared.shear)
     follows = ~np.isin(np.flatnonzero(outer), [sd for _, sd, _ in blocks])
@@ -82,12 +69,6 @@ def sampling_space(layout: Layout, stock: Stock, data: Arrays, start: Array) -> 
         coordinates=coordinates,
         data=data,
     )
-
-
-def _covariance_alone(function: Density, theta: Array, free: NDArray[np.bool_]) -> Array:
-    """Of the free parameters, with the others held."""
-    curvature = newton.hessian(holding(function, theta, free), theta[free])
-    return Optimum(theta[free], 0.0, curvature, False).covariance(floor=4.0)
 
 
 def _sheared(layout: Layout, stock: Stock, theta: Array) -> tuple[Array, Coordinates]:

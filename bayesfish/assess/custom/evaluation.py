@@ -1,0 +1,118 @@
+"""Two ways to evaluate a graph's expressions at theta: our tape, or else PyTensor's compiler."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_function
+from pymc.pytensorf import rewrite_pregrad
+
+from bayesfish._types import Array
+from bayesfish.assess.custom.kernel import arithmetic
+from bayesfish.assess.custom.kernel.density import native
+from bayesfish.assess.custom.kernel.graph import unroll
+from bayesfish.assess.custom.kernel.steps import values_for_rows
+from bayesfish.assess.custom.kernel.tape import Tape
+from bayesfish.assess.inference.newton import Density
+from bayesfish.assess.inference.rescaling import UNSCALED, Rescaling, rescale, rescale_gradient
+from bayesfish.assess.inference.space import Factor, unwhiten, whiten_gradient
+
+# From rows of theta to an array for each expression, with the rows first.
+Values = Callable[[Array], list[Array]]
+
+
+class Taped:
+    """`inputs` are the value variables, whose elements are theta, in these `shapes`."""
+
+    def __init__(self, inputs: Sequence[Any], shapes: Sequence[tuple[int, ...]]) -> None:
+        ends = np.cumsum([int(np.prod(shape)) for shape in shapes])
+        self._tape = Tape(int(ends[-1]))
+        parts = zip(inputs, np.split(self._tape.inputs, ends[:-1]), shapes, strict=True)
+        self._known = {variable: part.reshape(shape) for variable, part, shape in parts}
+
+    def shapes(self, expressions: Sequence[Any]) -> list[tuple[int, ...]]:
+        return [np.shape(array) for array in unroll(expressions, self._known)]
+
+    def values(self, expressions: Sequence[Any]) -> Values:
+        shapes, program = self.shapes(expressions), self._tape.program(self._steps(expressions))
+        ends = np.cumsum([int(np.prod(shape)) for shape in shapes])
+
+        def values(rows: Array) -> list[Array]:
+            found = values_for_rows(np.ascontiguousarray(rows), program)
+            parts = zip(np.split(found, ends[:-1], axis=1), shapes, strict=False)
+            return [part.reshape(len(rows), *shape) for part, shape in parts]
+
+        return values
+
+    def density(self, terms: Sequence[Any]) -> Callable[..., Density]:
+        """Of the sum of the terms. The result takes the last three arguments of `native`."""
+        steps = np.array(self._steps(terms) or [0.0], dtype=object)
+        total = arithmetic.reduced(arithmetic.SCALAR["Add"], steps, None).item()
+        program, size = self._tape.program([total]), self._tape.inputs.size
+        return lambda *coordinates: native(program, size, *coordinates)
+
+    def _steps(self, expressions: Sequence[Any]) -> list[Any]:
+        arrays = unroll(expressions, self._known)
+        return [one for array in arrays for one in np.ravel(array).tolist()]
+
+
+class Compiled:
+    """The same through PyTensor's Numba back end, which keeps its work on disk."""
+
+    def __init__(self, inputs: Sequence[Any], shapes: Sequence[tuple[int, ...]], start: Array):
+        self._theta, self._start = pt.dvector("theta"), start
+        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
+        self._parts = {
+            variable: variable.type.filter_variable(self._theta[first:last].reshape(shape))
+            for variable, first, last, shape in zip(inputs, ends, ends[1:], shapes, strict=False)
+        }
+
+    def shapes(self, expressions: Sequence[Any]) -> list[tuple[int, ...]]:
+        function = self._compile(self._of_theta(expressions), "FAST_COMPILE")
+        with np.errstate(all="ignore"):
+            return [np.shape(array) for array in function(self._start)]
+
+    def values(self, expressions: Sequence[Any]) -> Values:
+        function = self._compile(self._of_theta(expressions), "NUMBA")
+
+        def values(rows: Array) -> list[Array]:
+            own = function.copy()  # threads must not share its storage
+            found = [[np.array(array, dtype=float) for array in own(row)] for row in rows]
+            return [np.stack(parts) for parts in zip(*found, strict=True)]
+
+        return values
+
+    def density(self, terms: Sequence[Any]) -> Callable[..., Density]:
+        sums = pt.stack([term.sum() for term in self._of_theta(terms)])
+        total = rewrite_pregrad(sums.sum())
+        gradient = pytensor.grad(total, self._theta, disconnected_inputs="ignore")
+        function = self._compile([total, gradient], "NUMBA")
+
+        def with_coordinates(
+            rescaling: Rescaling = UNSCALED, center: Any = None, factor: Factor | None = None
+        ) -> Density:
+            def log_density(z: Array) -> tuple[float, Array]:
+                theta = np.array(z) if factor is None else unwhiten(z, center, factor)
+                log_jacobian, kept = rescale(theta, rescaling)
+                value, slopes = function(theta)
+                slopes = np.array(slopes)
+                rescale_gradient(slopes, kept, rescaling)
+                total = float(value) + log_jacobian
+                slopes = slopes if factor is None else whiten_gradient(slopes, factor)
+                return (total if np.isfinite(total) else -np.inf), slopes
+
+            return log_density
+
+        return with_coordinates
+
+    def _of_theta(self, expressions: Sequence[Any]) -> list[Any]:
+        return pytensor.graph_replace(list(expressions), self._parts, strict=False)
+
+    def _compile(self, outputs: list[Any], mode: str) -> Any:
+        with warnings.catch_warnings():
+            # Numba brings its own BLAS, so this notice about the C back end's does not apply.
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            return compile_function([self._theta], outputs, mode=mode, on_unused_input="ignore")

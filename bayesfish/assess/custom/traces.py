@@ -1,0 +1,179 @@
+"""Fits from draws that were made elsewhere, and saved fits that get their code back."""
+
+import warnings
+import zlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesfish.assess.custom import contract, observations
+from bayesfish.assess.custom.model import Absent, GraphModel, PyMCModel
+from bayesfish.assess.custom.problem import completed, overridden
+from bayesfish.assess.fit import Fit
+from bayesfish.assess.inference.mixing import verdict
+from bayesfish.assess.inference.nuts import by_chain, by_sample
+from bayesfish.assess.model import Model, require_stock, settle_seed
+from bayesfish.data.stock import Stock
+from bayesfish.errors import BayesfishWarning, ConvergenceWarning, InputError
+
+_FEWEST_DRAWS = 8
+
+
+def from_pymc(trace: Any, stock: Stock, *, model: Any = None, seed: int | None = None) -> Fit:
+    """A fit from the draws of any sampler, such as `pm.sample`, NumPyro, SMC or ADVI.
+
+    The trace must have the variables that `PyMCModel` asks for. Its chains are judged as ours
+    are. One chain, as from a variational fit, cannot show that it converged.
+
+    Args:
+        trace: An `InferenceData`, a `DataTree`, or the posterior alone by `chain` and `draw`.
+        stock: The data that were fitted.
+        model: The function or the model that built the graph, if the fit is to be refitted. It
+            also tells the projections of the graph's recruitment curve.
+        seed: For the checks and the projections. By default it follows from the draws.
+    """
+    require_stock(stock)
+    posterior = _group(trace, "posterior")
+    if posterior is None and isinstance(trace, xr.Dataset):
+        posterior = trace
+    if posterior is None or not {"chain", "draw"} <= set(posterior.dims):
+        raise InputError(
+            f"This {type(trace).__name__} holds no posterior by chain and draw. Give what "
+            "`pm.sample` returns, or `approximation.sample()` for a variational fit."
+        )
+    if posterior.sizes["draw"] < _FEWEST_DRAWS:
+        raise InputError(f"The trace has {posterior.sizes['draw']} draws a chain. Draw more.")
+    chains, given = posterior.sizes["chain"], by_sample(posterior.load().drop_attrs())
+    own = tuple(str(name) for name in given.data_vars if not str(name).endswith("__"))
+    constants, observed = (
+        _group(trace, n) or xr.Dataset() for n in ("constant_data", "observed_data")
+    )
+    given = given[list(own)].assign(
+        {
+            name: constants[name].squeeze().expand_dims(sample=given.sizes["sample"])
+            for name in contract.NAMES
+            if name in constants and name not in given
+        }
+    )
+    contract.require_positive(first := contract.labelled(given, stock), "in some draws")
+    if seed is None:
+        seed = zlib.crc32(first["f" if contract.has_ages(first) else "biomass"].values[0].tobytes())
+    seed = settle_seed(seed)
+    if "process_sd" in given and "biomass_next" not in given:
+        errors = np.random.default_rng(seed).standard_normal(given.sizes["sample"])
+        given[contract.LAST_ERROR] = "sample", errors
+
+    data = {str(n): v.values for group in (constants, observed) for n, v in group.items()}
+    densities = _group(trace, "log_likelihood")
+    likelihoods = (
+        {} if densities is None else {str(n): v.values for n, v in by_sample(densities).items()}
+    )
+    block = observations.has_block(given, data)
+    specified, resolved = _models(model, stock, given, own, block)
+    draws = completed(given, stock, resolved, data, likelihoods)
+    notes = [*overridden(given, draws), *[observations.ESTIMATED] * (not block)]
+    if "recruitment_a" in given and "recruitment_a" not in draws:
+        notes.append(
+            "A trace does not name its recruitment curve, so conditioning fits one. Give `model` "
+            "to keep the graph's."
+        )
+
+    statistics = _nuts_statistics(trace)
+    divergences = 0 if statistics is None else int(statistics["diverging"].sum())
+    posterior = by_chain(draws, chains)
+    found, failures = verdict(posterior, divergences)
+    if chains == 1:
+        failures = (
+            *failures,
+            "one chain, or a variational fit, cannot show that it reached the posterior",
+        )
+    alerts = list(
+        contract.departures(
+            draws, stock if contract.has_ages(draws) else stock.aggregate(), resolved.dynamics
+        )
+    )
+    if failures:
+        alerts.insert(
+            0,
+            f"The posterior has NOT converged: {'; '.join(failures)}. Do not use these results. "
+            "Run four longer chains, or fit the model with `bf.PyMCModel(function).sample`.",
+        )
+    for message in alerts:
+        warnings.warn(message, ConvergenceWarning if failures else BayesfishWarning, 2)
+    return Fit(
+        stock=stock,
+        model=specified,
+        resolved_model=resolved,
+        method="imported" if statistics is None else "nuts",
+        seed=seed,
+        posterior=posterior,
+        sample_stats=statistics,
+        converged=not failures,
+        statistics=found
+        | {"draws": posterior.sizes["draw"], "seconds": {"compile": 0.0, "fit": 0.0}},
+        notes=tuple(notes),
+        warnings=tuple(alerts),
+    )
+
+
+def with_code(fit: Any, model: Any, path: str) -> Fit:
+    """A loaded fit that can be refitted, once `model` is seen to be the one that it came from."""
+    if not isinstance(fit, Fit) or not isinstance(fit.model, GraphModel):
+        raise InputError(f"{path}: this result has no code of yours in it. Leave out `model`.")
+    assert isinstance(fit.resolved_model, GraphModel)
+    try:
+        given, resolved = (saved._with_code_of(model) for saved in (fit.model, fit.resolved_model))
+        if isinstance(model, Model) and _settings(model) != _settings(given):
+            raise InputError("The fit was made with other settings. Give the same model.")
+        _require_same_variables(resolved, fit.stock, fit.posterior)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return replace(fit, model=given, resolved_model=resolved)
+
+
+def _settings(model: Any) -> Any:
+    base = getattr(model, "base", None)
+    return None if base is None or isinstance(base, GraphModel) else base._table()
+
+
+def _require_same_variables(model: GraphModel, stock: Stock, draws: xr.Dataset) -> None:
+    names = (name.replace("/", "_") for name in model._problem(stock).free_variables())
+    if absent := [n for n in names if n not in draws and n != contract.LAST_ERROR]:
+        raise InputError(
+            f"The model has a variable '{absent[0]}', and the draws have none, so they come from "
+            "another model. Give the one that was fitted."
+        )
+
+
+def _models(
+    model: Any, stock: Stock, draws: xr.Dataset, own: tuple[str, ...], block: bool
+) -> tuple[GraphModel, GraphModel]:
+    """As given, and with what its graph settles."""
+    if model is None:
+        dynamics = "continuous" if "mean_biomass" in draws else "discrete"
+        bare = PyMCModel(Absent("a trace"), dynamics=dynamics, timing=0.5 * block)
+        shown = [n for n in own if n not in contract.NAMES and "observation" not in draws[n].dims]
+        return bare, bare.replace(variables=shown, observed=block)
+    if not isinstance(model, GraphModel):
+        model = model.extend() if isinstance(model, Model) else PyMCModel(model)
+    _require_same_variables(model, stock, draws)
+    return model, model.resolve(stock).model_copy(update={"observed": block})
+
+
+def _group(trace: Any, name: str) -> xr.Dataset | None:
+    """Of an InferenceData or a DataTree."""
+    group = None if isinstance(trace, xr.Dataset) else getattr(trace, name, None)
+    if isinstance(group, xr.DataTree):
+        return group.to_dataset()
+    return group if isinstance(group, xr.Dataset) else None
+
+
+def _nuts_statistics(trace: Any) -> xr.Dataset | None:
+    group = _group(trace, "sample_stats")
+    if group is None or not {"diverging", "energy"} <= set(group):
+        return None
+    kept = [n for n, v in group.items() if v.dims == ("chain", "draw") and v.dtype.kind in "biuf"]
+    plain = {name: (("chain", "draw"), group[name].values.copy()) for name in kept}
+    return xr.Dataset(plain, {dim: np.arange(group.sizes[dim]) for dim in ("chain", "draw")})

@@ -1,0 +1,197 @@
+"""A PyMC model whose processes a user can replace, and what it says about its own variables."""
+
+import traceback
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayesfish.assess.priors import Prior
+from bayesfish.data.stock import Stock
+from bayesfish.errors import InputError, suggest
+
+# A "mean" sets the expected observations, a "variance" sets a spread or a correlation, and a
+# "random" effect or state is integrated out by maximum likelihood.
+Role = Literal["mean", "variance", "random"]
+Function = Callable[[Any, Stock], Any]
+_Replacements = tuple[Stock | None, Mapping[str, Sequence[Function]]]
+_replacements: ContextVar[_Replacements] = ContextVar("replacements", default=(None, {}))
+
+
+@dataclass
+class Notes:
+    """What the blocks tell the sampler, the optimiser and the projections about a graph.
+
+    Attributes:
+        roles: By the name of a free variable. That of any other is worked out from the graph.
+        priors: Those that came from a `Prior`.
+        vague: The variables whose priors maximum likelihood leaves out.
+        penalties: What maximum likelihood alone adds to the log-likelihood.
+        replaced: The expression, the allowed shape and the owner of each process of a user's.
+        processes: The names of those that can be replaced.
+        reported: The variables that the blocks derive.
+        settings: `recruitment`, `dynamics` and `timing`, where the graph has settled them.
+        remarks: What the user should know about how the data were used.
+        complete: Whether the graph itself works out every series of a fit.
+    """
+
+    roles: dict[str, Role] = field(default_factory=dict)
+    priors: dict[str, Prior] = field(default_factory=dict)
+    vague: set[str] = field(default_factory=set)
+    penalties: list[Any] = field(default_factory=list)
+    replaced: list[tuple[Any, tuple[int, ...], str]] = field(default_factory=list)
+    processes: list[str] = field(default_factory=list)
+    reported: set[str] = field(default_factory=set)
+    settings: dict[str, Any] = field(default_factory=dict)
+    remarks: list[str] = field(default_factory=list)
+    complete: bool = False
+
+
+class _NoSuchVariableError(InputError, KeyError):
+    __str__ = InputError.__str__
+
+
+class Graph(pm.Model):
+    """While a process is being replaced, its name gives the one that it replaces.
+
+    That one is only built when it is asked for, so it leaves no idle parameters behind.
+    """
+
+    def __getitem__(self, name: str) -> Any:
+        if name in (offered := self.__dict__.get("_offered", {})):
+            return offered[name]()
+        if name not in self:
+            shown = [n for n, v in self.named_vars.items() if v not in self.data_vars]
+            known = list(dict.fromkeys([*offered, *shown]))
+            raise _NoSuchVariableError(f"The graph has no '{name}' here. {suggest(name, known)}")
+        return super().__getitem__(name)
+
+
+def notes(graph: Any = None) -> Notes:
+    """Of this graph, or of the one that is being built."""
+    return (graph or current()).root.__dict__.setdefault("_bayesfish", Notes())
+
+
+def current() -> Any:
+    graph = pm.Model.get_context(error_if_none=False)
+    if graph is None:
+        raise InputError(
+            "A block of `bf.graph` adds to a model. Call it inside `with pm.Model():`."
+        )
+    return graph
+
+
+@contextmanager
+def replacing(stock: Stock, functions: Mapping[str, Sequence[Function]]) -> Iterator[None]:
+    """In a graph that is built meanwhile, these functions replace the processes, by name."""
+    token = _replacements.set((stock, functions))
+    try:
+        yield
+    finally:
+        _replacements.reset(token)
+
+
+def is_replaced(name: str) -> bool:
+    return name in _replacements.get()[1]
+
+
+def process(
+    name: str,
+    usual: Callable[[], Any],
+    shape: tuple[int, ...] | Callable[[Any, Callable[[], Any], str], Any],
+    aliases: Sequence[str] = (),
+) -> Any:
+    """The `usual` process, or what the user's functions make of it, each from the one before.
+
+    `shape` is the one that the result is spread to. A function in its place checks the result
+    itself, given the process before and the name of its owner.
+    """
+    stock, functions = _replacements.get()
+    notes().processes.append(name)
+
+    def replaced(function: Function, before: Callable[[], Any]) -> Any:
+        graph = current()
+        outer = graph.__dict__.get("_offered", {})
+        graph.__dict__["_offered"] = outer | dict.fromkeys((name, *aliases), before)
+        try:
+            value = call(function, graph, stock)
+        finally:
+            graph.__dict__["_offered"] = outer
+        owner = f"The function `{name_of(function)}` for {name}"
+        return shape(value, before, owner) if callable(shape) else spread(value, shape, owner)
+
+    result: Callable[[], Any] = cache(usual)
+    for function in functions.get(name, ()):
+        result = cache(partial(replaced, function, result))
+    return result()
+
+
+def spread(value: Any, shape: tuple[int, ...], owner: str) -> Any:
+    """A user's expression as an array of this shape."""
+    if value is None:
+        raise InputError(f"{owner} returns nothing. Make it return the expression.")
+    if hasattr(value, "dims") and hasattr(value, "transpose"):
+        value = value.transpose("year", ..., missing_dims="ignore").values
+    try:
+        tensor = pt.as_tensor(value).astype("float64")
+    except (TypeError, NotImplementedError, ValueError):
+        raise InputError(
+            f"{owner} gives a {type(value).__name__}. Give a PyTensor expression or an array."
+        ) from None
+    check_shape(tensor.type.shape, shape, owner)
+    notes().replaced.append((tensor, shape, owner))
+    return tensor * np.ones(shape)
+
+
+def check_shape(found: Sequence[int | None], shape: tuple[int, ...], owner: str) -> None:
+    pairs = zip(found[::-1], shape[::-1], strict=False)
+    if len(found) > len(shape) or any(own not in (None, 1, full) for own, full in pairs):
+        cure = "by year and age. Give one by year alone as x[:, None]" if shape[1:] else "by year"
+        raise InputError(f"{owner} has the shape {tuple(found)}, and needs {shape}: {cure}.")
+
+
+def call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A user's function, whose failure is told with its place."""
+    try:
+        return function(*arguments)
+    except InputError:
+        raise
+    except Exception as error:
+        file = getattr(getattr(function, "__code__", None), "co_filename", None)
+        own = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
+        place = f" at {own[-1].filename}, line {own[-1].lineno}" if own else ""
+        years = arguments[-1].years
+        raise InputError(
+            f"Your function `{name_of(function)}` failed{place}, for the years {years[0]}-"
+            f"{years[-1]}. {type(error).__name__}: {str(error).strip():.400}"
+        ) from error
+
+
+def name_of(function: Any) -> str:
+    return getattr(getattr(function, "func", function), "__name__", type(function).__name__)
+
+
+def labelled(stock: Stock) -> Any:
+    """The graph that is being built, with the stock's years and ages as coordinates."""
+    if not isinstance(stock, Stock):
+        raise InputError(f"A block takes the stock first, and got a {type(stock).__name__}.")
+    graph = current()
+    for dim, labels in (("year", stock.years), ("age", stock.ages)):
+        if dim not in graph.coords and len(labels):
+            graph.add_coord(dim, labels)
+    return graph
+
+
+def report(name: str, value: Any, dims: str | tuple[str, ...] | None = None) -> Any:
+    """Make the value a variable of the posterior, unless one has that name already."""
+    graph = current()
+    if name in graph.named_vars:
+        return value
+    notes().reported.add(name)
+    return pm.Deterministic(name, pt.as_tensor(value).astype("float64"), dims=dims)
