@@ -12,7 +12,7 @@ from bayesfish.project.relations import Span
 from bayesfish.project.rules import Evidence, IndexRule, known_mean
 
 _Positive = Annotated[float, Field(gt=0)]
-_LC_YEARS = 5
+LC_YEARS = 5
 
 
 class Signs(NamedTuple):
@@ -97,7 +97,7 @@ class Category3Rule(IndexRule):
             assert self.linf and self.k and data.catch_numbers is not None
             classes, key = lengths.length_key(data.ages, self.linf, self.k, self.t0, self.length_cv)
             caught = np.einsum("rya,al->ryl", np.nan_to_num(data.catch_numbers), key)
-            recent = caught[:, max(data.past - _LC_YEARS, 0) : data.past].sum(axis=1)
+            recent = caught[:, max(data.past - LC_YEARS, 0) : data.past].sum(axis=1)
             lc = np.full_like(last, self.lc or lengths.first_capture(classes, recent))[:, None]
             f = lengths.mean_length(classes, caught, lc) / lengths.reference_length(lc, self.linf)
         found = [

@@ -18,9 +18,12 @@ from bayesfish.errors import BayesfishWarning, InputError
 from bayesfish.mse.procedure import Procedure
 from bayesfish.mse.result import MSEResult
 from bayesfish.mse.tuning import Tuning
+from bayesfish.project.condition import condition, with_conventional_limits
+from bayesfish.project.eqsim.result import EqSim
 from bayesfish.project.forecast import Forecast
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.rules import Rule
+from bayesfish.project.sheet.findings import Findings
 from bayesfish.report.plots.inputs import draws_of, unused
 from bayesfish.report.status import Status, operating_model_of
 from bayesfish.report.wording import method_name, sentence
@@ -30,6 +33,8 @@ _CLASSES: dict[str, Any] = {
     "Examination": Examination,
     "Jackknife": Jackknife,
     "Operating model": OperatingModel,
+    "Reference points": EqSim,
+    "Advice": Findings,
     "Forecast": Forecast,
     "Rule": Procedure | Rule,
     "MSE": MSEResult,
@@ -95,26 +100,47 @@ class Contents:
         """Whether the fit was examined by refitting it. A report then has every plot."""
         return any(self.table(name) is not None for name in _REFITS)
 
+    @property
+    def points(self) -> EqSim | None:
+        """The stochastic reference points, as given or as the advice has them."""
+        advice = self.first("Advice")
+        return self.first("Reference points") or (advice and advice._extras.get("points"))
+
     @cached_property
     def operating_model(self) -> OperatingModel | InputError:
-        """The fit's own, as given or else by default; or why there can be none."""
+        """The fit's own, whose reference points the report uses; or why there can be none.
+
+        It is the one given, or else that of the points, of the advice or of the MSE.
+        """
         assert self.fit is not None
-        for given in self.all("Operating model").values():
-            if len(given.names) == 1 and _is_from(given, self.fit):
-                return given
         try:
             # The report prints the operating model's warnings beside the status.
             with warnings.catch_warnings(action="ignore", category=BayesfishWarning):
-                return operating_model_of(self.fit)
+                return self._operating_model(self.fit)
         except InputError as refusal:
             return refusal
+
+    def _operating_model(self, fit: Fit) -> OperatingModel:
+        tested = _tested(self.first("MSE"), fit)
+        advice = self.first("Advice")
+        points = self.points and self.points._conditioning
+        points = points or (advice and advice._extras.get("conditioning"))
+        for given in self.all("Operating model").values():
+            if len(given.names) == 1 and _is_from(given, fit):
+                if points and "points" in points and not given._model(None).settings.points:
+                    break
+                conventional = tested and tested.get("bpa") == "0.5 bmsy"
+                return with_conventional_limits(given) if conventional else given
+        if tested and (not points or tested.get("points")):
+            return condition(fit, **tested)
+        return operating_model_of(fit, **points or {})
 
     @property
     def doubts(self) -> tuple[str, ...]:
         """About the reference points on which the status of a stock with ages rests."""
         if self.fit is None or not self.fit.converged or "ssb" not in self.fit.posterior:
             return ()
-        return getattr(self.operating_model, "warnings", ())
+        return (*getattr(self.operating_model, "warnings", ()), *getattr(self.points, "warnings", ()))
 
     @cached_property
     def status(self) -> Status | InputError:
@@ -136,11 +162,29 @@ class Contents:
             )
 
 
+def _tested(result: MSEResult | None, fit: Fit) -> dict[str, Any]:
+    """The arguments of `condition` that gave an MSE its first operating model of this fit."""
+    if result is None or not result._past.sizes["iteration"]:
+        return {}
+    own = np.concatenate(_last_biomass(fit))
+    for case, model in result.specification["operating_models"].items():
+        for stock in model["stocks"]:
+            past = result._past["biomass"].sel(operating_model=case, stock=stock["name"])
+            if np.isin(past.values[:, -1], own).all():
+                how = {"iterations": model["iterations"], "seed": model["seed"]}
+                return stock["settings"] | how | {"name": stock["name"]}
+    return {}
+
+
+def _last_biomass(fit: Fit) -> list[np.ndarray]:
+    best = [] if fit.best is None else [fit.best["biomass"].values[-1:]]
+    return [draws_of(fit, "biomass")[:, -1], *best]
+
+
 def _is_from(model: OperatingModel, fit: Fit) -> bool:
     """Whether its draws are this fit's, so that its status is too."""
-    own = [draws_of(fit, "biomass")[:, -1]]
-    own += [] if fit.best is None else [fit.best["biomass"].values[-1:]]
-    return bool(np.isin(model._model(None).draws["biomass"][:, -1], np.concatenate(own)).all())
+    own = np.concatenate(_last_biomass(fit))
+    return bool(np.isin(model._model(None).draws["biomass"][:, -1], own).all())
 
 
 def _kind_of(result: object) -> str:
@@ -153,6 +197,6 @@ def _kind_of(result: object) -> str:
                 return kind
     raise InputError(
         f"The report cannot show this {type(result).__name__}. It takes other fits, and what "
-        "examine, profile, jackknife, compare, condition, forecast, catch_options, kobe_matrix, "
-        "evaluate and tune return. Give a simulation as `truth=`, and a title as `title=`."
+        "examine, profile, jackknife, compare, condition, eqsim, advise, forecast, "
+        "catch_options, kobe_matrix, evaluate and tune return. Give a simulation as `truth=`, and a title as `title=`."
     )

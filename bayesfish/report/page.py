@@ -46,6 +46,14 @@ class Verdict:
 
 
 @dataclass(frozen=True)
+class Mark:
+    """A cell with a word, and a tick or a cross for whether that is as it should be."""
+
+    word: str
+    good: bool
+
+
+@dataclass(frozen=True)
 class Estimate:
     """A cell with a value, and under it its interval or its error."""
 
@@ -55,16 +63,27 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Table:
-    """`align` has a letter a column: l, r (the default), or w and s for wide and small prose."""
+    """`align` has a letter a column: l, r (the default), or w and s for wide and small prose.
+
+    `lead` sets the first row in bold.
+    """
 
     caption: str
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
     align: str = ""
+    lead: bool = False
 
     @property
     def alignment(self) -> str:
         return (self.align or "l").ljust(len(self.header), "r")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Tables side by side."""
+
+    tables: Sequence[Table]
 
 
 @dataclass(frozen=True)
@@ -110,7 +129,7 @@ class Picture:
         return "data:image/svg+xml;base64," + base64.b64encode(self.svg).decode("ascii")
 
 
-Block = Text | Heading | Items | Code | Table | Cards | Banner | Picture
+Block = Text | Heading | Items | Code | Table | Columns | Cards | Banner | Picture
 
 
 @dataclass(frozen=True)
@@ -130,8 +149,11 @@ def _prose(text: object) -> Markup:
     return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
-def render(title: str, subtitle: str, body: Sequence[Section], footer: str) -> str:
-    """The whole page. Everything that it is given is escaped, so a name can hold no markup."""
+def render(title: str, subtitle: str, body: Sequence[Section], footer: str, sheet: bool = False) -> str:
+    """The whole page. Everything that it is given is escaped, so a name can hold no markup.
+
+    A `sheet` is set close, and has no contents, headings or numbered captions.
+    """
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bayesfish.report"),
         autoescape=True,
@@ -142,4 +164,4 @@ def render(title: str, subtitle: str, body: Sequence[Section], footer: str) -> s
     environment.filters["kind"] = lambda block: type(block).__name__
     environment.filters["prose"] = _prose
     template = environment.get_template("report.html")
-    return template.render(title=title, subtitle=subtitle, sections=body, footer=footer)
+    return template.render(title=title, subtitle=subtitle, sections=body, footer=footer, sheet=sheet)

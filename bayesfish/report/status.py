@@ -1,7 +1,7 @@
 """Where a stock stands against its MSY reference points, draw by draw."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,13 +13,13 @@ from bayesfish.report.plots.inputs import as_fit, draws_of
 _ITERATIONS = 1000
 
 
-def operating_model_of(source: Fit | OperatingModel) -> OperatingModel:
-    """An operating model as it is, or a fit conditioned with the default settings."""
+def operating_model_of(source: Fit | OperatingModel, **settings: Any) -> OperatingModel:
+    """An operating model as it is, or a fit conditioned with these settings."""
     if isinstance(source, OperatingModel):
         return source
     fit = as_fit(source)
     draws = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
-    return condition(fit, iterations=min(draws, _ITERATIONS), seed=fit.seed)
+    return condition(fit, iterations=min(draws, _ITERATIONS), seed=fit.seed, **settings)
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,7 @@ class Status:
             return cls(source.stock.years, b, f, path, "B")
         model = operating_model_of(source)
         history, fixed = model.history(stock), model._model(stock).settings.reference == "median"
+        fixed |= "fmsy" in model._model(stock).settings.points
         b, f = (
             history[name].transpose("iteration", "year").values for name in ("b_bmsy", "f_fmsy")
         )

@@ -39,6 +39,8 @@ _QUANTITIES = {
     "recruitment_rho": ("Recruitment autocorrelation", ""),
     "process_sd": ("Process sd", ""),
     "natural_mortality": ("M", "rate"),
+    "index": ("Biomass index", ""),
+    "mean_length": ("Mean length", ""),
 }
 _METHODS = {
     "nuts": "NUTS",
@@ -58,7 +60,15 @@ _STATISTICS = {
     "landings_msy": "Landings/MSY",
     "catch_variability": "Catch variability",
 }
-_POINTS = {"msy": "MSY", "crash": "Fcrash"}
+_POINTS = {
+    "msy": "MSY",
+    "crash": "Fcrash",
+    "btrigger": "MSY Btrigger",
+    "fp05": "Fp.05",
+    "fmsy_lower": "Fmsy lower",
+    "fmsy_upper": "Fmsy upper",
+    "fmsy_uncapped": "Fmsy uncapped",
+}
 _UNSTATED = "data units"
 _THOUSANDS = ("thousands", "1000", "1e3", "10^3")
 

@@ -41,23 +41,9 @@ def kobe(
     """
     status, true = Status.of(source, stock), as_truth(truth)
     b, f = status.b[:, -1], status.f[:, -1]
-    right, top = (
-        max(2.0, 1.06 * np.nanmax(line), 1.06 * min(np.quantile(last, 0.99), 3 * np.median(last)))
-        for line, last in zip(status.path, (b, f), strict=True)
-    )
     figure = canvas.blank(5.0)
     ax = canvas.add_panel(figure, 1.3, 0.46, 6.0, 3.85)
-    boxes = {
-        "green": (1, 0, right, 1),
-        "yellow": (0, 0, 1, 1),
-        "orange": (1, 1, right, top),
-        "red": (0, 1, 1, top),
-    }
-    for name, share in status.quadrants().items():
-        x0, y0, x1, y1 = boxes[name]
-        words = f"{name.title()}: {percent(share)}" if status.is_uncertain else None
-        ax.fill_between([x0, x1], y0, y1, color=KOBE[name], alpha=0.4, linewidth=0, label=words)
-    ax.grid(False)
+    right, top = quadrants(ax, status)
     if status.is_uncertain:
         cloud = {"color": INK, "markersize": 2, "alpha": 0.25}
         canvas.dots(ax, spread(b, 700), spread(f, 700), f"Draws, {status.years[-1]}", **cloud)
@@ -129,6 +115,27 @@ def equilibrium(source: Source, *, stock: str | None = None) -> Figure:
         title = "Long-term landings" if name == "landings" else "Long-term stock"
         label(ax, title, with_unit(rate, data), with_unit(name, data))
     return canvas.with_legend(figure)
+
+
+def quadrants(ax: Axes, status: Status) -> tuple[float, float]:
+    """Colour the Kobe plot's quadrants, and give the right and top ends that hold the stock."""
+    b, f = status.b[:, -1], status.f[:, -1]
+    right, top = (
+        max(2.0, 1.06 * np.nanmax(line), 1.06 * min(np.quantile(last, 0.99), 3 * np.median(last)))
+        for line, last in zip(status.path, (b, f), strict=True)
+    )
+    boxes = {
+        "green": (1, 0, right, 1),
+        "yellow": (0, 0, 1, 1),
+        "orange": (1, 1, right, top),
+        "red": (0, 1, 1, top),
+    }
+    for name, share in status.quadrants().items():
+        x0, y0, x1, y1 = boxes[name]
+        words = f"{name.title()}: {percent(share)}" if status.is_uncertain else None
+        ax.fill_between([x0, x1], y0, y1, color=KOBE[name], alpha=0.4, linewidth=0, label=words)
+    ax.grid(False)
+    return right, top
 
 
 def _margin(ax: Axes, along: str, draws: np.ndarray, end: float) -> None:

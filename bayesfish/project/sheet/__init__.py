@@ -1,0 +1,1 @@
+"""What goes on an advice sheet, for each kind of stock."""

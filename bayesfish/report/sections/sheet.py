@@ -1,0 +1,205 @@
+"""The words and tables of an advice sheet, rounded as ICES rounds them."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from bayesfish.project.sheet.findings import Findings
+from bayesfish.report.page import Banner, Block, Columns, Items, Mark, Picture, Table
+from bayesfish.report.plots import sheet as plots
+from bayesfish.report.wording import (
+    MINUS,
+    MISSING,
+    name_of,
+    percent,
+    point_name,
+    sentence,
+    unit_of,
+    with_unit,
+)
+
+_AMOUNTS = {"catch", "landings", "discards", "ssb", "recruits", "msy", "bmsy", "A", "H", "h"}
+_AMOUNTS |= {"blim", "bpa", "btrigger", "Advice", "Landings", "Dead catch", "lc", "lref"}
+_UNREACHED = " (cannot be reached)"
+
+
+def rounded(value: float) -> str:
+    """To two significant digits, or three if the first is 1."""
+    if not value:
+        return "0"
+    mantissa, power = f"{abs(value):.10e}".split("e")
+    places = (2 if mantissa[0] == "1" else 1) - int(power)
+    # A half goes up, and no more than four decimals are shown.
+    scale = 10.0 ** min(places, 4)
+    size = math.floor(abs(value) * scale + 0.5 + 1e-9) / scale
+    return MINUS * (value < 0 < size) + f"{size:,.{min(max(places, 0), 4)}f}"
+
+
+def amount(value: float) -> str:
+    """Whole; but with three digits where the unit is so large that whole ones would not do."""
+    if value >= 99.95 or not value:
+        return f"{value:,.0f}"
+    return f"{value:.{min(2 - math.floor(math.log10(value)), 4)}f}"
+
+
+def change(share: float) -> str:
+    return "0" if abs(share) < 5e-5 else "+" * (share > 0) + rounded(100 * share)
+
+
+def blocks(sheet: Findings) -> Iterator[Block]:
+    yield headline(sheet)
+    if sheet.warnings:
+        yield Items(sheet.warnings, "warn")
+    wide = (sheet.history["upper"] > sheet.history["lower"])[~sheet.history["assumed"]].mean() > 0.1
+    yield Picture(
+        plots.advice(sheet),
+        "The stock over time",
+        "Bands and whiskers are 95% intervals." if wide else "",
+    )
+    found = tables(sheet)
+    side = [found.pop(name) for name in ("Status", "Assumptions") if name in found]
+    yield Columns(side)
+    yield found.pop("Catch scenarios" if sheet.kind != "index" else "Calculation")
+    found.pop("Comparison", None)
+    yield Columns(list(found.values()))
+    if sheet.notes:
+        yield Items(sheet.notes)
+
+
+def tables(sheet: Findings) -> dict[str, Table]:
+    """By the names that they have in the workbook."""
+    found = {"Calculation": _terms(sheet)} if sheet.kind == "index" else {"Catch scenarios": scenarios(sheet)}
+    found |= {"Status": _status(sheet), "Assumptions": _assumptions(sheet)}
+    found |= {"Reference points": points(sheet.points, sheet._stock), "Comparison": _comparison(sheet)}
+    if sheet.kobe_matrix is not None:
+        found["Kobe matrix"] = _kobe(sheet, sheet.kobe_matrix)
+    return {name: table for name, table in found.items() if table.rows}
+
+
+def headline(sheet: Findings) -> Banner:
+    unit, rule = _unit(sheet), sheet._extras.get("rule")
+    when = "" if sheet.year is None else f" in {sheet.year}"
+    if rule is not None and rule.holds == 2:
+        when = " in each of the next two years" if not when else f" in each of {sheet.year} and {(sheet.year or 0) + 1}"
+    words = f"Catches{when} should be no more than {amount(sheet.catch)}{unit}"
+    detail = [sheet.basis]
+    if sheet.catch and "discards" in sheet.options and sheet.options["discards"][0] > 0.005 * sheet.catch:
+        landings = amount(sheet.options["landings"][0])
+        detail.append(f"If discarding stays as it is, that means landings of {landings}{unit}.")
+    for row in sheet.comparison.itertuples() if sheet.catch else ():
+        side = f"{rounded(abs(100 * row.change))}% {'above' if row.change > 0 else 'below'}"
+        side = "the same as" if abs(row.change) < 5e-5 else side
+        detail.append(f"It is {side} the {row.against} ({amount(row.value)}{unit}).")
+    if sheet.points["basis"].str.startswith("Proposal").any():
+        detail.append("It rests on a proposed Blim, which experts should confirm.")
+    words = words if sheet.catch else f"There should be no catch{when}"
+    return Banner("Advice", words, " ".join(detail), "" if sheet.catch else "fail")
+
+
+def scenarios(sheet: Findings) -> Table:
+    table, year, stock = sheet.options, sheet.year or 0, sheet._stock
+    ages, split = sheet.kind == "ages", bool((table["discards"] > 1e-6 * table["catch"]).any())
+    size = "SSB" if ages else "Biomass"
+    fleets = [c for c in table if c.startswith("catch_") and c != "catch_change"]
+    varies = ages and table["advice_year_biomass"].nunique() > 1
+    columns: dict[str, tuple[str, Any, bool]] = {
+        "catch": ("Catch", amount, True),
+        **{c: (f"Catch of {c[6:]}", amount, True) for c in fleets},
+        "landings": ("Landings", amount, split),
+        "discards": ("Discards", amount, split),
+        "f": ("F", rounded, ages),
+        "f_landings": ("F of landings", rounded, split),
+        "f_discards": ("F of discards", rounded, split),
+        "f_fmsy": ("F/Fmsy", rounded, not ages),
+        "advice_year_biomass": (f"SSB in {year}", amount, varies),
+        "biomass": (f"SSB in {year + 1}", amount, ages),
+        "b_bmsy": (f"B/Bmsy in {year + 1}", rounded, not ages),
+        "biomass_change": (f"{size} change (%)", change, True),
+        "tac_change": ("TAC change (%)", change, True),
+        "advice_change": ("Advice change (%)", change, True),
+        "catch_change": ("Catch change (%)", change, not {"tac_change", "advice_change"} & {*table}),
+        "p_below_blim": (f"Below Blim in {year + 1}", percent, True),
+    }
+    shown = {name: how for name, how in columns.items() if how[2] and name in table}
+    rows = []
+    for row in table.to_dict("records"):
+        cells = [form(row[name]) for name, (_, form, _) in shown.items()]
+        basis = row["basis"].replace(" x ", " \N{MULTIPLICATION SIGN} ")
+        if not row["reached"]:
+            basis += _UNREACHED
+            cells = cells if row["catch"] else [MISSING] * len(cells)
+        rows.append([basis, *cells])
+    unit = unit_of("catch", stock)
+    caption = f"Catch scenarios for {year}, as medians. Weights are in {unit}."
+    caption += f" The change in {size if ages else 'biomass'} is from {year}."
+    return Table(caption, ["Basis", *(how[0] for how in shown.values())], rows, lead=True)
+
+
+def points(table: pd.DataFrame, stock: Any) -> Table:
+    """From `point, value, basis`. A point that only repeats another is left out."""
+    values = dict(zip(table["point"], table["value"], strict=True))
+    repeats = {n for n, o in (("fp05", "fpa"), ("fmsy_uncapped", "fmsy")) if values.get(n) == values.get(o)}
+    basis = dict(zip(table["point"], table["basis"], strict=True))
+    if "fp05" in repeats and basis.get("fpa") == "Fp.05":
+        basis["fpa"] = f"Fp.05: {basis['fp05'][0].lower()}{basis['fp05'][1:]}"
+    rows = [[point_name(n), _value(n, v), basis[n]] for n, v in values.items() if n not in repeats]
+    unit = f" Weights are in {unit_of('biomass', stock)}." * ("blim" in values)
+    return Table(f"Reference points.{unit}", ["Point", "Value", "Basis"], rows, "lrl")
+
+
+def _value(name: str, value: float) -> str:
+    return amount(value) if name in _AMOUNTS else rounded(value)
+
+
+def _unit(sheet: Findings) -> str:
+    unit = unit_of("catch", sheet._stock)
+    return "" if unit == unit_of("catch") else f" {'tonnes' if unit == 't' else unit}"
+
+
+def _status(sheet: Findings) -> Table:
+    years, rows = sorted(set(sheet.status["year"])), []
+    names = {"fbar": "F", "f_fmsy": "F", "b_bmsy": "Biomass"}
+    for (quantity, point), own in sheet.status.groupby(["quantity", "point"], sort=False):
+        marks = {
+            row.year: Mark("above" if row.estimate > row.level else "below" if row.estimate < row.level else "at", row.met)
+            for row in own.itertuples()
+        }
+        title = f"{names.get(quantity) or name_of(quantity)} against {point_name(point)}"
+        rows.append([title, *(marks.get(year, "") for year in years)])
+    header = [str(year) if sheet.year else f"Last{year or '':}".replace("-", f" {MINUS} ") for year in years]
+    return Table("The state of the stock and the fishery.", ["", *header], rows, "l" * (len(years) + 1))
+
+
+def _assumptions(sheet: Findings) -> Table:
+    rows = [
+        [f"{with_unit(row.quantity, sheet._stock) if row.quantity != 'fbar' else 'F'}, {row.year}", _value(row.quantity, row.value), row.basis]
+        for row in sheet.assumptions.itertuples()
+    ]
+    return Table("Assumptions for the intermediate year.", ["", "Value", "Basis"], rows, "lrl")
+
+
+def _comparison(sheet: Findings) -> Table:
+    rows = [[sentence(r.against), amount(r.value), change(r.change)] for r in sheet.comparison.itertuples()]
+    return Table(f"The advice of {amount(sheet.catch)} against:", ["", "Value", "Change (%)"], rows)
+
+
+def _terms(sheet: Findings) -> Table:
+    rows = [
+        [row.term, _value("A" if " " in row.term else row.term, row.value), row.meaning]
+        for row in sheet.options.itertuples()
+    ]
+    return Table("How the advice is worked out.", ["Term", "Value", "Meaning"], rows, "lrl")
+
+
+def _kobe(sheet: Findings, matrix: pd.DataFrame) -> Table:
+    grid = matrix.pivot_table("p_green", "catch", "year").iloc[:, [1, 2, 3, 5, 7, 10]]
+    capped = matrix.groupby("catch")["p_capped"].max() > 0.05
+    rows = [
+        [amount(catch) + " (advice)" * (catch == sheet.catch) + " *" * int(capped[catch]), *map(percent, shares)]
+        for catch, *shares in grid.itertuples()
+    ]
+    caption = "Kobe II matrix: the chance that B ≥ Bmsy and F ≤ Fmsy, under a constant catch."
+    caption += " * The stock cannot always give that catch." * int(capped.any())
+    return Table(caption, ["Catch", *map(str, grid.columns)], rows)

@@ -1,0 +1,206 @@
+"""The advice sheet: a catch for next year, with all that a manager needs beside it."""
+
+import html
+import os
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayesfish._storage import atomic_path
+from bayesfish._version import __version__
+from bayesfish.assess.fit import Fit
+from bayesfish.assess.model import settle_seed
+from bayesfish.data.stock import Stock
+from bayesfish.data.write import write_csv, write_text
+from bayesfish.errors import BayesfishWarning, InputError
+from bayesfish.project.category3 import Category3Rule, CHRRule, RBRule, RFBRule
+from bayesfish.project.sheet.ages import advice_by_age
+from bayesfish.project.sheet.findings import AdviceSettings, Findings
+from bayesfish.project.sheet.index import advice_by_index, advice_for_stock
+from bayesfish.project.sheet.production import advice_by_production
+from bayesfish.report import page
+from bayesfish.report.sections import sheet as parts
+from bayesfish.report.wording import plain
+from bayesfish.report.workbook import workbook
+
+_METHODS = {
+    "ages": "ICES's MSY approach, from an assessment by age",
+    "production": "ICES's fractile rule, from a production model",
+    "index": "ICES's rule for a stock with an index and no assessment",
+}
+
+
+class Advice(Findings):
+    """An advice sheet. Its tables hold the numbers before rounding.
+
+    Attributes:
+        catch: The advised catch.
+        year: The year that it is for.
+        basis: Why, in words.
+        options: The catch scenarios, with the advice first. The columns are those of
+            `catch_options`, with `tac_change`, `advice_change` and `reached`. A target that is not
+            `reached` shows the nearest that can be. For rfb, rb and chr, the rule's terms.
+        points: `point, value, basis`.
+        status: The last three years' estimates against each point, and whether that is `met`.
+        assumptions: Those for the intermediate year.
+        history: `quantity, year, estimate, lower, upper, assumed`, with 95% intervals.
+        comparison: The `change` from the last advice, TAC and catch.
+        kobe_matrix: For a production model, as `kobe_matrix` gives it.
+        notes: How the reference points were found.
+        warnings: What stands in the way of using the advice.
+        seed: The seed, which gives the same numbers again.
+    """
+
+    @cached_property
+    def html(self) -> str:
+        """The sheet as one page, which opens offline and prints on A4."""
+        subtitle = f"Advice{f' for {self.year}' if self.year else ''}, by {_METHODS[self.kind]}"
+        footer = f"Made with bayesfish {__version__}"
+        footer += f" and the seed {self.seed}" * (self.seed is not None)
+        footer += ". It follows ICES's methods, and is not advice from ICES."
+        body = page.sections([("", parts.blocks(self))])
+        return page.render(plain(self.name), subtitle, body, footer, sheet=True)
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the page to a .html file, or the tables to a .xlsx file, or all to a folder.
+
+        A folder gets `advice.html`, `advice.xlsx`, and each table as CSV.
+        """
+        path = Path(path)
+        if path.suffix.lower() in (".html", ".htm"):
+            return write_text(self.html, path)
+        if path.suffix.lower() == ".xlsx":
+            content = workbook(self._worksheets())
+            with atomic_path(path) as scratch:
+                scratch.write_bytes(content)
+            return path
+        if path.suffix.lower() in (".pdf", ".csv", ".nc"):
+            raise InputError(
+                f"{path}: a sheet is saved as .html, as .xlsx or in a folder. For a PDF, print the "
+                "page from a browser."
+            )
+        for name in ("advice.html", "advice.xlsx"):
+            self.save(path / name)
+        for name, table in self._csv().items():
+            write_csv(table, path / f"{name}.csv")
+        return path
+
+    def _csv(self) -> dict[str, pd.DataFrame]:
+        tables = {"catch_options": self.options, "ices_points": self.points[["point", "value"]]}
+        names = ("status", "assumptions", "history", "comparison", "kobe_matrix")
+        tables |= {f"advice_{name}": getattr(self, name) for name in names}
+        return {name: table for name, table in tables.items() if table is not None and len(table)}
+
+    def _worksheets(self) -> dict[str, page.Table]:
+        banner, history = parts.headline(self), self.history.astype({"assumed": str})
+        lines = [banner.headline, banner.detail, *(f"Warning: {w}" for w in self.warnings)]
+        rows = [[line] for line in (*lines, *self.notes)]
+        caption = "The stock over time, with 95% intervals."
+        return {
+            "Advice": page.Table("", [self.name], rows),
+            **parts.tables(self),
+            "History": page.Table(caption, list(history), history.to_numpy(object).tolist()),
+        }
+
+    def __repr__(self) -> str:
+        banner, table = parts.headline(self), next(iter(parts.tables(self).values()))
+        text = pd.DataFrame(table.rows, columns=table.header).to_string(index=False)
+        lines = [f"{self.name}: {banner.headline}.", banner.detail, table.caption, text]
+        return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
+
+    def _repr_html_(self) -> str:
+        look = "width: 100%; height: 720px; border: 1px solid #d9dee4"
+        return f'<iframe title="Advice" style="{look}" srcdoc="{html.escape(self.html)}"></iframe>'
+
+
+def advise(
+    fit: Fit | Stock, points: Any = None, *, seed: int | None = None, **settings: Any
+) -> Advice:
+    """Advice for the second year after the last catch, as ICES gives it.
+
+    A fit with ages follows the MSY approach, and a production model the fractile rule. A stock
+    with no fit follows the `rule` "rfb", "rb" or "chr".
+
+    Args:
+        fit: An assessment; or a stock, for those three rules.
+        points: For a fit with ages, what `eqsim` returns; by default it is run. Or a mapping of its
+            keywords: one with just points, among them `fmsy`, `btrigger` and `blim`, is used alone.
+        seed: Without one, a seed is drawn and recorded.
+
+    Keyword Args:
+        intermediate: The target of the year between the data and the advice, such as
+            `{"catch": 9e4}`. By default, the status quo F.
+        last_advice: The catch that was last advised.
+        last_tac: The TAC now in force.
+        options: More scenarios by label, as in `catch_options`.
+        shares: How fleets divide the catch, as in `forecast`.
+        conditioning: Settings of `condition` for the forecast. By default, recruits vary about the
+            geometric mean of the last ten years.
+        iterations: Of the forecast; 2,000 by default.
+        rule: A `FractileRule`, `RFBRule`, `RBRule` or `CHRRule`, or the name or table of one.
+        mean_length: For those last rules, as in `rfb`; and so are `lengths`, `discard_rate` and
+            `discard_survival`.
+    """
+    how = AdviceSettings(**settings)
+    if isinstance(how.rule, Category3Rule) and isinstance(fit, Fit | Stock):
+        if points is not None:
+            raise InputError(f"points: the rule '{how.rule.use}' has its own. Leave them out.")
+        return _issued(advice_for_stock(fit.stock if isinstance(fit, Fit) else fit, how))
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"Advice starts from a Fit, not from a {type(fit).__name__}. Get one from a model's "
+            '`sample`, or give a stock with rule = "rfb", "rb" or "chr".'
+        )
+    advice_for = advice_by_age if "numbers" in fit.posterior else advice_by_production
+    return _issued(advice_for(fit, points, how, settle_seed(seed)))
+
+
+def rfb(index: Any, *, catch: Any = None, name: str = "stock", **settings: Any) -> Advice:
+    """Advice by ICES's rfb rule, from plain inputs.
+
+    Args:
+        index: A biomass index: a list that ends with its latest value, or values by year.
+        catch: The catch, likewise. Its last three years stand in for a missing `last_advice`.
+        name: The stock's name on the sheet.
+
+    Keyword Args:
+        last_advice: A, the catch that was last advised.
+        mean_length: The latest mean length of the catch from Lc upward, or those by year.
+        lengths: In place of that and `lc`, numbers caught by length; or a table of them, with a row
+            a year and a column a length.
+        linf: With `k`, `lc`, `index_trigger` and the other settings of `RFBRule`.
+        discard_rate: The share of the catch that is discarded.
+        discard_survival: The share of those that survive. The rule then sets the dead catch.
+    """
+    return _by_index(RFBRule, index, catch, name, settings)
+
+
+def rb(index: Any, *, catch: Any = None, name: str = "stock", **settings: Any) -> Advice:
+    """Advice by ICES's rb rule, which needs no lengths. The inputs are those of `rfb`."""
+    return _by_index(RBRule, index, catch, name, settings)
+
+
+def chr(index: Any, *, catch: Any = None, name: str = "stock", **settings: Any) -> Advice:
+    """Advice by ICES's chr rule. The inputs are those of `rfb`, with `CHRRule`'s settings.
+
+    Give `harvest_rate`; or `catch`, with `reference_years` or with mean lengths by year.
+    """
+    return _by_index(CHRRule, index, catch, name, settings)
+
+
+def _by_index(
+    kind: type[Category3Rule], index: Any, catch: Any, name: str, settings: Mapping[str, Any]
+) -> Advice:
+    own = {key: v for key, v in settings.items() if key in AdviceSettings.model_fields.keys() - {"rule"}}
+    rule = kind(**{key: value for key, value in settings.items() if key not in own})
+    return _issued(advice_by_index(index, catch, AdviceSettings(rule=rule, **own), str(name)), 4)
+
+
+def _issued(found: Findings, depth: int = 3) -> Advice:
+    for doubt in found.warnings:
+        warnings.warn(doubt, BayesfishWarning, depth)
+    return Advice(**vars(found))
