@@ -254,7 +254,7 @@ class Assembly:
         by_age = [q.values["age"].values for q in self.given.values() if "age" in q.values.dims]
         known = {age for labels in by_age for age in labels}
         if self.first_age in known and self.first_age < ages[0]:
-            ages = np.arange(self.first_age, ages[-1] + 1)
+            ages = np.arange(self.first_age, ages[-1] + 1)  # type: ignore[arg-type]
         if beyond := known - set(ages):
             self.notes.append(
                 f"There is no catch for age {spans(beyond)}, so its biology is not used."

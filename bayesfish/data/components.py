@@ -7,6 +7,7 @@ from bayesfish.errors import InputError
 
 Arrays = dict[str, np.ndarray]
 _PART_WEIGHTS = ("landings_weight", "discards_weight")
+_ROUNDING = 0.05
 
 
 def plus_discards(arrays: Arrays, suffix: str, grid: Arrays) -> tuple[np.ndarray, list[str]]:
@@ -37,12 +38,22 @@ def landed_share(arrays: Arrays, grid: Arrays) -> tuple[np.ndarray, list[str]]:
     blank = np.full_like(catch, np.nan)
     landed, discarded = (arrays.get(f"{n}_numbers", blank) for n in ("landings", "discards"))
     share = arrays.get("landed_share", blank)
+    unfilled, warnings = _never_filled_in(catch, landed, discarded), []
+    if unfilled.any():
+        discarded = np.where(unfilled[:, None], np.nan, discarded)
+        if "discards_weight" in arrays and "catch_weight" in arrays:
+            arrays["discards_weight"] = np.where(
+                unfilled[:, None], np.nan, arrays["discards_weight"]
+            )
+        warnings.append(
+            f"There are next to no discards in {spans(grid['year'][unfilled])}, but the landings "
+            "are less than the catch. The rest of the catch is taken as discarded."
+        )
     # Two parts of 0 under a catch only hold the place of what is not known.
     landed, discarded = (np.where(landed + discarded == 0, np.nan, n) for n in (landed, discarded))
     with np.errstate(invalid="ignore", divide="ignore"):
         for found in (landed / (landed + discarded), landed / catch, 1 - discarded / catch):
             share = np.where(np.isnan(share) & ~np.isinf(found), found, share)
-    warnings = []
     # Rounded numbers may put a share just outside its range, and a fitted catch further.
     if (excess := np.abs(share - 0.5) > 0.51).any():
         where = f"The landings or discards exceed the catch ({cells(excess, *grid.values())})."
@@ -66,6 +77,19 @@ def landed_share(arrays: Arrays, grid: Arrays) -> tuple[np.ndarray, list[str]]:
         )
     share = from_nearest_year(np.where(never, assumed, share).clip(0, 1))
     return np.nan_to_num(share, nan=1), warnings
+
+
+def _never_filled_in(catch: np.ndarray, landed: np.ndarray, discarded: np.ndarray) -> np.ndarray:
+    """The years whose discards, such as 0 or 0.001 at every age, only hold a place.
+
+    Their landings fall short of the catch. A fitted catch differs from them too, but to both sides.
+    """
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ratio = np.where(catch > 0, landed / catch, np.nan)
+    some = discarded > 1e-4 * np.fmax.reduce(catch, axis=1, keepdims=True)
+    empty = np.isfinite(discarded).any(axis=1) & ~some.any(axis=1) & (landed > 0).any(axis=1)
+    short, over = ratio < 1 - _ROUNDING, ratio > 1 + _ROUNDING
+    return empty & short.any(axis=1) & (short[empty].sum() > 10 * over[empty].sum())
 
 
 def catch_weight(arrays: Arrays) -> np.ndarray:

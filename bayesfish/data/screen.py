@@ -64,7 +64,7 @@ def treat_zeros(stock: Stock, zeros: Zeros) -> tuple[Stock, list[str]]:
 
 def _idle(numbers: np.ndarray) -> np.ndarray:
     """The years in which a fleet took nothing, and the ages that it never takes."""
-    return ~(numbers > 0).any(axis=0) | ~(numbers > 0).any(axis=1, keepdims=True)
+    return ~np.logical_and((numbers > 0).any(axis=0), (numbers > 0).any(axis=1, keepdims=True))
 
 
 def doubts(stock: Stock) -> list[str]:

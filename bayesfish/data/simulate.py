@@ -17,6 +17,9 @@ from bayesfish.population.cohorts import catch_numbers, spawning_biomass, surviv
 
 # Each survey's time of year, the share of the years that it covers, and the oldest ages it lacks.
 _SURVEYS = ((0.65, 0.9, 1), (0.1, 0.7, 2), (0.5, 0.55, 1), (0.85, 0.45, 3))
+# Between the steps of log F at neighbouring ages.
+_F_RHO = 0.8
+_Rho = Annotated[float, Field(gt=-1, lt=1)]
 
 
 @dataclass(frozen=True)
@@ -40,10 +43,16 @@ class _Settings(Spec):
     steepness: Annotated[float, Field(gt=0.2, le=1)]
     unfished_recruits: Annotated[float, Field(gt=0)]
     recruitment_sd: Annotated[float, Field(ge=0, le=3)]
-    recruitment_rho: Annotated[float, Field(gt=-1, lt=1)]
+    recruitment_rho: _Rho
     catch_sd: Annotated[float, Field(ge=0, le=3)]
     index_sd: Annotated[float, Field(ge=0, le=3)]
     discards: Annotated[float, Field(ge=0, le=1)]
+    survival_sd: Annotated[float, Field(ge=0, le=1)]
+    survival_rho: tuple[_Rho, _Rho]
+    f_sd: Annotated[float, Field(ge=0, le=1)]
+    catch_rho: _Rho
+    index_rho: _Rho
+    fleets: Annotated[int, Field(ge=1, le=10)]
 
 
 @dataclass(frozen=True)
@@ -85,6 +94,12 @@ def simulate_stock(
     catch_sd: float = 0.15,
     index_sd: float = 0.25,
     discards: float = 0.0,
+    survival_sd: float = 0.0,
+    survival_rho: tuple[float, float] = (0.0, 0.0),
+    f_sd: float = 0.0,
+    catch_rho: float = 0.0,
+    index_rho: float = 0.0,
+    fleets: int = 1,
     name: str = "simulated stock",
 ) -> Simulation:
     """Simulate an age-structured stock, its catch at age and its surveys.
@@ -104,6 +119,12 @@ def simulate_stock(
         natural_mortality: M, as one number or one an age.
         selectivity: Relative F, one number an age. By default it is logistic.
         discards: The share of the catch that is discarded at the first age. It halves each age.
+        survival_sd: The sd of the log deviations in survival, as in the state-space model.
+        survival_rho: Their correlation between neighbouring ages, and between years.
+        f_sd: The sd of a random walk that log F at each age takes about `fbar` x `selectivity`.
+        catch_rho: The correlation of the catch's errors between neighbouring ages.
+        index_rho: Likewise, for each survey.
+        fleets: How many fleets share the F. Each takes older fish than the one before.
     """
     settings = _Settings(
         seed=seed,
@@ -119,27 +140,35 @@ def simulate_stock(
         catch_sd=catch_sd,
         index_sd=index_sd,
         discards=discards,
+        survival_sd=survival_sd,
+        survival_rho=survival_rho,
+        f_sd=f_sd,
+        catch_rho=catch_rho,
+        index_rho=index_rho,
+        fleets=fleets,
     )
     # Separate streams, so that a change to the observations leaves the population as it was.
-    fishing, recruitment, landing, surveying = np.random.default_rng(settings.seed).spawn(4)
+    fishing, recruitment, landing, surveying, dying = np.random.default_rng(settings.seed).spawn(5)
     biology = _biology(settings, natural_mortality, selectivity)
     history = (
         _steps_and_ramps(settings.years, biology, fishing)
         if fbar is None
         else _numbers("fbar", fbar, settings.years, "year")
     )
-    truth = _population(settings, biology, history, recruitment)
+    truth = _population(settings, biology, history, recruitment, dying)
     surveys = [_survey(k, settings, biology, truth, surveying) for k in range(settings.indices)]
     if surveys:
         by_survey = [q.expand_dims(index=[index.name]) for index, q in surveys]
         truth["catchability"] = xr.concat(by_survey, "index", join="outer")
     fbar_ages = truth["age"].values[biology.fbar_ages]
+    data, by_fleet = _observe_catch(settings, biology, truth, landing)
     stock = Stock(
-        _observe_catch(settings, biology, truth, landing),
+        data,
         tuple(index for index, _ in surveys),
         name=name,
         fbar=(int(fbar_ages[0]), int(fbar_ages[-1])),
         units={"catch": "t", "catch_numbers": "thousands", "stock_weight": "kg"},
+        fleets=by_fleet,
     )
     return Simulation(stock, truth)
 
@@ -196,7 +225,11 @@ def _steps_and_ramps(years: int, biology: _Biology, rng: np.random.Generator) ->
 
 
 def _population(
-    settings: _Settings, biology: _Biology, history: Array, rng: np.random.Generator
+    settings: _Settings,
+    biology: _Biology,
+    history: Array,
+    rng: np.random.Generator,
+    process: np.random.Generator,
 ) -> xr.Dataset:
     h, rho, lag = settings.steepness, settings.recruitment_rho, settings.first_age
     unfished_ssb = settings.unfished_recruits * biology.ssb(biology.per_recruit(0.0))
@@ -206,24 +239,28 @@ def _population(
     # Unrecorded years at the first F, so that the first year's cohorts vary as the others do.
     lead_in = settings.ages + lag
     f = np.outer(np.concatenate([np.full(lead_in, history[0]), history]), biology.selectivity)
-    deviation = rng.normal(0, settings.recruitment_sd, len(f))
-    for y in range(1, len(f)):
-        deviation[y] = rho * deviation[y - 1] + np.sqrt(1 - rho**2) * deviation[y]
+    deviation = _ar1(rng.normal(0, settings.recruitment_sd, len(f)), rho)
+    steps = _ar1(process.normal(0, settings.f_sd, f[lead_in:].shape), _F_RHO)
+    f[lead_in:] *= np.exp(steps.cumsum(axis=0))
+    survival = _ar1(process.normal(0, settings.survival_sd, f.shape), settings.survival_rho[0])  # type: ignore[arg-type]
+    survival = _ar1(survival.T, settings.survival_rho[1]).T * (np.arange(settings.ages) > 0)
     per_recruit = biology.per_recruit(history[0])
     numbers = np.empty_like(f)
     numbers[:] = per_recruit * np.maximum(a - b / biology.ssb(per_recruit), 0.05 * a)
     for y in range(1, len(f)):
         numbers[y] = survivors(numbers[y - 1], f[y - 1] + biology.m, plus_group=True)
+        numbers[y] *= np.exp(survival[y])
         spawners = biology.ssb(numbers[max(y - lag, 0)])
         numbers[y, 0] = a * spawners / (b + spawners) * np.exp(deviation[y])
 
     numbers, f = numbers[lead_in:], f[lead_in:]
-    return xr.Dataset(
+    fbar = f[:, biology.fbar_ages].mean(axis=1) if settings.f_sd else history
+    truth = xr.Dataset(
         {
             "numbers": (("year", "age"), numbers),
             "f": (("year", "age"), f),
             "ssb": ("year", biology.ssb(numbers)),
-            "fbar": ("year", history),
+            "fbar": ("year", fbar),
             "recruits": ("year", numbers[:, 0]),
             "biomass": ("year", numbers @ biology.weight),
             "catch": ("year", catch_numbers(numbers, f, biology.m) @ biology.weight),
@@ -238,24 +275,46 @@ def _population(
             "age": settings.first_age + np.arange(settings.ages),
         },
     )
+    if settings.survival_sd:
+        truth["survival_deviation"] = ("year", "age"), survival[lead_in:]
+    if settings.fleets > 1:
+        middles = np.linspace(0, settings.ages - 1, settings.fleets)[:, None]
+        shares = 0.1 + np.exp(-(((np.arange(settings.ages) - middles) / settings.ages * 2) ** 2))
+        truth["f_by_fleet"] = ("fleet", "year", "age"), f * (shares / shares.sum(axis=0))[:, None]
+        truth["fleet"] = [f"fleet_{number + 1}" for number in range(settings.fleets)]
+    return truth
+
+
+def _ar1(shocks: Array, rho: float) -> Array:
+    """Stationary series along the last axis, with the shocks' own variance."""
+    for at in range(1, shocks.shape[-1]):
+        shocks[..., at] = rho * shocks[..., at - 1] + np.sqrt(1 - rho**2) * shocks[..., at]
+    return shocks
 
 
 def _observe_catch(
     settings: _Settings, biology: _Biology, truth: xr.Dataset, rng: np.random.Generator
-) -> xr.Dataset:
+) -> tuple[xr.Dataset, xr.Dataset | None]:
+    """The stock's data, and the catch by fleet if there are several."""
     caught = catch_numbers(truth["numbers"].values, truth["f"].values, biology.m)
+    shares = (truth["f_by_fleet"] / truth["f"]).fillna(0).values if "fleet" in truth.dims else [1.0]
+    errors = rng.normal(0, settings.catch_sd, (len(shares), *caught.shape))
+    reported = caught * np.exp(_ar1(errors, settings.catch_rho)) * shares
     quantities = {
-        "catch_numbers": caught * rng.lognormal(0, settings.catch_sd, caught.shape),
+        "catch_numbers": reported.sum(axis=0),
         "catch_weight": biology.weight,
         "stock_weight": biology.weight,
         "natural_mortality": biology.m,
         "maturity": biology.maturity,
         "landed_share": 1 - settings.discards * 0.5 ** np.arange(settings.ages),
     }
-    return xr.Dataset(
+    data = xr.Dataset(
         {k: (("year", "age"), v * np.ones(caught.shape)) for k, v in quantities.items()},
         coords={"year": truth["year"], "age": truth["age"]},
     )
+    if len(shares) == 1:
+        return data, None
+    return data, truth["f_by_fleet"].copy(data=reported).to_dataset(name="catch_numbers")
 
 
 def _survey(
@@ -270,5 +329,6 @@ def _survey(
     )
     present = truth["numbers"] * np.exp(-time * (truth["f"] + biology.m))
     expected = (present * q).isel(year=slice(-max(10, round(share * settings.years)), None))
-    values = expected * rng.lognormal(0, settings.index_sd, expected.shape)
+    errors = _ar1(rng.normal(0, settings.index_sd, expected.shape), settings.index_rho)
+    values = expected * np.exp(errors)
     return Index(f"survey_{number + 1}", values, timing=(time, time)), q

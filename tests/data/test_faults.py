@@ -166,3 +166,16 @@ def test_a_misspelt_procedure_or_option_is_refused(om):
         bf.evaluate(om, "ices-xas", years=2)
     with pytest.raises(bf.InputError, match="Did you mean 'data_lag'"):
         bf.Procedure(estimator="perfect", rule="constant-f", datalag=2)
+
+
+def test_token_discards_beside_a_larger_catch_were_never_filled_in():
+    """Stocks made from SAM fits often are so. Taken as they stand, all fish would be landed."""
+    cells = [(year, age) for year in range(2000, 2004) for age in (1, 2, 3)]
+    table = pd.DataFrame(cells, columns=["year", "age"]).assign(
+        catch_n=100.0, discards_n=0.001, catch_wt=1.0, stock_wt=1.0, m=0.2, mat=1.0
+    )
+    with pytest.warns(bf.BayesfishWarning, match="taken as discarded"):
+        stock = bf.read_stock(table.assign(landings_n=[20, 60, 100] * 4))
+    np.testing.assert_allclose(stock["landed_share"], [[0.2, 0.6, 1]] * 4)
+    fitted_catch = bf.read_stock(table.assign(landings_n=[80, 120, 100] * 4))
+    assert (fitted_catch["landed_share"] > 0.999).all()

@@ -184,7 +184,7 @@ def _fleet(
     parts: Parts, file: dict[str, Any], number: int, name: str
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The quantities of one fleet, and its total catch."""
-    arrays, totals = {}, {}
+    arrays, totals = dict[str, Any](), {}
     for side, (part, table) in enumerate((("landings", "catch"), ("discards", "discards"))):
         rows, weight = file[table][number], file["weights"][file["tables"][2 * number + side] - 1]
         totals[part] = total = rows[:, -1]

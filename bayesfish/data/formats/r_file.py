@@ -84,7 +84,7 @@ def _objects(value: RValue, path: tuple[str, ...], name: str) -> Iterator[_Found
     if is_plain or not value.items:
         yield _Found(value, path, name)
         return
-    inner = []
+    inner: list[_Found] = []
     for number, (called, item) in enumerate(value.items, 1):
         own = item.attribute("name").text
         # A list shows its own names. A variable's name says less than the object's own.

@@ -68,7 +68,7 @@ def _add_results(parts: Parts, stock: RValue) -> None:
     if "age" not in numbers.dims or "age" not in f.dims or not (numbers > 0).any():
         return
     if stock.attribute("harvest").attribute("units").text == "hr":
-        f = -np.log(1 - f.where(f < 1))
+        f = f.copy(data=-np.log(1 - f.where(f < 1).values))
         parts.notes.append(f"{parts.label}: its harvest rates h are taken as F = -ln(1 - h).")
     parts.results |= {"numbers": numbers, "f": f}
 

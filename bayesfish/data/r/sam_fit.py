@@ -94,7 +94,7 @@ def _add_observations(
 
     def by_age(values: np.ndarray) -> xr.DataArray:
         cells = dict(zip(zip(years, ages, strict=True), values[own], strict=True))
-        return labelled(cells, ("year", "age"), parts.label)
+        return labelled(cells, ("year", "age"), parts.label)  # type: ignore[arg-type]
 
     values = by_age(np.exp(data["logobs"].numbers()))
     if (
@@ -168,6 +168,9 @@ def _add_states(parts: Parts, fit: RValue, ages: np.ndarray, fleets: int) -> Non
         found["f_state"] = xr.DataArray(key, {"age": ages}, ("catch_fleet", "age"))
         before = report["covYm1"].numbers() if report["covYm1"] else last
         found["covariance"] = xr.DataArray([before, last], dims=("end", "state", "other_state"))
+        if (keys := fit["conf"]["keyVarLogN"].numbers().astype(int)).size == len(ages):
+            sd = np.exp(fit["pl"]["logSdLogN"].numbers()[keys]) * (ages > ages[0])
+            found["survival_sd"] = xr.DataArray(sd, {"age": ages})
         found["persistence"] = xr.DataArray(_persistence(report, names))
     parts.results |= found
 

@@ -16,10 +16,11 @@ class RValue:
         while node is not None and node.info.type.name == "REF":
             node = node.referenced_object
         self._kind = "NILVALUE" if node is None else node.info.type.name
-        self._value, self._attributes = (node.value, node.attributes) if node else (None, None)
+        self._value: Any = node.value if node else None
+        self._attributes: Any = node.attributes if node else None
         self._tag = node.tag if node else None
         if self._kind == "ALTREP":
-            self._expand(*map(RValue, self._value[:2]), self._value[2])
+            self._expand(RValue(self._value[0]), RValue(self._value[1]), self._value[2])  # type: ignore[index]
 
     def _expand(self, info: "RValue", state: "RValue", attributes: Any) -> None:
         """R keeps a sequence, or numbers turned to text, in a compact form."""

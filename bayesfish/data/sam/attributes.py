@@ -53,7 +53,7 @@ def read_attributes(
 
 def plain(values: np.ndarray) -> Any:
     """As lists, with None for what is missing."""
-    return np.where(np.isfinite(values), values, None).tolist()
+    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
 
 
 def _by_year(name: str, value: Any, years: np.ndarray, width: int) -> Any:
@@ -80,7 +80,7 @@ def _size(count: Any) -> int:
 
 def _combine(*parts: Any, **named: Any) -> np.ndarray:
     _size(sum(np.size(part) for part in parts))
-    return np.concatenate([np.ravel(part, "F") for part in (*parts, *named.values(), [])])
+    return np.concatenate([np.ravel(part, "F") for part in (*parts, *named.values(), [])])  # type: ignore[var-annotated]
 
 
 def _range(first: np.ndarray, last: np.ndarray) -> np.ndarray:
@@ -115,10 +115,10 @@ def _diagonal(x: np.ndarray) -> np.ndarray:
 
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{"c": _combine, "rep": _repeat, "matrix": _matrix, "structure": _structure},
+    **{"c": _combine, "rep": _repeat, "matrix": _matrix, "structure": _structure},  # type: ignore[dict-item]
     **{"diag": _diagonal, "seq": _range, "t": np.transpose},
     **{"sqrt": lambda x: np.sqrt(x), "log": lambda x: np.log(x), "exp": lambda x: np.exp(x)},
-    "list": lambda *items, **named: [*items, *named.values()],
+    "list": lambda *items, **named: [*items, *named.values()],  # type: ignore[dict-item]
     "rbind": lambda *rows: np.vstack(rows),
     "cbind": lambda *columns: np.column_stack(columns),
 }
