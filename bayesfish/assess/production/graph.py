@@ -13,6 +13,7 @@ from bayesfish.assess.graph.model import Graph, is_replaced, notes, process, rep
 from bayesfish.assess.graph.observations import log_biomass_seen
 from bayesfish.assess.graph.priors import log_prior, prior_variable
 from bayesfish.assess.graph.production import Path, exprel, follow
+from bayesfish.assess.production.drift import SHARES
 from bayesfish.assess.production.parameters import (
     LOG_B0,
     LOG_K,
@@ -29,7 +30,11 @@ from bayesfish.errors import InputError
 def build(problem: BoundProduction, guess: Array, first_path: Array) -> Any:
     """Its variables have the names of a fit's posterior, and start from w = `guess`."""
     settings, stock, years = problem.model, problem.stock, problem.stock.years
-    coords = {"year": years, "uncertain_year": years[problem.uncertain], "index": problem.names}
+    coords: dict[str, Any] = {
+        "year": years,
+        "uncertain_year": years[problem.uncertain],
+        "index": problem.names,
+    }
     with Graph(coords={name: labels for name, labels in coords.items() if len(labels)}) as graph:
         logs = _Logs(problem, guess)
         r = process("r", lambda: pt.exp(logs.row(LOG_R)), years.shape)
@@ -90,10 +95,23 @@ def _observe(problem: BoundProduction, logs: "_Logs", path: Path, first_k: Any, 
     sigma = pt.exp(pt.stack([logs.row(SCALARS + len(places) + i) for i in places]))
     sd = pt.sqrt(observed.known_variance + report("sigma", sigma, "index")[observed.source] ** 2)
     mean = log_q + log_biomass_seen(observed, path.biomass, path.mean_biomass)
+    if problem.drift.size:
+        mean += (_drift_terms(problem)[observed.source] * problem.drift).sum(axis=1)
     likelihood(rows, mean, sd, str(settings.errors), settings.degrees_of_freedom, "indices")
     if settings.b0_penalty:
         above = pt.maximum(pt.log(b0), 0) / sigma[0]
         pm.Potential("b0_penalty", -settings.b0_penalty * above**2 / 2)
+
+
+def _drift_terms(problem: BoundProduction) -> Any:
+    """Standard normal, with a potential that makes each term's sd one of `SHARES`."""
+    pm.modelcontext(None).add_coord("term", np.arange(problem.drift.shape[1]))
+    terms = pm.Normal("q_drift_terms", dims=("index", "term"))
+    squares, count = (terms**2).sum(axis=0), len(problem.names)
+    ratios = sum(pt.exp(squares * (1 - share**-2) / 2) / share**count for share in SHARES)
+    pm.Potential("q_drift_shares", pt.log(ratios / len(SHARES)).sum())
+    notes().roles["q_drift_terms"] = "random"
+    return terms
 
 
 class _Logs:

@@ -22,7 +22,9 @@ def finish(model: ProductionSettings, run: Callable[[Any], Fit], stock: Stock) -
     fit, notes, alerts = run(used), [], []
     assert fit.best is not None
     statistics = dict(fit.statistics)
-    if used is not model and model.process_error:
+    if model.q_drift != 0 and model.process_error and len(stock.indices) > 1 - bool(model.q_drift):
+        notes.append("Maximum likelihood holds each q constant. Sample the model to let it drift.")
+    if used.b0 != model.b0 and model.process_error:
         notes.append('Maximum likelihood holds b0 at 1. Set b0 = "estimate" to free it.')
     penalize = bool(cast(ProductionSettings, fit.resolved_model).penalize)
     if penalize:

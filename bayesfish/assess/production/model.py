@@ -43,6 +43,8 @@ class SurplusProduction(ProductionSettings):
         use_se: Whether the indices' standard errors count. The variance of a log index is
             se^2 + `fixed_sd`^2 + sigma^2.
         fixed_sd: A known part of every index's error.
+        q_drift: The most that each index's log q may drift, as the yearly sd of a random walk.
+            By default it is 0.07 where several indices are sampled with process error, else 0.
         weights: By index, a multiplier of its log-likelihood.
         share_q: Groups of index names with one q, or true for all.
         share_sigma: The same for sigma.

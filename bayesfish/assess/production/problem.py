@@ -12,6 +12,7 @@ from bayesfish.assess.priors import Prior
 from bayesfish.assess.problem import Prediction
 from bayesfish.assess.production.aspic import with_aspic_settings
 from bayesfish.assess.production.defaults import choose_parameters
+from bayesfish.assess.production.drift import DEFAULT_SD, drift_basis
 from bayesfish.assess.production.effort import Effort, Fleets, find_fleets
 from bayesfish.assess.production.observations import (
     YEAR_MEAN,
@@ -22,7 +23,7 @@ from bayesfish.assess.production.observations import (
     usable_series,
 )
 from bayesfish.assess.production.parameters import linear_map
-from bayesfish.assess.production.settings import TABLES, ProductionSettings, split_key
+from bayesfish.assess.production.settings import CATCHABILITY, TABLES, ProductionSettings, split_key
 from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
@@ -52,6 +53,7 @@ class BoundProduction:
         model: The model with every default written out.
         names: The indices that are fitted, and `observed` their observations.
         parameters: All parameters, of which `free` are estimated.
+        drift: The `drift_basis`, which has no columns where q is constant.
         matrix: With `base`, the `linear_map` of the free parameters.
         catch_sd: By year. `uncertain` has the positions of those above zero.
         effort: With `fleets`, where the model is conditioned on effort.
@@ -88,6 +90,13 @@ class BoundProduction:
 
         self.parameters = choose_parameters(model, self.catch, series)
         self.free = [parameter for parameter in self.parameters if parameter.prior]
+        if model.q_drift is None:
+            can_differ = len(series) > 1 and model.process_error and not self.effort
+            model = model.replace(q_drift=DEFAULT_SD * can_differ)
+        # A q that is fixed, or shared with another index, is one that the user vouches for.
+        own_q = [p.members for p in self.free if p.name in CATCHABILITY]
+        drifting = [(i,) in own_q for i in range(len(series))]
+        self.drift = drift_basis(self.observed, model.q_drift or 0, drifting)
         self.matrix, self.base = linear_map(self.parameters, len(series))
         first_priors = {p.name: p.prior for p in self.free[::-1] if p.prior}
         self.priors: Mapping[str, Prior] = {p.name: first_priors[p.name] for p in self.free}
@@ -116,9 +125,9 @@ class BoundProduction:
 
     def labelled(self, found: dict[str, Array]) -> xr.Dataset:
         """Quantities by sample, and then by index or year."""
-        by_index = ("q", "sigma", "unfished_index", "sigma_squared")
+        by_index = ("q", "sigma", "unfished_index", "sigma_squared", "q_drift_terms")
         variables = {
-            name: (("sample", "index" if name in by_index else "year")[: value.ndim], value)
+            name: (("sample", "index" if name in by_index else "year", "term")[: value.ndim], value)
             for name, value in found.items()
             if self.names or name not in by_index
         }
@@ -136,11 +145,18 @@ class BoundProduction:
             seen = np.where(time == YEAR_MEAN, draws["mean_biomass"].values[:, year], seen)
         with np.errstate(divide="ignore"):
             mean = np.log(draws["q"].values[:, index] * seen)
+        mean += self.q_drift(draws)
         sd = np.sqrt(known_variance + draws["sigma"].values[:, index] ** 2)
         if self.model.errors == "laplace":
             return LaplacePrediction(mean, sd)
         heavy = self.model.errors == "student-t"
         return Prediction(mean, sd, self.model.degrees_of_freedom if heavy else np.inf)
+
+    def q_drift(self, draws: xr.Dataset) -> Array:
+        if not self.drift.size:
+            return np.zeros((1, len(self.drift)))
+        terms = draws["q_drift_terms"].values[:, self.observed.source]
+        return np.einsum("sot,ot->so", terms, self.drift)
 
     def log_priors(self, draws: xr.Dataset) -> dict[str, Array]:
         """Priors of one index or one year are given as densities of the log."""

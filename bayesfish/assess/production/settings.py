@@ -41,6 +41,7 @@ class ProductionSettings(Model):
     degrees_of_freedom: float = Field(4.0, ge=1)
     use_se: bool = True
     fixed_sd: NotNegative = 0.0
+    q_drift: Annotated[float, Field(ge=0, le=1)] | None = None
     weights: dict[str, NotNegative] = Field(default_factory=dict)
     share_q: Groups = False
     share_sigma: Groups = False
@@ -128,6 +129,10 @@ class ProductionSettings(Model):
             problems.append(
                 'conditioning: Effort sets F, so it needs dynamics = "continuous". Set that too.'
             )
+        if self.q_drift and (not self.process_error or self.conditioning == "effort"):
+            problems.append(
+                "q_drift: It needs process error, and conditioning on the catch. Set it to 0."
+            )
         if self._pins("b0") and self._defines("b0"):
             problems.append("b0 is given as a number and in a table too. Leave one of them out.")
         return problems
@@ -161,11 +166,11 @@ class ProductionSettings(Model):
         return self.replace(**changes)
 
     def _for_likelihood(self, stock: Stock) -> Self:
-        """With b0 at 1 unless the user freed it, as only a prior can usually hold it in place."""
+        """With a constant q, and b0 at 1 unless the user freed it. Only priors hold those."""
         from_file = self.aspic_settings and "aspic" in stock.settings
         if self.b0 or self._defines("b0") or self.penalize or from_file:
-            return self
-        return self.replace(b0=1.0)
+            return self.replace(q_drift=0)
+        return self.replace(q_drift=0, b0=1.0)
 
 
 def split_key(key: str) -> tuple[str, str | None]:

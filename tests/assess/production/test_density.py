@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 import bayesfish as bf
 from bayesfish.assess.production.kernel.density import log_posterior, paths
 from bayesfish.assess.production.kernel.likelihood import log_joint, log_prior, parameter_gradient
-from bayesfish.assess.production.kernel.trajectory import STATES, follow, offsets
+from bayesfish.assess.production.kernel.trajectory import STATES, drift_at, follow, offsets
 
 MODELS = {
     "default": {},
@@ -76,6 +76,7 @@ def centred(problem, point):
     value += log_prior(layout, point[:count], by_w)
     parameter_gradient(data, layout, state, gradient, by_w)
     latent = np.r_[np.arange(STATES, errors_at * data.process_error), errors_at + layout.uncertain]
+    latent = np.r_[latent, drift_at(data)[0] : state.size]
     return state[latent], value, np.r_[by_w, gradient[latent]]
 
 
@@ -101,34 +102,33 @@ def test_theta_has_the_jacobian_of_its_map(two_indices, name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_the_kernel_is_the_pymc_graph(two_indices, name):
-    import pytensor
-    from pymc.pytensorf import rewrite_pregrad
-
     stock, model = two_indices.until(22), bf.SurplusProduction(**MODELS[name])
-    problem, graph = model._problem(stock), model.build(stock)
+    problem, through_graph = model._problem(stock), model.extend()._problem(stock)
     theta = nearby(problem)
     point = problem.to_points(theta[None])[0]
     latent, value, gradient = centred(problem, point)
     names = [parameter.label for parameter in problem.free]
     values = list(point[: len(names)])
     states = (stock.years.size + 1) * model.process_error
-    for variable, part in (("log_depletion", latent[:states]), ("catch_error", latent[states:])):
+    parts = np.split(latent, [states, states + problem.uncertain.size])
+    for variable, part in zip(
+        ("log_depletion", "catch_error", "q_drift_terms"), parts, strict=True
+    ):
         if part.size:
             names, values = [*names, variable], [*values, part]
-    inputs = [graph.rvs_to_values[graph[variable]] for variable in names]
-    logp = rewrite_pregrad(graph.logp())  # as PyMC does before it samples
-    status = graph.replace_rvs_by_values([graph["f_fmsy"]])
-    outputs = [logp, *status, *pytensor.grad(logp, inputs)]
-    found = pytensor.function(inputs, outputs, mode="FAST_COMPILE")(*values)
-    assert found[0] == pytest.approx(value, rel=1e-8)
-    assert found[1] == pytest.approx(problem.derive(theta[None])["f_fmsy"].values[0])
-    assert np.hstack(found[2:]) == pytest.approx(gradient, rel=1e-5, abs=1e-5)
+    order = np.hstack([through_graph.graph.places[variable].ravel() for variable in names])
+    same = np.hstack(values)[np.argsort(order)]
+    found, slopes = through_graph.log_density(same)
+    assert found == pytest.approx(value, rel=1e-8)
+    assert slopes[order] == pytest.approx(gradient, rel=1e-5, abs=1e-5)
+    status = through_graph.derive(same[None])["f_fmsy"], problem.derive(theta[None])["f_fmsy"]
+    np.testing.assert_allclose(*status, rtol=1e-6)
 
 
 @pytest.mark.parametrize("process_error", [True, False])
 def test_laplaces_approximation_is_near_the_integral(two_indices, process_error):
     """Against importance sampling of the latent values."""
-    model = bf.SurplusProduction(process_error=process_error, b0=1, catch_sd=0.05)
+    model = bf.SurplusProduction(process_error=process_error, b0=1, catch_sd=0.05, q_drift=0)
     problem = model._problem(two_indices.until(25))
     data, layout = problem.data, problem.bare_layout
     values = {"r": 0.5, "K": 1000, "process_sd": 0.05, "sigma": 0.15}

@@ -42,7 +42,7 @@ def test_indices_that_say_nothing_leave_the_status_as_it_is(two_indices):
     """One value fixes only its own q. Under JABBA's prior, eight of them would halve K."""
     one = two_indices.indices[0]
     empty = [one.replace(name=f"x{k}", values=one.values.sel(year=[5 * k + 3])) for k in range(8)]
-    model = bf.model("production", fixed={"sigma": 0.2})
+    model = bf.model("production", fixed={"sigma": 0.2}, q_drift=0)
     plain, error = status(model.sample(two_indices.replace(indices=[one]), seed=1, draws=500))
     more, other = status(
         model.sample(two_indices.replace(indices=[one, *empty]), seed=2, draws=500)

@@ -1,4 +1,6 @@
-"""The log posterior of a point: the free parameters w, the filtered states z, the catch errors."""
+"""The log posterior of a point: the free parameters w, the drift, the filtered states z, and the
+catch errors.
+"""
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from bayesfish.assess.production.kernel.likelihood import (
     parameter_gradient,
 )
 from bayesfish.assess.production.kernel.state_filter import filter_gradient, filter_states
-from bayesfish.assess.production.kernel.trajectory import EXCESS, Data, follow, offsets
+from bayesfish.assess.production.kernel.trajectory import EXCESS, Data, drift_at, follow, offsets
 
 
 @kernel
@@ -20,6 +22,9 @@ def unpack(data: Data, layout: Layout, point: np.ndarray) -> np.ndarray:
     errors_at, _, _, size = offsets(data)
     state = np.zeros(size)
     fill_state(data, layout, point, state)
+    terms_at, terms = drift_at(data)
+    for i in range(terms):
+        state[terms_at + i] = point[layout.table.shape[0] + i]
     first = point.size - layout.uncertain.size
     for i in range(layout.uncertain.size):
         state[errors_at + layout.uncertain[i]] = point[first + i]
@@ -32,6 +37,9 @@ def pack_gradient(
 ) -> None:
     """The reverse of `unpack`, for a gradient."""
     parameter_gradient(data, layout, state, gradient, by_point)
+    terms_at, terms = drift_at(data)
+    for i in range(terms):
+        by_point[layout.table.shape[0] + i] = gradient[terms_at + i]
     errors_at, first = offsets(data)[0], by_point.size - layout.uncertain.size
     for i in range(layout.uncertain.size):
         by_point[first + i] = gradient[errors_at + layout.uncertain[i]]
@@ -40,7 +48,7 @@ def pack_gradient(
 @kernel
 def log_posterior(data: Data, layout: Layout, point: np.ndarray) -> tuple[float, np.ndarray]:
     """Its value and gradient, with no regard to bounds."""
-    count = layout.table.shape[0]
+    count = layout.table.shape[0] + drift_at(data)[1]
     by_point = np.zeros(point.size)
     state = unpack(data, layout, point)
     total = log_prior(layout, point, by_point)
@@ -60,10 +68,11 @@ def paths(data: Data, layout: Layout, point: np.ndarray) -> tuple[np.ndarray, np
     """For each row of point, its state, and the values of its steps up to `EXCESS`."""
     states = np.empty((point.shape[0], offsets(data)[3]))
     values = np.empty((point.shape[0], EXCESS + 1, data.catch.shape[0]))
+    count = layout.table.shape[0] + drift_at(data)[1]
     for draw in range(point.shape[0]):
         state = unpack(data, layout, point[draw])
         if data.process_error:
-            steps = filter_states(data, state, point[draw, layout.table.shape[0] :])[1][-1]
+            steps = filter_states(data, state, point[draw, count:])[1][-1]
         else:
             steps = follow(data, state)
         for i in range(state.size):

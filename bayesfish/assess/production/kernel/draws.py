@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from bayesfish._types import Array
+from bayesfish.assess.production.drift import draw_terms
 from bayesfish.assess.production.kernel.density import paths
 from bayesfish.assess.production.kernel.inputs import KernelInputs
 from bayesfish.assess.production.kernel.trajectory import (
@@ -33,13 +34,14 @@ def quantities(
     catch, _, effort = cases or problem.own_case
     data = problem.data
     errors_at, q_at, sigma_at, _ = offsets(data)
+    terms_at = sigma_at + data.indices
     x, p = states[:, STATES:errors_at], states[:, SHAPE]
     with np.errstate(all="ignore"):
         r, K, b0, process_sd = np.exp(states[:, [LOG_R, LOG_K, LOG_B0, LOG_PROCESS_SD]].T)
         points = reference_points(r, K, p)
         biomass = K[:, None] * np.exp(x)
         catch = catch * np.exp(data.catch[:, 1] * states[:, errors_at:q_at])
-        q, sigma = np.exp(states[:, q_at:sigma_at]), np.exp(states[:, sigma_at:])
+        q, sigma = np.exp(states[:, q_at:sigma_at]), np.exp(states[:, sigma_at:terms_at])
         fished = K[:, None] * np.exp(values[:, FISHED])
         if effort.size:
             catch = catch * effort[..., -1] + (effort[..., :-1] * q[:, None]).sum(axis=2) * fished
@@ -55,6 +57,8 @@ def quantities(
             "b_bmsy": biomass[:, :-1] / points.bmsy[:, None],
             "f_fmsy": rate / points.fmsy[:, None],
         }
+        if problem.drift.size:
+            found["q_drift_terms"] = states[:, terms_at:].reshape(len(states), data.indices, -1)
         if problem.model.dynamics == "continuous":
             mean = values[:, FISHED] + (x[:, 1:] - values[:, END]) / 2
             found["mean_biomass"] = K[:, None] * np.exp(mean)
@@ -84,6 +88,8 @@ def sample_prior(problem: KernelInputs, rng: np.random.Generator, size: int) -> 
         for j, parameter in enumerate(problem.free):
             prior = problem.model.priors[parameter.label]
             points[:, j] = parameter.working(prior._draw(rng, len(points)))
+        terms = draw_terms(rng, len(points), data.indices, data.drift.shape[1])
+        points[:, count : problem.leading] = terms.reshape(len(points), -1)
         states, values = paths(blind, layout, points)
         x = states[:, STATES : offsets(data)[0]]
         with np.errstate(all="ignore"):

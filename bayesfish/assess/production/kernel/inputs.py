@@ -31,6 +31,9 @@ class KernelInputs(BoundProduction):
         self.data = self._data()
         states = range(stock.years[0], stock.years[-1] + 2) if model.process_error else ()
         self.labels = [parameter.label for parameter in self.free]
+        terms = range(1, self.drift.shape[1] + 1)
+        self.labels += [f"q_drift_terms[{name}, {k}]" for name in self.names for k in terms]
+        self.leading = len(self.labels)
         self.labels += [f"biomass[{year}]" for year in states]
         self.labels += [f"catch[{year}]" for year in stock.years[self.uncertain]]
 
@@ -73,6 +76,7 @@ class KernelInputs(BoundProduction):
             effort=self.own_case.effort[0].copy(),
             cells=np.column_stack(self.observed[:2]),
             points=np.column_stack(self.observed[2:]),
+            drift=self.drift,
             depletion=depletion,
             usual=np.full(years.size + 1, np.log(0.7)),
             indices=len(self.names),

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesfish._jit import kernel
 from bayesfish.assess.prior_kernels import prior_density
+from bayesfish.assess.production.drift import SHARES
 from bayesfish.assess.production.kernel.trajectory import (
     END,
     EXCESS,
@@ -15,6 +16,7 @@ from bayesfish.assess.production.kernel.trajectory import (
     STATES,
     STUDENT,
     Data,
+    drift_at,
     offsets,
     pull,
 )
@@ -103,6 +105,7 @@ def _indices(
     data: Data, state: np.ndarray, steps: np.ndarray, weights: np.ndarray, gradient: np.ndarray
 ) -> float:
     _, q_at, sigma_at, _ = offsets(data)
+    terms, terms_at = data.drift.shape[1], drift_at(data)[0]
     df, constant = data.df, -HALF_LOG_2PI if data.errors == NORMAL else -math.log(2) / 2
     if data.errors == STUDENT:
         constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
@@ -120,6 +123,8 @@ def _indices(
             log_variance = math.log(variance)
         seen, late = log_biomass(state, steps, year, time)
         residual = data.points[i, 0] - state[q_at + index] - state[LOG_K] - seen
+        for k in range(terms):
+            residual -= data.drift[i, k] * state[terms_at + index * terms + k]
         # `size` is minus the slope in the log sd, apart from the normalising term.
         if data.errors == NORMAL:
             slope = residual / variance
@@ -137,6 +142,8 @@ def _indices(
         gradient[sigma_at + index] += weight * (size - 1) * own / variance
         gradient[q_at + index] += slope
         gradient[LOG_K] += slope
+        for k in range(terms):
+            gradient[terms_at + index * terms + k] += slope * data.drift[i, k]
         gradient[STATES + year + 1] += slope * late
         if time == YEAR_MEAN:
             weights[year, FISHED] += slope
@@ -175,6 +182,27 @@ def log_penalties(
 
 
 @kernel
+def _drift_prior(data: Data, state: np.ndarray, gradient: np.ndarray) -> float:
+    """Each term's coefficients are normal, with an sd that is one of `SHARES`."""
+    first, terms, total = drift_at(data)[0], data.drift.shape[1], 0.0
+    for k in range(terms):
+        squares = 0.0
+        for index in range(data.indices):
+            squares += state[first + index * terms + k] ** 2
+        widest = -squares / (2 * SHARES[-1] ** 2)
+        chance = precision = 0.0
+        for share in SHARES:
+            part = math.exp(-squares / (2 * share**2) - data.indices * math.log(share) - widest)
+            chance += part
+            precision += part / share**2
+        total += widest + math.log(chance / len(SHARES)) - data.indices * HALF_LOG_2PI
+        for index in range(data.indices):
+            at = first + index * terms + k
+            gradient[at] -= state[at] * precision / chance
+    return total
+
+
+@kernel
 def log_joint(
     data: Data, layout: Layout, state: np.ndarray, steps: np.ndarray
 ) -> tuple[float, np.ndarray]:
@@ -183,6 +211,7 @@ def log_joint(
     gradient, weights = np.zeros(state.size), np.zeros((years, 4))
     total = _indices(data, state, steps, weights, gradient)
     total += log_penalties(data, state, steps, weights, gradient)
+    total += _drift_prior(data, state, gradient)
     errors_at = offsets(data)[0]
     for year in layout.uncertain:
         total -= state[errors_at + year] ** 2 / 2 + HALF_LOG_2PI

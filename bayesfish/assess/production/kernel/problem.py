@@ -93,7 +93,7 @@ class ProductionProblem(KernelInputs, Problem):
 
     def space(self, rng: np.random.Generator) -> Space:
         if self.data.process_error and self.free:
-            return space_with_states(self, self.start()[: len(self.free)], rng)
+            return space_with_states(self, self.start()[: self.leading], rng)
         mode = maximize(self.log_density, self.start())
         covariance = mode.covariance(LEAST_CURVATURE)
         return Space(self.log_density, mode.theta, covariance, pilots=1, target_accept=0.9)

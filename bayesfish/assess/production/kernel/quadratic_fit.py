@@ -76,14 +76,16 @@ def guess_at_mode(density: Density, start: Array) -> Guess:
 
 def _lay_out(problem: KernelInputs, maps: QuadraticMaps, guess: Guess) -> None:
     """Choose each map's direction, corner and features, from the model and its first mode."""
-    matrix, data, free = problem.layout.matrix[:, :-1], problem.data, problem.free
+    data, free = problem.data, problem.free
+    terms = problem.leading - len(free)
+    matrix = np.pad(problem.matrix[:, :-1], ((0, 0), (0, terms)))
     lines, covariance = maps.lines, guess.covariance
-    theta = np.pad(guess.center, (0, len(problem.labels) - len(free)))
+    theta = np.pad(guess.center, (0, len(problem.labels) - problem.leading))
     at_mode = at_points(problem, to_points(data, problem.layout, None, theta[None])).isel(sample=0)
-    of_q = np.array([parameter.name in CATCHABILITY for parameter in free])
-    of_sigma = np.array([parameter.name in OBSERVATION for parameter in free])
+    of_q = np.array([parameter.name in CATCHABILITY for parameter in free] + [False] * terms)
+    of_sigma = np.array([parameter.name in OBSERVATION for parameter in free] + [False] * terms)
     index, process = data.cells[:, 1], matrix[LOG_PROCESS_SD]
-    q_rows, sigma_rows = matrix[STATES:].reshape(2, -1, len(free))
+    q_rows, sigma_rows = matrix[STATES:].reshape(2, -1, problem.leading)
     # Each observation's share of what the indices say.
     shares = (
         data.points[:, 3] / (data.points[:, 2] + at_mode["sigma"].values[index] ** 2)

@@ -56,7 +56,7 @@ class _MappedSpace(Space):
 
 def space_with_states(problem: KernelInputs, start: Array, rng: np.random.Generator) -> Space:
     """For a model with process error, from a `start` for the free parameters' part of theta."""
-    count, size = len(problem.free), len(problem.labels)
+    count, size = problem.leading, len(problem.labels)
     data, layout = problem.data, problem.layout
     lines = np.zeros((MAPS, FEATURES + TERMS - 1, count + 1))
     maps = QuadraticMaps(lines, np.zeros((MAPS, 2, TERMS, TERMS)), np.zeros((MAPS, 2)))

@@ -24,6 +24,7 @@ from bayesfish.assess.production.kernel.trajectory import (
     STATES,
     Data,
     advance,
+    drift_at,
     fishing,
     offsets,
     pull,
@@ -44,6 +45,7 @@ def _inform(
 ) -> np.ndarray:
     """What the data of its own year say about each state; `backward` adds to the gradient."""
     _, q_at, sigma_at, _ = offsets(data)
+    terms, terms_at = data.drift.shape[1], drift_at(data)[0]
     told = np.zeros((data.catch.shape[0] + 1, 3))
     variances = np.empty(data.indices)
     for index in range(data.indices):
@@ -51,6 +53,8 @@ def _inform(
     for i in range(data.cells.shape[0]):
         year, index = data.cells[i, 0], data.cells[i, 1]
         level = data.points[i, 0] - state[q_at + index] - state[LOG_K]
+        for k in range(terms):
+            level -= data.drift[i, k] * state[terms_at + index * terms + k]
         late = 0.5 if data.points[i, 1] == YEAR_MEAN else data.points[i, 1]
         early, variance = 1 - late, data.points[i, 2] + variances[index]
         weight = data.points[i, 3] / variance
@@ -63,6 +67,8 @@ def _inform(
             )
             gradient[q_at + index] -= weight * by_level
             gradient[LOG_K] -= weight * by_level
+            for k in range(terms):
+                gradient[terms_at + index * terms + k] -= weight * by_level * data.drift[i, k]
             gradient[sigma_at + index] -= 2 * by_weight * weight * variances[index] / variance
         else:
             told[year, PRECISION] += weight * early * early

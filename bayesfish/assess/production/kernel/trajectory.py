@@ -5,7 +5,7 @@ Every kernel of this package shares one flat `state` vector, and a gradient of t
     log r, log K, p, log b0, log process sd,
     x = log(B/K) for each year and the one after,
     the standardised error of each year's catch,
-    log q for each index, log sigma for each index.
+    log q for each index, log sigma for each index, the terms of each index's drift.
 
 `steps[year, row]` holds a value, then its slopes in x, log r, p, log(catch/K) and the F that
 effort causes.
@@ -35,6 +35,7 @@ class Data(NamedTuple):
     effort: np.ndarray  # (year, index + 1), or empty. Last is the share of the catch that is known.
     cells: np.ndarray  # (observation, 2): the position of its year and of its index
     points: np.ndarray  # (observation, 4): log value or NaN, time, known variance, weight
+    drift: np.ndarray  # (observation, term): what each term of its index adds to log q
     depletion: np.ndarray  # (prior, ...): position of the year, log median, log sd, prior's row
     usual: np.ndarray  # a typical x for each year and the one after, where the filter starts
     indices: int
@@ -74,7 +75,18 @@ def offsets(data: Data) -> tuple[int, int, int, int]:
     """Where catch errors, log q and log sigma start in the state, and its length."""
     years = data.catch.shape[0]
     q_at = STATES + 2 * years + 1
-    return STATES + years + 1, q_at, q_at + data.indices, q_at + 2 * data.indices
+    return (
+        STATES + years + 1,
+        q_at,
+        q_at + data.indices,
+        q_at + (2 + data.drift.shape[1]) * data.indices,
+    )
+
+
+@kernel
+def drift_at(data: Data) -> tuple[int, int]:
+    """Where the terms of the drift start in the state, and their count."""
+    return offsets(data)[2] + data.indices, data.indices * data.drift.shape[1]
 
 
 @kernel
