@@ -74,10 +74,18 @@ def write_groups(
     tree = xr.DataTree.from_dict({"/": root, **{n: g.drop_encoding() for n, g in groups.items()}})
     # HDF5 can crash the process when a disk fills under it, so it only ever writes to memory.
     # The view that it returns is copied, as some Python 3.12s crash on collecting one late.
-    content = bytes(tree.to_netcdf(engine="h5netcdf"))
+    encoding = {f"/{name}": _compression(group) for name, group in groups.items()}
+    content = bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
     with atomic_path(path) as scratch:
         scratch.write_bytes(content)
     return Path(path)
+
+
+def _compression(group: xr.Dataset) -> dict[Any, Any]:
+    """Draws lose a sixth of their size so. The largest tables would take too long for that."""
+    packed = {"zlib": True, "complevel": 1, "shuffle": True}
+    sized = {name: v for name, v in group.items() if v.dtype.kind in "fiub"}
+    return {name: packed for name, variable in sized.items() if 1e5 < variable.nbytes < 4e6}
 
 
 def read_groups(
@@ -104,7 +112,15 @@ def read_groups(
         )
     if kind not in (None, found):
         raise InputError(f"{path}: it holds a saved {found}. Give a saved {kind} here.")
-    return groups, {**meta, "kind": found}
+    return groups, {**(_from_format_1(meta) if version == 1 else meta), "kind": found}
+
+
+def _from_format_1(meta: dict[str, Any]) -> dict[str, Any]:
+    """A production model's q did not drift, and must not when the fit is refitted."""
+    for name in ("model", "resolved_model"):
+        if isinstance(meta.get(name), dict) and meta[name].get("family") == "production":
+            meta[name]["q_drift"] = 0.0
+    return meta
 
 
 def _plain(value: object) -> object:

@@ -106,3 +106,14 @@ def test_a_saved_fit_keeps_its_fleets_and_its_later_biology():
     np.testing.assert_allclose(stock.fleets["catch_numbers"].sum("fleet"), stock["catch_numbers"])
     assert stock.extra_biology["year"].values.tolist() == [stock.years[-1] + 1]
     assert "(trawl, line) are added up" in " ".join(fit.notes)
+
+
+@pytest.mark.slow
+def test_a_large_fit_is_saved_small_and_comes_back_whole(plaice_fit, tmp_path):
+    path = plaice_fit.save(tmp_path / "fit.nc")
+    assert path.stat().st_size < 12e6
+    loaded = bf.load(path).posterior
+    assert list(loaded) == list(plaice_fit.posterior)
+    xr.testing.assert_allclose(loaded, plaice_fit.posterior, rtol=1e-11, atol=0)
+    with xr.open_dataset(path, group="posterior") as stored:
+        assert set(loaded) - set(stored) == {"numbers", "f", "biomass", "catch"}

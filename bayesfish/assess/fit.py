@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesfish._storage import write_groups
+from bayesfish.assess.compact import compacted, restored
 from bayesfish.assess.inference.nuts import Sampling, by_sample
 from bayesfish.assess.library import from_table
 from bayesfish.data.stock import Stock
@@ -35,7 +36,8 @@ class Fit:
         stock: The data.
         model: The model as it was given.
         resolved_model: The same, with each default and prior as it was for this stock.
-        method: "nuts", "ml", "xsa", "imported" for another sampler, or a resampling method.
+        method: "nuts", "ml", "xsa", "imported" for another sampler, "given" for another tool's
+            assessment, or a resampling method.
         seed: The seed, which gives the same numbers again.
         posterior: Parameters and series, by `chain` and `draw`.
         best: The same variables at the maximum likelihood estimate, where there is one.
@@ -118,6 +120,8 @@ class Fit:
         A resampled fit is refitted by maximum likelihood.
         """
         seed = self.seed if seed is None else seed
+        if self.method == "given":
+            raise InputError("This assessment was made elsewhere, so it cannot be refitted.")
         if self.method == "ensemble":
             raise InputError("An ensemble cannot be refitted. Refit its members, and join them.")
         dropped = {i.name for i in self.stock.indices} - {i.name for i in stock.indices}
@@ -129,7 +133,9 @@ class Fit:
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write a NetCDF file that `bf.load` and ArviZ open."""
         groups, stock = self.stock._to_groups()
-        own = {"posterior": self.posterior, "best": self.best, "sample_stats": self.sample_stats}
+        posterior, seeds = compacted(self.posterior, self.stock)
+        own = {"posterior": posterior, "best": self.best, "sample_stats": self.sample_stats}
+        own["compact"] = seeds
         groups |= {name: group for name, group in own.items() if group is not None}
         groups |= {f"extra_{name}": group for name, group in self._extras.items()}
         meta = {name: getattr(self, name) for name in _PLAIN_FIELDS}
@@ -142,11 +148,14 @@ class Fit:
     def _from_groups(cls, groups: Mapping[str, xr.Dataset], meta: Mapping[str, Any]) -> Self:
         plain = {name: meta[name] for name in _PLAIN_FIELDS}
         plain |= {"notes": tuple(meta["notes"]), "warnings": tuple(meta["warnings"])}
+        stock, posterior = Stock._from_groups(groups, meta["stock"]), groups["posterior"]
+        if "compact" in groups:
+            posterior = restored(posterior, groups["compact"], stock)
         return cls(
-            stock=Stock._from_groups(groups, meta["stock"]),
+            stock=stock,
             model=from_table(meta["model"]),
             resolved_model=from_table(meta["resolved_model"]),
-            posterior=groups["posterior"],
+            posterior=posterior,
             best=groups.get("best"),
             sample_stats=groups.get("sample_stats"),
             _options=meta["options"],
@@ -162,6 +171,11 @@ class Fit:
     @cached_property
     def _problem(self) -> "Problem":
         return self.resolved_model._problem_of(self)
+
+    @cached_property
+    def _cache(self) -> dict[str, Any]:
+        """For what several checks need, and is slow to work out."""
+        return {}
 
     def _draws(self, most: int | None = None) -> xr.Dataset:
         """The posterior along one dimension, `sample`, evenly thinned to `most` draws."""
@@ -193,14 +207,14 @@ class Fit:
             )
         elif "nll" in found:
             verdict += f" (negative log-likelihood {found['nll']:.3f})"
-        lines = [
-            f"Fit of {self.stock.name}, {years[0]}-{years[-1]}: {self.model.family} by "
-            f"{self.method}, {verdict}"
-        ]
+        how = f"{self.model.family} by {self.method}, {verdict}"
+        how = "as given in its files" if self.method == "given" else how
+        lines = [f"Fit of {self.stock.name}, {years[0]}-{years[-1]}: {how}"]
         for name, estimate, lower, upper in self.estimates().itertuples(index=False):
             label = f"{name} {years[-1]}" if "year" in self.posterior[name].dims else name
             band = f"  (90%: {short(lower)} to {short(upper)})" if upper > lower else ""
             lines.append(f"  {label:<12}{short(estimate):>12}{band}")
+        lines += [f"  Note: {text}" for text in self.notes if self.method == "given"]
         return "\n".join(lines + [f"  Warning: {text}" for text in self.warnings])
 
 

@@ -17,6 +17,7 @@ _FAMILIES = {
     "state-space": ("state_space", "StateSpace"),
     "production": ("production", "SurplusProduction"),
     "xsa": ("xsa", "XSA"),
+    "given": ("given", "Given"),
     "pymc": ("custom", "PyMCModel"),
     "extended": ("custom", "Extended"),
 }
@@ -28,7 +29,8 @@ def model(use: str | os.PathLike[str], /, **overrides: Any) -> "Model":
     """A ready-made model by name, or the one in a TOML file, with any settings overridden.
 
     The names are `catch-at-age`, `state-space` and `production`, which are recommended, and
-    `a4a`, `sam`, `xsa`, `biodyn`, `jabba` and `aspic`, which reproduce those tools.
+    `a4a`, `sam`, `xsa`, `biodyn`, `jabba` and `aspic`, which reproduce those tools. `given` fits
+    nothing, and takes the assessment that came with the data.
     """
     path = _find(use)
     try:

@@ -62,11 +62,11 @@ class Model(Spec):
             target_accept=target_accept,
             cores=cores,
         )
-        return _announce(self._sample(stock, seed, options, progress))
+        return announce(self._sample(stock, seed, options, progress))
 
     def optimize(self, stock: Stock, *, seed: int | None = None, draws: int = 1000) -> Fit:
         """Find the maximum likelihood estimate, with `draws` from its normal approximation."""
-        return _announce(self._optimize(stock, seed, require_count("draws", draws)))
+        return announce(self._optimize(stock, seed, require_count("draws", draws)))
 
     def build(self, stock: Stock) -> Any:
         """The `pymc.Model` of this stock."""
@@ -219,7 +219,7 @@ def _fleets_added(stock: Stock, draws: xr.Dataset) -> tuple[str, ...]:
     return (f"The catches of the fleets ({names}) are added up, as this model has one F.",)
 
 
-def _announce(fit: Fit) -> Fit:
+def announce(fit: Fit) -> Fit:
     for message in fit.warnings:
         warnings.warn(message, BayesfishWarning if fit.converged else ConvergenceWarning, 3)
     return fit

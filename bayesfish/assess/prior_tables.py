@@ -143,7 +143,7 @@ def _fit(
         exact = np.where(clear & np.isfinite(x), at(grid), -np.inf)
         fall = np.nanmax(exact + stretch) - exact - stretch
     first, last = np.flatnonzero(fall < _REACH)[[0, -1]]
-    grid, exact, fall, stretch = (a[first : last + 1] for a in (grid, exact, fall, stretch))
+    grid, exact, fall, stretch = (a[first : last + 1] for a in (grid, exact, fall, stretch))  # type: ignore[assignment]
     if not np.isfinite(exact).all():
         raise InputError(f"{label} has gaps, which a sampler cannot cross. Give one with none.")
     slopes = np.gradient(exact, grid, edge_order=2)

@@ -101,9 +101,9 @@ class Prior(Spec):
         draw: Callable[[int], Array],
     ) -> Self:
         numbers = {k: v for k, v in settings.items() if isinstance(v, Real | np.ndarray)}
-        if any(np.size(value) != 1 for value in numbers.values()) and name in SETTINGS:
+        if any(np.size(value) != 1 for value in numbers.values()) and name in SETTINGS:  # type: ignore[arg-type]
             raise InputError("A prior is a distribution of one number. Give it single values.")
-        plain = {key: float(np.ravel(v)[0]) for key, v in numbers.items() if np.size(v) == 1}
+        plain = {key: float(np.ravel(v)[0]) for key, v in numbers.items() if np.size(v) == 1}  # type: ignore[arg-type]
         if name in SETTINGS:
             return cls(dist=name, **plain)
         shown = (f"{k}={v:.4g}" if isinstance(k, str) else f"{v:.4g}" for k, v in plain.items())

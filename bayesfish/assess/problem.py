@@ -98,6 +98,14 @@ class Problem(ABC):
     def sample_prior(self, rng: np.random.Generator, size: int) -> xr.Dataset:
         """As `derive`, for draws from the prior."""
 
+    def error_correlations(self, draws: xr.Dataset) -> dict[str, tuple[Array, Array]]:
+        """For each source with an estimated correlation: its ages, and the matrix by sample."""
+        return {}
+
+    def q_drift(self, draws: xr.Dataset) -> Array:
+        """What a drift in log q adds to the mean, by (sample, observation)."""
+        return np.zeros((1, len(self.observations)))
+
     def log_priors(self, draws: xr.Dataset) -> dict[str, Array]:
         """The log density of each prior at each draw."""
         size = draws.sizes["sample"]
@@ -106,10 +114,17 @@ class Problem(ABC):
             for name, prior in self.priors.items()
         }
 
-    def log_likelihood(self, draws: xr.Dataset) -> Array:
-        """By (sample, observation), with the observations' weights."""
-        density = self.predict(draws).log_density(self.observations["observed"].to_numpy())
-        return density * self.observations["weight"].to_numpy()
+    def log_likelihood(self, draws: xr.Dataset, alone: bool = False) -> Array:
+        """By (sample, observation), with the observations' weights.
+
+        Where errors are correlated, the terms add up to the whole; or with `alone`, each is that
+        of one observation given all the others.
+        """
+        prediction = self.predict(draws)
+        density = prediction.log_density_alone if alone else prediction.log_density
+        return (
+            density(self.observations["observed"].to_numpy()) * self.observations["weight"].values
+        )
 
     def space(self, rng: np.random.Generator) -> Space:
         """Where NUTS moves: by default theta itself, scaled by the curvature at the mode."""

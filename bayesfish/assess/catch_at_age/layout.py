@@ -102,7 +102,7 @@ class Layout:
         ages, years = stock.ages, stock.years
         self.fished = np.flatnonzero(np.repeat(~stock.closed, len(ages)))
         age, year, f_guess = (x.ravel()[self.fished] for x in (*np.meshgrid(ages, years), f))
-        self._add("f", None, age, year, np.log(f_guess))
+        self._add("f", None, age, year, np.log(f_guess))  # type: ignore[arg-type]
         born = np.arange(years[0], years[-1] + 1 + (seen.cell == f.size).any())
         recruits = np.log(np.resize(np.append(numbers[:, 0], np.median(numbers[:, 0])), len(born)))
         self.spawners = spawners_of(stock, str(model.recruitment), len(born))

@@ -181,7 +181,7 @@ def require_positive(draws: xr.Dataset, where: str) -> None:
             wrong, needed = ~(variable >= 0), "positive or zero"
         else:
             continue
-        if (wrong := (wrong | np.isinf(variable)).values).any():
+        if (wrong := np.asarray(wrong | np.isinf(variable))).any():  # type: ignore[assignment]
             first = np.argwhere(wrong)[0]
             cell = [
                 f"{d} {draws[d].values[i]}"
@@ -217,7 +217,12 @@ def _age_departures(draws: xr.Dataset, stock: Stock) -> Iterator[str]:
             f"{' and a plus group' * stock.plus_group}, with no process error. If you changed M, "
             "name it `natural_mortality`."
         )
-    ratios = np.median(draws["catch"].values, axis=0) / stock["catch"].values
+    yield from catch_departures(draws, stock)
+
+
+def catch_departures(draws: xr.Dataset, stock: Stock) -> Iterator[str]:
+    with np.errstate(all="ignore"):
+        ratios = np.median(draws["catch"].values, axis=0) / stock["catch"].values
     ratios = ratios[np.isfinite(ratios) & (ratios > 0)]
     if ratios.size and not 2 / 3 < np.median(ratios) < 3 / 2:
         yield (

@@ -16,6 +16,7 @@ from bayesfish.assess.custom.kernel.density import native
 from bayesfish.assess.custom.kernel.graph import unroll
 from bayesfish.assess.custom.kernel.steps import values_for_rows
 from bayesfish.assess.custom.kernel.tape import Tape
+from bayesfish.assess.inference.banded_whitening import Whitening, pull_back, to_theta
 from bayesfish.assess.inference.newton import Density
 from bayesfish.assess.inference.rescaling import UNSCALED, Rescaling, rescale, rescale_gradient
 from bayesfish.assess.inference.space import Factor, unwhiten, whiten_gradient
@@ -25,13 +26,14 @@ Values = Callable[[Array], list[Array]]
 
 
 class Taped:
-    """`inputs` are the value variables, whose elements are theta, in these `shapes`."""
+    """`inputs` are the value variables, whose elements are at these `places` in theta."""
 
-    def __init__(self, inputs: Sequence[Any], shapes: Sequence[tuple[int, ...]]) -> None:
-        ends = np.cumsum([int(np.prod(shape)) for shape in shapes])
-        self._tape = Tape(int(ends[-1]))
-        parts = zip(inputs, np.split(self._tape.inputs, ends[:-1]), shapes, strict=True)
-        self._known = {variable: part.reshape(shape) for variable, part, shape in parts}
+    def __init__(self, inputs: Sequence[Any], places: Sequence[np.ndarray]) -> None:
+        self._tape = Tape(sum(at.size for at in places))
+        self._known = {
+            variable: self._tape.inputs[at.ravel()].reshape(at.shape)
+            for variable, at in zip(inputs, places, strict=True)
+        }
 
     def shapes(self, expressions: Sequence[Any]) -> list[tuple[int, ...]]:
         return [np.shape(array) for array in unroll(expressions, self._known)]
@@ -48,7 +50,7 @@ class Taped:
         return values
 
     def density(self, terms: Sequence[Any]) -> Callable[..., Density]:
-        """Of the sum of the terms. The result takes the last three arguments of `native`."""
+        """Of the sum of the terms. The result takes the coordinates that `native` takes."""
         steps = np.array(self._steps(terms) or [0.0], dtype=object)
         total = arithmetic.reduced(arithmetic.SCALAR["Add"], steps, None).item()
         program, size = self._tape.program([total]), self._tape.inputs.size
@@ -62,12 +64,11 @@ class Taped:
 class Compiled:
     """The same through PyTensor's Numba back end, which keeps its work on disk."""
 
-    def __init__(self, inputs: Sequence[Any], shapes: Sequence[tuple[int, ...]], start: Array):
+    def __init__(self, inputs: Sequence[Any], places: Sequence[np.ndarray], start: Array):
         self._theta, self._start = pt.dvector("theta"), start
-        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
         self._parts = {
-            variable: variable.type.filter_variable(self._theta[first:last].reshape(shape))
-            for variable, first, last, shape in zip(inputs, ends, ends[1:], shapes, strict=False)
+            variable: variable.type.filter_variable(self._theta[at.ravel()].reshape(at.shape))
+            for variable, at in zip(inputs, places, strict=True)
         }
 
     def shapes(self, expressions: Sequence[Any]) -> list[tuple[int, ...]]:
@@ -92,9 +93,15 @@ class Compiled:
         function = self._compile([total, gradient], "NUMBA")
 
         def with_coordinates(
-            rescaling: Rescaling = UNSCALED, center: Any = None, factor: Factor | None = None
+            rescaling: Rescaling | Whitening = UNSCALED,
+            center: Any = None,
+            factor: Factor | None = None,
         ) -> Density:
             def log_density(z: Array) -> tuple[float, Array]:
+                if isinstance(rescaling, Whitening):
+                    theta, log_jacobian, parts = to_theta(z, rescaling)
+                    value, slopes = function(theta)
+                    return value + log_jacobian, pull_back(np.array(slopes), parts, rescaling)
                 theta = np.array(z) if factor is None else unwhiten(z, center, factor)
                 log_jacobian, kept = rescale(theta, rescaling)
                 value, slopes = function(theta)

@@ -16,9 +16,10 @@ from bayesfish._types import Array
 from bayesfish.assess.custom import contract
 from bayesfish.assess.custom.evaluation import Compiled, Taped
 from bayesfish.assess.custom.kernel.tape import UnsupportedError
-from bayesfish.assess.custom.parameters import roles_of
+from bayesfish.assess.custom.parameters import places_of, roles_of
 from bayesfish.assess.graph.distributions import UNCOMPILED
 from bayesfish.assess.graph.model import check_shape, notes
+from bayesfish.assess.inference.banded_differences import DifferencedJoint
 from bayesfish.assess.inference.estimation import Mask, Parts
 from bayesfish.assess.inference.newton import Density
 from bayesfish.data.stock import Stock
@@ -33,7 +34,7 @@ class BoundGraph:
     """A graph that keeps the contract for this stock.
 
     Attributes:
-        places: Those of each free variable in theta.
+        places: Those of each free variable in theta, in the variable's own shape.
         start: Theta at the graph's initial values.
         unsupported: What the tape cannot hold, where PyTensor had to compile the graph.
     """
@@ -47,13 +48,16 @@ class BoundGraph:
         self.shapes = {
             v.name: point[value.name].shape for v, value in zip(free, inputs, strict=True)
         }
-        self.start = np.concatenate([point[value.name].ravel() for value in inputs]).astype(float)
-        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes.values())])
-        self.places = {name: slice(*ends[k : k + 2]) for k, name in enumerate(self.shapes)}
 
         named = [*free, *graph.observed_RVs, *graph.potentials]
         terms = _attempt(graph.logp, jacobian=False, sum=False)
         self._terms = {v.name: term for v, term in zip(named, terms, strict=True)}
+        sizes = {name: int(np.prod(shape)) for name, shape in self.shapes.items()}
+        self.roles = roles_of(graph, terms, sizes, len(stock.years), self.notes.roles)
+        self.places = places_of(self.shapes, self.roles, self.notes.states)
+        self.start = np.empty(sum(sizes.values()))
+        for at, value in zip(self.places.values(), inputs, strict=True):
+            self.start[at] = point[value.name]
         fixed = [v for v in graph.data_vars if v.name in (*contract.NAMES, *self.notes.roles)]
         shown = [*free, *graph.deterministics, *fixed]
         bounded = [v for v in free if graph.rvs_to_transforms[v] is not None]
@@ -68,7 +72,7 @@ class BoundGraph:
         self._jacobians = {v.name: one for v, one in zip(bounded, jacobians, strict=True)}
 
         self.unsupported = ""
-        self._evaluator: Taped | Compiled = Taped(inputs, list(self.shapes.values()))
+        self._evaluator: Taped | Compiled = Taped(inputs, list(self.places.values()))
         try:
             shapes = self._shapes(given, [*outputs, *terms, *jacobians])
         except UnsupportedError as reason:
@@ -78,13 +82,11 @@ class BoundGraph:
                 "the first time.",
                 file=sys.stderr,
             )
-            self._evaluator = Compiled(inputs, list(self.shapes.values()), self.start)
+            self._evaluator = Compiled(inputs, list(self.places.values()), self.start)
             shapes = self._shapes(given, outputs)
         own = dict(zip(self._outputs, shapes, strict=False))
         self._coords = {d: np.asarray(c) for d, c in graph.coords.items() if c is not None}
         self._dims = {name: self._dims_of(name, shape) for name, shape in own.items()}
-        sizes = {name: place.stop - place.start for name, place in self.places.items()}
-        self.roles = roles_of(graph, terms, sizes, len(stock.years), self.notes.roles)
 
     def _shapes(self, given: Sequence[Any], expressions: Sequence[Any]) -> list[tuple[int, ...]]:
         """A user's own processes go first, so that a wrong shape is laid at their door."""
@@ -108,7 +110,8 @@ class BoundGraph:
 
     @cached_property
     def parts(self) -> Parts:
-        labels = [name for name, at in self.places.items() for _ in range(at.start, at.stop)]
+        owners = {i: name for name, at in self.places.items() for i in at.flat}
+        labels = [owners[i] for i in range(self.start.size)]
         roles = np.array([self.roles[name] for name in labels])
         variance, random = roles == "variance", roles == "random"
         return Parts(labels, variance, variance & random.any(), random)
@@ -125,6 +128,11 @@ class BoundGraph:
     def posterior(self) -> Callable[..., Density]:
         """Takes the sampler's coordinates, if any."""
         return self._evaluator.density([*self._terms.values(), *self._jacobians.values()])
+
+    def banded(self, function: Density) -> DifferencedJoint:
+        """The function with its curvature, for a graph that has states."""
+        states = sum(self.places[name].size for name in self.notes.states)
+        return DifferencedJoint(function, self.start, states, int(self.parts.random.sum()))
 
     @cached_property
     def objective(self) -> Density:
@@ -218,7 +226,9 @@ class BoundGraph:
             wanted = [*map(unconstrained, proper)]
             drawn = pm.draw(wanted, size, random_seed=rng, mode=UNCOMPILED) if proper else []
         for variable, values in zip(proper, drawn, strict=True):
-            theta[:, self.places[variable.name]] = np.reshape(values, (size, -1))
+            theta[:, self.places[variable.name]] = np.reshape(
+                values, (size, *self.shapes[variable.name])
+            )
         return theta
 
     @property

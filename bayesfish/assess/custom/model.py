@@ -127,7 +127,7 @@ class PyMCModel(GraphModel):
 
     def __init__(self, function: Callable[[Stock], Any], **settings: Any) -> None:
         _require_function(function, "PyMCModel", "stock")
-        super().__init__(function=function, **settings)
+        super().__init__(**settings | {"function": function})
 
     def build(self, stock: Stock) -> Any:
         """The `pymc.Model` of this stock."""
@@ -176,7 +176,7 @@ class Extended(GraphModel):
             raise InputError(
                 f"The {base.family} model has no PyMC graph, so it cannot be extended."
             )
-        known = _OF_BIOMASS if base.family == "production" else _OF_AGES
+        known: tuple[str, ...] = _OF_BIOMASS if base.family == "production" else _OF_AGES
         known = (*_OF_AGES, "r", "K") if isinstance(base, PyMCModel) else known
         for name, function in processes.items():
             if name not in known:
@@ -242,6 +242,9 @@ class Extended(GraphModel):
         if isinstance(self.base, GraphModel) or {"r", "K"} & set(self.replacements):
             return ()
         return self.base._problem(stock).review(draws)
+
+    def _as_configured(self, stock: Stock) -> Stock:
+        return self.base._as_configured(stock)
 
     def _without(self, dropped: Collection[str], stock: Stock) -> Self:
         return self.replace(base=self.base._without(dropped, stock))

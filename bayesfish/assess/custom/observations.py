@@ -13,6 +13,7 @@ import xarray as xr
 
 from bayesfish._types import Array
 from bayesfish.assess.catch_at_age.observations import gather
+from bayesfish.assess.correlated_errors import CorrelatedPrediction, groups_of
 from bayesfish.assess.custom import contract
 from bayesfish.assess.observation_labels import from_labels, to_labels
 from bayesfish.assess.problem import CATCH, TOTAL_CATCH, Prediction
@@ -77,9 +78,19 @@ def prediction(draws: xr.Dataset) -> Prediction:
     mean, sd = (draws[n].transpose(*_BY_ROW).values for n in ("log_fitted", "observation_sd"))
     if "observation_is_laplace" in draws:
         return LaplacePrediction(mean, sd)
+    if matrices := error_correlations(draws):
+        return CorrelatedPrediction(mean, sd, groups=groups_of(table(draws), matrices))
     if "observation_df" not in draws:
         return Prediction(mean, sd)
     return Prediction(mean, sd, float(draws["observation_df"].median()))
+
+
+def error_correlations(draws: xr.Dataset) -> dict[str, tuple[Array, Array]]:
+    """As `Problem.error_correlations`."""
+    if "error_correlation" not in draws:
+        return {}
+    matrices = draws["error_correlation"].transpose("correlated_source", "sample", "age", ...)
+    return {str(m["correlated_source"].item()): (m["age"].values, m.values) for m in matrices}
 
 
 def _with_rows(draws: xr.Dataset, observed: Array, weight: Array) -> xr.Dataset:
@@ -146,7 +157,8 @@ def _matched(
         values = np.ravel(data.get(name, ())).astype(float)
         if not values.size or values.size != density[0].size:
             continue
-        for logs, jacobian in ((values, 0 * values), *[(np.log(values),) * 2] * (values > 0).all()):
+        as_logs = [(np.log(values),) * 2] if (values > 0).all() else []
+        for logs, jacobian in ((values, 0 * values), *as_logs):
             keys = [round(value, 9) for value in logs]
             if all(len(waiting[key]) >= keys.count(key) for key in set(keys)):
                 found = np.full((len(density), len(rows)), np.nan) if found is None else found

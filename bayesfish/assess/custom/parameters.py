@@ -1,9 +1,10 @@
-"""Which of a graph's free variables are random effects, and which are variances."""
+"""Which of a graph's free variables are random effects or variances, and their places in theta."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.traversal import ancestors
 
@@ -51,6 +52,28 @@ def roles_of(
     for value in _multiplying(terms, scales, effects, set(graph.value_vars)):
         roles[own[value].name] = "variance"
     return roles
+
+
+def places_of(
+    shapes: Mapping[str, tuple[int, ...]], roles: Mapping[str, Role], states: Sequence[str]
+) -> dict[str, np.ndarray]:
+    """In the graph's own order, unless it has states.
+
+    Those then come first, from the last year back, and the other random effects follow them.
+    """
+    places, used = {}, 0
+    if states:
+        ends = np.cumsum([int(np.prod(shapes[name][1:])) for name in states])
+        used = shapes[states[0]][0] * ends[-1]
+        columns = np.split(np.arange(used)[::-1].reshape(-1, ends[-1]), ends[:-1], axis=1)
+        places = {n: own.reshape(shapes[n]) for n, own in zip(states, columns, strict=True)}
+    for name in sorted(shapes, key=lambda name: bool(states) and roles[name] != "random"):
+        if name not in places:
+            places[name] = np.arange(used, used + np.prod(shapes[name], dtype=int)).reshape(
+                shapes[name]
+            )
+            used += places[name].size
+    return {name: places[name] for name in shapes}
 
 
 def _multiplying(

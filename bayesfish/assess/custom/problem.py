@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +12,8 @@ import xarray as xr
 from bayesfish._types import Array
 from bayesfish.assess.custom import contract, observations
 from bayesfish.assess.custom.space import sampling_space
-from bayesfish.assess.inference import estimation
+from bayesfish.assess.inference import banded_estimation, estimation
+from bayesfish.assess.inference.banded_space import banded_space
 from bayesfish.assess.inference.multistart import best_optimum, starts_around
 from bayesfish.assess.inference.newton import Density, Optimum
 from bayesfish.assess.inference.space import Space
@@ -104,7 +105,10 @@ class GraphProblem(Problem):
     def predict(self, draws: xr.Dataset) -> Prediction:
         return observations.prediction(draws)
 
-    def log_likelihood(self, draws: xr.Dataset) -> Array:
+    def error_correlations(self, draws: xr.Dataset) -> dict[str, tuple[Array, Array]]:
+        return observations.error_correlations(draws)
+
+    def log_likelihood(self, draws: xr.Dataset, alone: bool = False) -> Array:
         if "log_likelihood" in draws:
             return draws["log_likelihood"].transpose("sample", "observation").values
         if not self.model.observed:
@@ -113,7 +117,7 @@ class GraphProblem(Problem):
                 "variables holds the stock's values or their logs. Use `bf.graph.observe`, or for "
                 "a trace, `pm.compute_log_likelihood`."
             )
-        return super().log_likelihood(draws)
+        return super().log_likelihood(draws, alone)
 
     def log_priors(self, draws: xr.Dataset) -> dict[str, Array]:
         """As densities of the unconstrained values."""
@@ -131,12 +135,28 @@ class GraphProblem(Problem):
         return self.derive(self.graph.draw_priors(rng, size))
 
     def space(self, rng: np.random.Generator) -> Space:
-        return sampling_space(
-            self.graph.posterior, self.start(), self.graph.parts, self.graph.scales
-        )
+        graph = self.graph
+        if not graph.notes.states:
+            return sampling_space(graph.posterior, self.start(), graph.parts, graph.scales)
+        joint, variances = graph.banded(self._posterior), graph.scales[~graph.parts.random]
+        cohorts = partial(graph.notes.cohorts, graph.places)
+        return banded_space(joint, variances, self.start(), cohorts, graph.posterior, rng)
 
     def maximize(self, rng: np.random.Generator, start: Array | None = None) -> Optimum:
         """Random effects are integrated out. The value leaves out the priors that are kept."""
+        if self.graph.notes.states:
+            best = self._with_states(self.start() if start is None else start)
+        else:
+            best = self._from_several_starts(start)
+        return replace(best, value=best.value - self.graph.penalty(best.theta))
+
+    def _with_states(self, start: Array) -> Optimum:
+        parts, joint = self.graph.parts, self.graph.banded(self.graph.objective)
+        variances = parts.variance[joint.inner :]
+        top = banded_estimation.climb(joint, variances, start, tolerance=1e-6)
+        return banded_estimation.optimum_at(top, variances, parts.labels[joint.inner :])
+
+    def _from_several_starts(self, start: Array | None) -> Optimum:
         parts, function = self.graph.parts, self.graph.objective
         first = (
             estimation.fit_means(self._posterior, self.start(), parts) if start is None else start
@@ -152,12 +172,11 @@ class GraphProblem(Problem):
 
             starts = starts_around(found[0], log_f, _OTHER_STARTS)
             found += estimation.other_maxima(function, found[0], starts, parts)
-        best = best_optimum(
+        return best_optimum(
             found,
             lambda theta: self.derive(theta[None])[size].values[0, -1],
             "SSB" if size == "ssb" else size,
         )
-        return replace(best, value=best.value - self.graph.penalty(best.theta))
 
     def free_variables(self) -> tuple[str, ...]:
         return tuple(self.graph.places)

@@ -31,7 +31,7 @@ def refit(model: GraphModel, stock: Stock, previous: Refit | None = None) -> Ref
     else:
         start = fit_means(problem.log_density, _carried_over(problem, previous), graph.parts)
         theta, converged = nearby_maximum(problem.objective, start, graph.parts)
-    free = {name: theta[at].reshape(graph.shapes[name]) for name, at in graph.places.items()}
+    free = {name: theta[at] for name, at in graph.places.items()}
     return Refit(problem.derive(theta[None]), converged, free)
 
 
@@ -46,6 +46,6 @@ def _carried_over(problem: GraphProblem, previous: Refit) -> Array:
             and (np.subtract(shape, old.shape) >= 0).all()
         ):
             more = [(0, new - had) for new, had in zip(shape, old.shape, strict=True)]
-            earlier[at] = np.ravel(np.pad(old, more, "edge") if old.ndim else old)
+            earlier[at] = np.pad(old, more, "edge") if old.ndim else old
     fresh = np.where(graph.parts.variance, earlier, problem.start())
     return max(earlier, fresh, key=lambda theta: problem.log_density(theta)[0])

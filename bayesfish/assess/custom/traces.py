@@ -66,6 +66,9 @@ def from_pymc(trace: Any, stock: Stock, *, model: Any = None, seed: int | None =
         given[contract.LAST_ERROR] = "sample", errors
 
     data = {str(n): v.values for group in (constants, observed) for n, v in group.items()}
+    # PyMC files the block's log observations under the name of the variable that observes them.
+    for variable in (one for one in observed.values() if one.dims == ("observation",)):
+        data.setdefault("log_observed", variable.values)
     densities = _group(trace, "log_likelihood")
     likelihoods = (
         {} if densities is None else {str(n): v.values for n, v in by_sample(densities).items()}

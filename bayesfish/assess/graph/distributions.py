@@ -41,7 +41,7 @@ def described(
         raise InputError(
             "This prior depends on another random variable. Write a hierarchy with `extend`."
         )
-    given = op.dist_params(variable.owner) if getattr(op, "signature", None) else ()
+    given = op.dist_params(variable.owner) if getattr(op, "signature", None) else ()  # type: ignore[union-attr]
     values = [v.eval(mode=UNCOMPILED) for v in given if not _is_random(getattr(v.owner, "op", 0))]
     name, settings = _KNOWN.get(getattr(op, "name", ""), (None, None))
     x = pt.dvector()

@@ -93,9 +93,9 @@ def for_indices(stock: Stock, names: Sequence[str], value: Any, owner: str) -> d
 
 
 def at_rows(stock: Stock, rows: pd.DataFrame, source: str, grid: Any) -> Any:
-    """A source's values, from those by year and age. A later year has the last year's."""
+    """A source's values, from those by year and age. Other years have the nearest one's."""
     own = rows[rows["source"] == source]
-    year = np.minimum(own["year"].to_numpy(), stock.years[-1]) - stock.years[0]
+    year = own["year"].to_numpy().clip(*stock.years[[0, -1]]) - stock.years[0]
     if grid.ndim == 1:
         return grid[year]
     return grid[year, own["age"].to_numpy().astype(int) - stock.ages[0]]

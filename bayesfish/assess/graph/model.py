@@ -38,6 +38,8 @@ class Notes:
         reported: The variables that the blocks derive.
         settings: `recruitment`, `dynamics` and `timing`, where the graph has settled them.
         remarks: What the user should know about how the data were used.
+        states: The free variables by year that meet only those of nearby years.
+        cohorts: Gives their `Cohorts`, from the places of the variables in theta and its centre.
         complete: Whether the graph itself works out every series of a fit.
     """
 
@@ -50,6 +52,8 @@ class Notes:
     reported: set[str] = field(default_factory=set)
     settings: dict[str, Any] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
+    states: list[str] = field(default_factory=list)
+    cohorts: Any = None
     complete: bool = False
 
 

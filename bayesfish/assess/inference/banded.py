@@ -96,7 +96,7 @@ class Root:
     def inverse(self) -> Bordered:
         """The elements of H^-1 that lie where H has its own."""
         size, effects = self.coupling.shape
-        shared = np.empty((size, 0))
+        shared: Array = np.empty((size, 0))
         if effects:
             shared = self.backward(np.eye(size + effects, effects, -size))
         states, tail = np.ascontiguousarray(shared[:size]), shared[size:].reshape(effects, effects)
@@ -144,7 +144,7 @@ def inner_mode(
             step = root.solve(gradient)
             gain = gradient @ step / 2
             if gain < tolerance and not damping:
-                return Mode(theta, value + gain, step, root)
+                return Mode(theta, float(value + gain), step, root)
             trial = theta.copy()
             trial[: joint.inner] += step * min(1.0, 2 / max(np.abs(step).max(), 1e-300))
             found = joint.curvature(trial)
@@ -190,15 +190,19 @@ class BandedMarginal:
         move = np.zeros(mode.theta.size)
         move[:inner] = mode.step + mode.root.solve(tilt[:inner])
         gradient = joint(mode.theta)[1] + tilt + _along(joint, mode.theta, move)
-        return (value if np.isfinite(value + gradient.sum()) else -np.inf), gradient[inner:]
+        return (float(value) if np.isfinite(value + gradient.sum()) else -np.inf), gradient[inner:]
 
-    def second_derivatives(self, mode: Mode) -> tuple[Array, Array]:
-        """d inner / d outer, and minus the joint's Hessian in the outer with the mode following."""
+    def second_derivatives(self, mode: Mode, axes: Array | None = None) -> tuple[Array, Array]:
+        """d inner / d outer, and minus the joint's Hessian in the outer with the mode following.
+
+        With `axes`, both are along those columns alone.
+        """
         inner, size = self.joint.inner, mode.theta.size
-        rows = [_along(self.joint, mode.theta, axis) for axis in np.eye(size - inner, size, inner)]
-        mixed = np.reshape(rows, (size - inner, size)).T
+        axes = np.eye(size - inner) if axes is None else axes
+        rows = [_along(self.joint, mode.theta, np.pad(axis, (inner, 0))) for axis in axes.T]
+        mixed = np.reshape(rows, (len(rows), size)).T
         sensitivity = mode.root.solve(mixed[:inner]) if rows else mixed[:inner]
-        return sensitivity, -mixed[inner:] - mixed[:inner].T @ sensitivity
+        return sensitivity, -axes.T @ mixed[inner:] - mixed[:inner].T @ sensitivity
 
     def hessian(self, mode: Mode, sensitivity: Array, covariance: Array) -> Array:
         """Minus the Hessian, by differences along the axes of a rough `covariance`."""

@@ -2,27 +2,35 @@
 
 Given the outer parameters, the states are nearly normal about their mode, with a banded precision
 L L'. Whitening by that L would remove the funnel between the sds and the states, but would need a
-Cholesky factor for every gradient. So L is taken once, at the centre. It gives each state's shock
-w given the earlier states, and only each shock's mean and spread follow the parameters:
+Cholesky factor for every gradient. So L is taken once, at the centre, along with how it changes.
+It gives each state's shock w given the earlier states:
 
-    states = mode + L'^-1 w,    w = exp(B v) (z + offset + C v) - offset,
+    states = mode + L(v)'^-1 (w + D m),    (w, m) = s (z + offset + C v) - offset,
+    1/s^2 = 1 - p + p exp(-2 B v/p),
 
-where v is the whitened outer parameters. The map is triangular, with the Jacobian sum(B v), so the
-posterior stays exact however well B and C fit.
+where v is the whitened variance parameters, and L(v) follows them off its diagonal. m is the other
+parameters, whitened: the level of q, for one, is less sure where survival varies more. The spread s
+levels off as a process sd grows, since the observations then hold the state. `cohort_map` bends the
+result. The map is triangular, with the Jacobian prod(s), so the posterior stays exact however well
+it fits.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesfish._jit import vector_kernel
 from bayesfish._types import Array
-from bayesfish.assess.inference.banded import Joint, Mode, Root, inner_mode
+from bayesfish.assess.inference.cohort_map import Cohorts, bend, bend_gradient
 from bayesfish.assess.inference.space import Factor
-from bayesfish.assess.vector_math import exp_of
+from bayesfish.assess.vector_math import exp_of, log_of
 
-# How many sds from the centre the variances are moved, to see how the shocks follow.
-_REACH = 1.3
+# L follows v only to about this many sds, past which a straight line would overshoot.
+FOLLOWED = 2.5
+PATTERNS = 3
+
+Kept = tuple[Array, Array, Array, Factor, Factor, Array, Array]
 
 
 class Whitening(NamedTuple):
@@ -30,62 +38,31 @@ class Whitening(NamedTuple):
 
     Attributes:
         center: Theta at the centre.
-        band: L, less its border, with the reciprocal of its diagonal.
+        reciprocal: That of the diagonal of L.
+        band: By state, the rest of its band in L, and then the patterns in which that changes.
+        band_slopes: From v to the size of each pattern.
         border: What the shocks of the effects add to those of the states, and to the effects.
-        spread, shift: B, for the leading elements of v, and C.
-        outer: From v to the outer parameters.
+        spread, shift: B and C, for the shocks and then for the mean parameters.
+        response: D.
+        share: p, the part of each shock's precision that follows v.
+        outer: From (v, m) to the outer parameters.
+        wide: Rows A. The sampler's point u gives z and v as u + A' A u, which stretches the few
+            directions in which the posterior is much wider than its curvature says.
     """
 
     center: Array
-    band: Array
+    reciprocal: Array
+    band: Factor
+    band_slopes: Factor
     border: Factor
     spread: Factor
     shift: Factor
+    response: Factor
     offset: Array
+    share: Array
     outer: Array
-
-
-def whitening(
-    joint: Joint, mode: Mode, sensitivity: Array, covariance: Array, variances: np.ndarray
-) -> Whitening:
-    """From the outer parameters' `covariance`, and the mode's `sensitivity` to them."""
-    order, root, count = np.argsort(~variances, kind="stable"), mode.root, int(variances.sum())
-    # With the variances first, the other elements of v leave them as they are.
-    outer = np.linalg.cholesky(covariance[np.ix_(order, order)])[np.argsort(order)]
-    shift = root.standardize(sensitivity @ outer).T
-    steps, ratios, moves = np.zeros((count, 2)), *np.zeros((2, count, 2, joint.inner))
-    for k in range(count):
-        move = np.append(sensitivity @ outer[:, k], outer[:, k])
-        for side, sign in enumerate((1, -1)):
-            for step in sign * _REACH * 0.5 ** np.arange(6):
-                if found := inner_mode(joint, mode.theta + step * move, 30, 1e-4):
-                    steps[k, side] = step
-                    ratios[k, side] = root.log_diagonal() - found.root.log_diagonal()
-                    away = (found.theta - mode.theta)[: joint.inner] + found.step
-                    moves[k, side] = root.standardize(away[:, None])[:, 0]
-                    break
-
-    def slopes(values: Array) -> Array:
-        return np.einsum("ks,ksi->ki", steps, values) / (steps**2).sum(axis=1).clip(1e-12)[:, None]
-
-    def bend(values: Array) -> Array:
-        return values - steps[:, :, None] * slopes(values)[:, None]
-
-    spread = slopes(ratios)
-    shrink = np.exp(-steps[:, :, None] * spread[:, None])
-    # By least squares: moves x shrink = offset (1 - shrink) + shift x step.
-    wanted, lever = bend(moves * shrink), bend(1 - shrink)
-    offset = (wanted * lever).sum(axis=(0, 1)) / ((lever**2).sum(axis=(0, 1)) + 1e-4)
-    shift[:count] = slopes(moves * shrink - offset * (1 - shrink))
-    band = root.band.copy()
-    band[:, 0] = 1 / band[:, 0]
-    single = (np.ascontiguousarray(m, dtype=np.float32) for m in (_border(root), spread, shift))
-    return Whitening(mode.theta, band, *single, offset, np.ascontiguousarray(outer.T))  # type: ignore[call-arg]
-
-
-def _border(root: Root) -> Array:
-    effects = np.linalg.inv(root.corner)
-    return np.hstack([-effects @ root.coupling.T, effects - np.eye(len(effects))])
+    cohorts: Cohorts
+    wide: Array
 
 
 @vector_kernel
@@ -109,55 +86,134 @@ def _add_transposed(matrix: Factor, values: Factor, result: Array) -> None:
 
 
 @vector_kernel
-def to_theta(z: Array, map_: Whitening) -> tuple[Array, float, Array, Array]:
-    """Theta and the log Jacobian, and then each shock's scale and its value plus its offset."""
-    center, band, border, spread, shift, offset, outer = map_
-    inner, states, width = offset.size, len(band), band.shape[1] - 1
-    log_scale, mean = _times(spread, z[inner:]), _times(shift, z[inner:])
-    theta, scale, shocks = np.zeros(z.size), np.empty(inner), np.empty(inner)
-    log_jacobian = 0.0
-    for i in range(inner):
-        scale[i] = exp_of(np.float64(log_scale[i]))
-        shocks[i] = scale[i] * (z[i] + offset[i] + mean[i])
-        theta[i] = shocks[i] - offset[i]
-        log_jacobian += log_scale[i]
-    added = _times(border, theta[states:])
-    for i in range(inner):
-        theta[i] += added[i]
-    for j in range(states - 1, -1, -1):
-        total, at = theta[j], np.uint64(j)
-        for k in range(np.uint64(1), np.uint64(min(width, states - 1 - j) + 1)):
-            total -= band[j, k] * theta[at + k]
-        theta[j] = total * band[j, 0]
-    for k in range(len(outer)):
-        for i in range(len(outer)):
-            theta[inner + i] += outer[k, i] * z[inner + k]
-    for i in range(z.size):
-        theta[i] += center[i]
-    return theta, log_jacobian, scale, shocks
+def stretched(point: Array, wide: Array) -> Array:
+    """The map is symmetric, so it serves a gradient too."""
+    result = point.copy()
+    for k in range(len(wide)):
+        along = 0.0
+        for i in range(point.size):
+            along += wide[k, i] * point[i]
+        for i in range(point.size):
+            result[i] += wide[k, i] * along
+    return result
 
 
 @vector_kernel
-def pull_back(gradient: Array, scale: Array, shocks: Array, map_: Whitening) -> Array:
-    """The gradient in z, with the Jacobian's, from that in theta, which is overwritten."""
-    _, band, border, spread, shift, _, outer = map_
-    inner, states, width = scale.size, len(band), band.shape[1] - 1
+def pattern_sizes(v: Array, band_slopes: Factor) -> Factor:
+    sizes = _times(band_slopes, v)
+    for m in range(PATTERNS):
+        sizes[m] = FOLLOWED * math.tanh(sizes[m] / FOLLOWED)
+    return sizes
+
+
+@vector_kernel
+def _solve(theta: Array, sizes: Factor, map_: Whitening) -> Factor:
+    """L(v)'^-1 on the states, in place. Gives what each pattern took from each state."""
+    band, reciprocal, (states, _, width) = map_.band, map_.reciprocal, map_.band.shape
+    # Zeros beyond the last state spare every row a test of its length.
+    found, taken = np.zeros(states + width, np.float32), np.empty((PATTERNS, states), np.float32)
+    for j in range(states - 1, -1, -1):
+        usual = first = second = third = np.float32(0)
+        for k in range(np.uint64(width)):
+            later = found[np.uint64(j + 1) + k]
+            usual += band[j, 0, k] * later
+            first += band[j, 1, k] * later
+            second += band[j, 2, k] * later
+            third += band[j, 3, k] * later
+        taken[0, j], taken[1, j], taken[2, j] = first, second, third
+        total = usual + sizes[0] * first + sizes[1] * second + sizes[2] * third
+        found[j] = theta[j] = (theta[j] - total) * reciprocal[j]
+    return taken
+
+
+@vector_kernel
+def _solve_transposed(gradient: Array, sizes: Factor, map_: Whitening) -> Factor:
+    """L(v)^-1 on the states, in place. Gives them in single precision too."""
+    band, reciprocal, (states, _, width) = map_.band, map_.reciprocal, map_.band.shape
+    passed, slopes = np.zeros(states + width, np.float32), np.empty(states, np.float32)
+    first, second, third = sizes[0], sizes[1], sizes[2]
     for j in range(states):
-        slope, at = gradient[j] * band[j, 0], np.uint64(j)
-        gradient[j] = slope
-        for k in range(np.uint64(1), np.uint64(min(width, states - 1 - j) + 1)):
-            gradient[at + k] -= band[j, k] * slope
-    result, by_mean = np.zeros(gradient.size), np.empty(inner, dtype=np.float32)
-    by_scale = np.empty(inner, dtype=np.float32)
+        gradient[j] = (gradient[j] - passed[j]) * reciprocal[j]
+        slopes[j] = slope = np.float32(gradient[j])
+        for k in range(np.uint64(width)):
+            entry = band[j, 0, k] + first * band[j, 1, k] + second * band[j, 2, k]
+            passed[np.uint64(j + 1) + k] += (entry + third * band[j, 3, k]) * slope
+    return slopes
+
+
+@vector_kernel
+def to_theta(point: Array, map_: Whitening) -> tuple[Array, float, Kept]:
+    """Theta, the log Jacobian, and what `pull_back` needs."""
+    z, offset, outer = stretched(point, map_.wide), map_.offset, map_.outer
+    inner, states = z.size - len(outer), len(map_.band)
+    means = inner + len(map_.spread)
+    log_scale, mean = _times(map_.spread, z[inner:]), _times(map_.shift, z[inner:])
+    sizes = pattern_sizes(z[inner:], map_.band_slopes)
+    count = log_scale.size
+    theta, scale, shocks = np.zeros(z.size), np.empty(count), np.empty(count)
+    own, growth, log_jacobian = np.empty(count), np.empty(count), 0.0
+    for i in range(inner):
+        own[i] = z[i]
+    for i in range(count - inner):
+        own[inner + i] = z[means + i]
+    for i in range(count):
+        share = map_.share[i]
+        part = share * exp_of(-2 * np.float64(log_scale[i]) / share)
+        precision = 1 - share + part
+        scale[i], growth[i] = 1 / math.sqrt(precision), part / (share * precision)
+        shocks[i] = scale[i] * (own[i] + offset[i] + mean[i])
+        log_jacobian -= log_of(precision) / 2
+    for i in range(count - inner):
+        z[means + i] = shocks[inner + i] - offset[inner + i]
+    response = _times(map_.response, z[means:])
+    for i in range(inner):
+        theta[i] = shocks[i] - offset[i] + response[i]
+    added = _times(map_.border, theta[states:])
+    for i in range(inner):
+        theta[i] += added[i]
+    taken = _solve(theta, sizes, map_)
+    for k in range(len(outer)):
+        for i in range(len(outer)):
+            theta[inner + i] += outer[k, i] * z[inner + k]
+    change, younger = bend(theta, map_.cohorts)
+    for i in range(z.size):
+        theta[i] += map_.center[i]
+    return theta, log_jacobian, (scale, growth, shocks, sizes, taken, change, younger)
+
+
+@vector_kernel
+def pull_back(gradient: Array, kept: Kept, map_: Whitening) -> Array:
+    """The gradient at the point, with the Jacobian's, from that in theta, which is overwritten."""
+    scale, growth, shocks, sizes, taken, change, younger = kept
+    bend_gradient(gradient, change, younger, map_.cohorts)
+    outer, count, states = map_.outer, scale.size, len(map_.band)
+    inner = gradient.size - len(outer)
+    means = inner + len(map_.spread)
+    result, by_mean = np.zeros(gradient.size), np.empty(count, dtype=np.float32)
+    by_size, by_slope = np.zeros(sizes.size), np.empty(sizes.size, dtype=np.float32)
+    _add_transposed(taken, _solve_transposed(gradient, sizes, map_), by_size)
+    for m in range(sizes.size):
+        by_slope[m] = -by_size[m] * (1 - (sizes[m] / FOLLOWED) ** 2)
+    _add_transposed(map_.band_slopes, by_slope, result[inner:])
     for i in range(inner):
         by_mean[i] = gradient[i]
-    _add_transposed(border, by_mean, gradient[states:])
-    for i in range(inner):
-        result[i] = by_mean[i] = gradient[i] * scale[i]
-        by_scale[i] = gradient[i] * shocks[i] + 1
-    _add_transposed(shift, by_mean, result[inner:])
-    _add_transposed(spread, by_scale, result[inner:])
+    _add_transposed(map_.border, by_mean[:inner], gradient[states:])
     for k in range(len(outer)):
         for i in range(len(outer)):
             result[inner + k] += outer[k, i] * gradient[inner + i]
-    return result
+    for i in range(inner):
+        by_mean[i] = gradient[i]
+    _add_transposed(map_.response, by_mean[:inner], result[means:])
+    for i in range(count - inner):
+        gradient[inner + i] = result[means + i]
+    by_scale = np.empty(count, dtype=np.float32)
+    for i in range(count):
+        by_scale[i] = (gradient[i] * shocks[i] + 1) * growth[i]
+        by_mean[i] = gradient[i] = gradient[i] * scale[i]
+    for i in range(inner):
+        result[i] = gradient[i]
+    for i in range(count - inner):
+        result[means + i] = gradient[inner + i]
+    _add_transposed(map_.shift, by_mean, result[inner:])
+    _add_transposed(map_.spread, by_scale, result[inner:])
+    return stretched(result, map_.wide)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from bayesfish._cores import local_cores
 from bayesfish._types import Array
 from bayesfish.assess.inference.newton import Density
-from bayesfish.assess.inference.nutpie_link import start_sampler
+from bayesfish.assess.inference.nutpie_link import kept_draws, start_sampler
 
 Progress = Callable[[str, int, int], None]
 
@@ -85,5 +85,5 @@ def run_chains(
         sampler.cancel()
         raise
     report(chains * (tune + draws), chains * (tune + draws))
-    statistics = {new: trace["sample_stats"][old].values for old, new in _STATISTICS.items()}
-    return Chains(trace["posterior"]["z"].values, statistics)
+    found = kept_draws(trace, tune, _STATISTICS)
+    return Chains(found["z"], {new: found[old] for old, new in _STATISTICS.items()})

@@ -4,11 +4,13 @@ Its public way in takes a Python function, which holds the GIL. Its private clas
 takes a C function, so chains run side by side. Where that class has changed, the public way serves.
 """
 
+import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import fields
 from importlib import import_module
 from itertools import count
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -22,13 +24,40 @@ Start = Callable[[int], Array]
 Count = Callable[[], int]
 
 
+class _ArviZLater(ModuleType):
+    """Stands in for ArviZ while nutpie is imported, and hands on to it from then on.
+
+    ArviZ takes two seconds to import, and nutpie needs it only for a form of result that we skip.
+    """
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return Any if sys.modules.get("arviz") is self else getattr(import_module("arviz"), name)
+
+
 def import_nutpie() -> Any:
-    with warnings.catch_warnings():
-        # ArviZ 0.x announces its successor on import; bayesfish works with both.
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    stand_in = _ArviZLater("arviz")
+    try:
+        sys.modules.setdefault("arviz", stand_in)
         import nutpie
         import nutpie.compiled_pyfunc
+    finally:
+        if sys.modules.get("arviz") is stand_in:
+            del sys.modules["arviz"]
     return nutpie
+
+
+def kept_draws(trace: Any, tune: int, statistics: Iterable[str]) -> dict[str, Array]:
+    """The points, as "z", and these statistics, by chain and draw, from a raw trace."""
+    table = import_module("pyarrow").record_batch  # nutpie brings it
+    points, others = ([*map(table, chains)] for chains in trace.get_arrow_trace())
+    found = {
+        name: np.stack([one[name].to_numpy(zero_copy_only=False)[tune:] for one in others])
+        for name in statistics
+    }
+    each = [one["z"].flatten().to_numpy().reshape(one.num_rows, -1) for one in points]
+    return found | {"z": np.stack([chain[tune:] for chain in each])}
 
 
 def start_sampler(
@@ -37,6 +66,7 @@ def start_sampler(
     """The running sampler, and a function that counts its draws so far."""
     # nutpie's blocking call would swallow Ctrl-C and return part of the chains.
     nutpie, settings = import_nutpie(), settings | {"progress_bar": False, "blocking": False}
+    settings["return_raw_trace"] = True
     if isinstance(density, Native):
         try:
             model, done = _native_model(density, first_point)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 from pydantic import Field
-from scipy.linalg import solve_triangular
 
 from bayesfish._cores import local_cores
 from bayesfish._spec import Spec
@@ -100,10 +99,7 @@ def _refine(space: Space, chains: Chains) -> tuple[Space, Chains]:
     """A space that fits these draws better, and the draws in its coordinates."""
     z = chains.points.reshape(-1, space.center.size)
     better = space.refined(z[:: max(1, len(z) // 4000)])
-    if better is space:
-        return space, chains
-    offsets = space.points(z) - better.center
-    moved = solve_triangular(better.factor().astype(float), offsets.T, lower=True).T
+    moved = better.standardize(space.points(z))
     return better, Chains(moved.reshape(chains.points.shape), chains.statistics)
 
 

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import solve_triangular
 
 from bayesfish._jit import vector_kernel
 from bayesfish._types import Array
@@ -47,6 +48,10 @@ class Space:
     def points(self, z: Array) -> Array:
         """y for each row of z."""
         return self.center + z @ self.factor().T.astype(float)
+
+    def standardize(self, points: Array) -> Array:
+        """z for each row of y."""
+        return solve_triangular(self.factor().astype(float), (points - self.center).T, lower=True).T
 
     def factor(self) -> Factor:
         """L. Single precision halves the memory traffic, and any fixed L leaves NUTS exact."""

@@ -9,17 +9,26 @@ _LEVELS_AND_EFFECTS: dict[str, tuple[float | None, float, float]] = {
     "catch_sd": (0.25, 0.6, 0.4),
     "index_sd": (0.4, 0.6, 0.4),
     "f_sd": (0.2, 0.6, 0.4),
-    "survival_sd": (0.15, 0.6, 0.4),
+    # A wider prior is revised a little less, but lets lasting deviations stand in for F, and
+    # NUTS then fails on short series. Strong data still take it to 0.4.
+    "survival_sd": (0.06, 0.5, 0.4),
 }
 CORRELATIONS = {
     "f_rho": Prior(dist="Beta", alpha=4.0, beta=2.0),
     "survival_rho_age": Prior(dist="Beta", alpha=2.0, beta=2.0),
     "survival_rho_year": Prior(dist="Beta", alpha=2.0, beta=2.5),
-    "recruitment_rho": Prior(dist="Normal", mu=0.4, sigma=0.35, lower=-0.9, upper=0.98),
+    "recruitment_rho": Prior(dist="Normal", mu=0.6, sigma=0.25, lower=-0.9, upper=0.98),
     "catch_rho": Prior(dist="Beta", alpha=2.0, beta=3.0),
     "index_rho": Prior(dist="Beta", alpha=2.0, beta=3.0),
 }
+# A fit would put these near 0.3, to follow the noise of single years. Held high, the deviations
+# follow slow changes in mortality and reporting, and real stocks are revised half as much.
+HELD = {"survival_rho_age": 0.8, "survival_rho_year": 0.85}
+# A small fleet's catch is erratic, and in some years only the fleets' sum is known. Without these
+# limits its F would wander back through those years by factors of a hundred.
+MOST_FOR_A_FLEET = {"f_sd_level": 0.35, "f_rho": 0.95}
 YEAR_SHARE = Prior(dist="Beta", alpha=2.0, beta=4.0)
+STEADINESS = Prior(dist="Beta", alpha=3.0, beta=2.0)
 Q_DRIFT_SD = Prior(dist="LogNormal", median=0.03, sigma=0.5)
 FIRST_NUMBERS_SPREAD, FIRST_F_SPREAD = 2.0, 2.5
 

@@ -40,6 +40,7 @@ class FormulaBuilder:
     def __init__(self, model: "StateSpace", parameters: Parameters, stock: Stock) -> None:
         self.model, self.parameters, self.stock = model, parameters, stock
         self.written: dict[str, Any] = {"q": {}, "index_sd": {}, "catch_sd": {}, "f_sd": {}}
+        self.written["usual_values"] = {}
         self.notes: list[str] = []
         last = max([stock.years[-1], *(index.years[-1] for index in stock.indices)])
         population = observations.population_of(stock, stock.years[0], last)
@@ -156,7 +157,7 @@ class FormulaBuilder:
                 short = names[name] if name else None
                 log_sd = self._by_cell("catch_sd", source, name, short)
                 correlation = self._errors("catch", source, short)
-                found.append(replace(source, log_sd=log_sd, correlation=correlation))
+                found.append(self._with_errors(source, log_sd, correlation))
         total = observations.total_catch(population, stock, self.model.total_catch_sd)
         return found + [total] * bool(total.seen.any())
 
@@ -179,8 +180,29 @@ class FormulaBuilder:
                 self.drifts.append((log_sd, int(source.declared.argmax())))
             log_sd = self._by_cell("index_sd", source, name, names[name])
             correlation = self._errors("index", source, names[name])
-            found.append(replace(source, log_sd=log_sd, correlation=correlation))
+            source = self._by_abundance(source, names[name])
+            found.append(self._with_errors(source, log_sd, correlation))
         return found
+
+    def _with_errors(
+        self, source: Source, log_sd: Predictor, correlation: Correlation | None
+    ) -> Source:
+        known = source.known + self.model.min_sd**2
+        return replace(source, log_sd=log_sd, correlation=correlation, known=known)
+
+    def _by_abundance(self, source: Source, short: str) -> Source:
+        """With a CV that grows as the expected value falls below its usual one at that age."""
+        if not self.model.sd_by_abundance:
+            return source
+        logs = np.where(source.fitted, source.observed, 0).sum(axis=0)
+        usual = np.exp(logs / source.fitted.sum(axis=0).clip(min=1)).tolist()
+        given = self.model.usual_values.get(source.name, usual)
+        if len(given) != len(usual):
+            raise InputError(f"usual_values: '{source.name}' needs {len(usual)}, one for each age.")
+        self.written["usual_values"][source.name] = given
+        name = for_index("index_steadiness", short)
+        link = self._positive(name, defaults.STEADINESS, within=(0, 1), is_variance=True)
+        return replace(source, link=link, linked=np.ones((), dtype=bool), usual=np.log(given))
 
     def _errors(self, kind: str, source: Source, short: str | None) -> Correlation | None:
         form = getattr(self.model, f"{kind}_correlation")
@@ -198,10 +220,15 @@ class FormulaBuilder:
         return Predictor.of(self.parameters.add(name, default, LOG, penalized=True, **traits))
 
     def _correlation(self, name: str, short: str | None = None) -> Predictor:
-        return self._arctanh(for_index(name, short), defaults.CORRELATIONS[name])
+        default = self._limited(name, defaults.CORRELATIONS[name])
+        return self._arctanh(for_index(name, short), default)
+
+    def _limited(self, name: str, prior: Prior) -> Prior:
+        most = defaults.MOST_FOR_A_FLEET.get(name) if self.population.fleets else None
+        return prior.replace(upper=most) if most else prior
 
     def _arctanh(self, name: str, default: Prior) -> Predictor:
-        traits = {"is_variance": True, "penalized": True}
+        traits = {"is_variance": True, "penalized": True, "held": defaults.HELD.get(name)}
         return Predictor.of(self.parameters.add(name, default, ARCTANH, **traits))  # type: ignore[arg-type]
 
     def _formula(self, submodel: str, owner: str, ages: int) -> str:
@@ -258,7 +285,7 @@ class FormulaBuilder:
         traits: dict[str, Any] = dict.fromkeys(("is_variance", "penalized"), submodel != "q")
         total = NOTHING.broadcast(age.shape)
         if matrices.has_level:
-            default = defaults.level_prior(submodel, level)
+            default = self._limited(f"{submodel}_level", defaults.level_prior(submodel, level))
             total = Predictor.of(parameters.add(name(f"{submodel}_level"), default, LOG, **traits))
         if matrices.fixed:
             columns, key = (

@@ -109,8 +109,11 @@ class History:
         structure, population = self.structure, self.population
         by_year = self.series() | {"numbers": self.numbers, "f": self.f}
         by_year["survival_deviation"] = self.survival_deviations()
-        single = self._curve()
-        if single:
+        single = {}
+        if structure.recruitment.form in CURVES:
+            single = structure.recruitment.curve(
+                self.of, self._per_recruit(), structure.shape[0], np
+            )
             deviations = self.log_numbers[:, :, 0] - self.log_mean_recruits(self.numbers)
             by_year["recruitment_deviation"] = deviations
         survival = structure.survival
@@ -152,29 +155,10 @@ class History:
     def _per_recruit(self) -> Any:
         return self.structure.recruitment.per_recruit(self.m_level, self.population.plus_group, np)
 
-    def _curve(self) -> dict[str, Array]:
-        """The stock-recruit curve in the form that projections use, if there is one."""
-        recruitment = self.structure.recruitment
-        if recruitment.form not in CURVES:
-            return {}
-        level = np.exp(self.of(recruitment.level.broadcast(self.structure.shape[:1])[-1]))
-        shape, rho = np.exp(self.of(recruitment.shape)), np.tanh(self.of(recruitment.rho))
-        if recruitment.unfished is not None or recruitment.form == "mean":
-            a, b = CURVES[recruitment.form].from_steepness(level, shape, self._per_recruit())
-        elif recruitment.form == "ricker":
-            a, b = level, shape
-        else:
-            a, b = level / shape, shape if recruitment.form == "segmented" else 1 / shape
-        sd = np.exp(self.of(recruitment.log_sd)) / (
-            1 if recruitment.stationary else np.sqrt(1 - rho**2)
-        )
-        found = {"a": a, "b": b, "sd": sd, "rho": rho}
-        return {f"recruitment_{name}": values for name, values in found.items()}
-
     def _indices(self, names: list[str]) -> dict[str, Any]:
         """Each index's q and power at the ages that it counts, and NaN at the others.
 
-        That is the geometric mean of q over the years, times the last value of any drift.
+        That is the geometric mean of q over the years in which it was seen.
         """
         q, power = np.full((2, len(self.u), len(names), len(self.population.ages)), np.nan)
         drift_sd = np.zeros(q.shape[:2])
@@ -182,14 +166,15 @@ class History:
             at, seen = names.index(source.name), source.seen
             log_q = source.log_q.broadcast(seen.shape)
             powers = np.exp(self.of(source.log_power.broadcast(source.ages.shape)))
-            drift = 0.0
+            drift = np.zeros(self.drifts.shape[:2])
             if source.drift is not None:
-                drift = self.drifts[:, self.population.catch_years.stop - 1, source.drift]
+                drift = self.drifts[:, :, source.drift]
                 drift_sd[:, at] = np.exp(self.of(self.structure.drifts[source.drift][0]))
             for column in np.flatnonzero(seen.any(axis=0)):
                 own, ages = log_q[seen[:, column], column], source.scale[:, column].any(axis=(0, 1))
                 mean = np.bincount(own.index.ravel(), own.weight.ravel(), self.u.shape[1])
-                q[:, at, ages] = np.exp(self.u @ mean / len(own.index) + drift)[:, None]
+                level = self.u @ mean / len(own.index) + drift[:, seen[:, column]].mean(axis=1)
+                q[:, at, ages] = np.exp(level)[:, None]
                 power[:, at, ages] = powers[:, column, None]
         found = {"catchability": (("sample", "index", "age"), q)}
         if any(source.log_power.weight.any() for source in self.structure.sources):

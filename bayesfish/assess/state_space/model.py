@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Collection, Mapping
-from typing import Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from bayesfish.assess.formula_model import FormulaModel, checked_formulas
+from bayesfish.assess.model import require_stock
 from bayesfish.assess.state_space.problem import StateSpaceProblem
 from bayesfish.assess.state_space.sam_settings import (
     RECRUITMENT,
@@ -44,11 +45,16 @@ class StateSpace(FormulaModel):
         catch_correlation: Of the catch's errors between the ages of a year: "ar1", a "year"
             effect that all ages share, "both" or "none".
         index_correlation: The same, for each index by age.
+        min_sd: An error that every observation has, added to its own sd in quadrature.
+        sd_by_abundance: Whether an index's CV grows as its expected value falls. Its square
+            goes as (expected/usual)^(steadiness - 1), and the formulas give it at the usual value.
+        usual_values: Those by index, with one for each age; by default, the geometric means.
         f_sd: The sd of the yearly steps of log F: a formula of age, or a table by fleet.
         f_correlation: Of those steps between ages: "ar1", "constant" or "none".
         f_plateau: The age from which F is the same at all ages; by default, the last but one.
         survival_sd: The sd of the deviations in survival, as a formula of age.
-        survival_correlation: Whether they are AR(1) over "age", "year", "both" or "none".
+        survival_correlation: Whether they are AR(1) over "age", "year", "both" or "none". Each
+            correlation is held at a high value, unless `priors` gives it one.
         recruitment: "mean", "beverton-holt", "ricker", "segmented" or "random-walk".
         autocorrelation: Whether the deviations from that mean or curve are AR(1).
         estimate_m: Whether M is an estimated level, `m_level`, times the stock's M.
@@ -64,8 +70,11 @@ class StateSpace(FormulaModel):
     config: Config | None = Field(None, repr=False)
     q_drift: bool = False
     catch_sd: str | dict[str, str] | None = None
-    catch_correlation: Errors = "none"
+    catch_correlation: Errors = "ar1"
     index_correlation: Errors = "ar1"
+    min_sd: float = Field(0.05, ge=0, le=1)
+    sd_by_abundance: bool = True
+    usual_values: dict[str, tuple[Annotated[float, Field(gt=0)], ...]] = Field({}, repr=False)
     f_sd: str | dict[str, str] | None = None
     f_correlation: Literal["none", "ar1", "constant"] = "ar1"
     f_plateau: int | None = None
@@ -108,6 +117,12 @@ class StateSpace(FormulaModel):
         elif self.config is not None or self.recruitment == "blocks":
             raise InputError('SAM\'s `config` and its blocks of recruits need the model "sam".')
         return self
+
+    def build(self, stock: Stock) -> Any:
+        """The `pymc.Model` of this stock."""
+        from bayesfish.assess.state_space.graph import build_graph
+
+        return build_graph(self._problem(require_stock(stock)))
 
     def _table(self) -> dict[str, Any]:
         table = super()._table()

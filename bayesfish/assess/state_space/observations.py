@@ -99,7 +99,7 @@ def _catch(
         for kind in ("se", "likelihood_weight")
     ]
     scale = counted[:, :, None] * members[:, None]
-    source = _source(name, "catch", population.ages[ages], values[:, ages], scale)
+    source = _source(name, "catch", population.ages[ages], values[:, ages], scale)  # type: ignore[arg-type]
     return _with_errors(source, population, stock.years, *errors)
 
 
@@ -160,7 +160,7 @@ def _source(name: str, counts: Any, ages: Array, values: Array, scale: Array) ->
     seen = (values > 0) & scale.any(axis=(2, 3))
     observed = np.log(values, out=np.full(values.shape, np.nan), where=seen)
     rows, ones = seen.any(axis=1), np.ones(values.shape)
-    declared = np.logical_or.accumulate(rows) & np.logical_or.accumulate(rows[::-1])[::-1]
+    declared = np.logical_or.accumulate(rows) & np.logical_or.accumulate(np.flip(rows))[::-1]
     return Source(name, counts, ages.astype(float), observed, ones, scale, 0 * ones, ones, declared)
 
 

@@ -120,14 +120,19 @@ class Parameters:
         start: float | None = None,
         group: str | None = None,
         within: tuple[float, float] | None = None,
+        held: float | None = None,
         **traits: Any,
     ) -> Whole:
-        """Its places in u. A prior or a fixed value for its `group` applies to it too."""
+        """Its places in u. A prior or a fixed value for its `group` applies to it too.
+
+        With neither, it is fixed at any `held` value.
+        """
         if name in self.at:
             return self.at[name]
         names, (lower, upper) = (name, group or for_any_index(name)), within or _RANGES[link]
         self.names |= dict.fromkeys(names)
-        value = next((self._fixed[key] for key in names if key in self._fixed), None)
+        held = None if self._priors.keys() & set(names) else held
+        value = next((self._fixed[key] for key in names if key in self._fixed), held)
         if value is not None:
             if not (lower < value < upper or (name, value) == ("steepness", 1)):
                 raise InputError(
@@ -220,7 +225,7 @@ class Parameters:
         for parameter in self.effects + self.free:
             at = self.places[self.at[parameter.name]]
             value = values.get(parameter.name)
-            if np.shape(value) != (size, *at.shape):
+            if np.shape(value) != (size, *at.shape):  # type: ignore[arg-type]
                 value = np.asarray(parameter.value)
-            theta[:, at] = to_unbounded(value, *parameter.bounds)
+            theta[:, at] = to_unbounded(value, *parameter.bounds)  # type: ignore[arg-type]
         return theta

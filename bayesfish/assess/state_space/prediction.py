@@ -1,63 +1,10 @@
-"""The distribution of observations whose errors are correlated between ages."""
-
-from dataclasses import dataclass
+"""The mean, sd and correlation of each observation, for draws of the state-space model."""
 
 import numpy as np
 
-from bayesfish._types import Array
-from bayesfish.assess.problem import Prediction
+from bayesfish.assess.correlated_errors import CorrelatedPrediction, Group
 from bayesfish.assess.state_space.history import History
 from bayesfish.assess.state_space.kernel.density import JointDensity
-from bayesfish.assess.state_space.parameters import Whole
-
-
-@dataclass(frozen=True)
-class Group:
-    """Rows of observations by year and age. Within a year they have this correlation, by sample.
-
-    Those that are only predicted come last, after the `fitted` ones.
-    """
-
-    rows: Whole
-    fitted: int
-    correlation: Array
-
-
-@dataclass(frozen=True)
-class CorrelatedPrediction(Prediction):
-    """`mean` and `sd` are of each observation on its own."""
-
-    groups: tuple[Group, ...] = ()
-
-    def log_density(self, observed: Array) -> Array:
-        """Of each observation given the younger ages of its year, so the sum is the whole."""
-        z, density = (observed - self.mean) / self.sd, super().log_density(observed)
-        for group in self.groups:
-            root = np.linalg.cholesky(group.correlation)
-            shocks = z[:, group.rows] @ np.linalg.inv(root).swapaxes(1, 2)
-            scale = root.diagonal(axis1=1, axis2=2)[:, None]
-            density[:, group.rows] += (z[:, group.rows] ** 2 - shocks**2) / 2 - np.log(scale)
-        return density
-
-    def log_density_alone(self, observed: Array) -> Array:
-        z, density = (observed - self.mean) / self.sd, super().log_density(observed)
-        for group in self.groups:
-            rows = group.rows[:, : group.fitted]
-            precision = np.linalg.inv(group.correlation[:, : group.fitted, : group.fitted])
-            own = precision.diagonal(axis1=1, axis2=2)[:, None]
-            density[:, rows] += (
-                z[:, rows] ** 2 - (z[:, rows] @ precision) ** 2 / own + np.log(own)
-            ) / 2
-        return density
-
-    def draw(self, rng: np.random.Generator) -> Array:
-        noise = rng.standard_normal(self.mean.shape)
-        for group in self.groups:
-            root = np.linalg.cholesky(group.correlation)
-            noise[:, group.rows] = noise[:, group.rows] @ root[
-                np.arange(len(noise)) % len(root)
-            ].swapaxes(1, 2)
-        return self.mean + self.sd * noise
 
 
 def predict(history: History, density: JointDensity) -> CorrelatedPrediction:

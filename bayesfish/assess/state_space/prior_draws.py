@@ -38,7 +38,7 @@ def draw_history(structure: Structure, rng: np.random.Generator, size: int) -> H
 
     history, survival = History(structure, states, values), structure.survival
     by_age = Correlation("ar1", np.arange(ages - 1), survival.rho_age)
-    shocks = _correlated(by_age, survival.log_sd, u, rng, structure.shape[0] - 1)
+    shocks = _correlated(by_age, survival.log_sd, u, rng, structure.shape[0] - 1)  # type: ignore[assignment]
     deviations, recruits = _ar1(shocks, np.tanh(survival.rho_year(u))), _recruits(history, rng)
     log_n, z = history.log_numbers, history.f + history.m
     for year in range(structure.shape[0]):

@@ -1,26 +1,31 @@
 """The state-space model bound to a stock."""
 
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from bayesfish._types import Array
-from bayesfish.assess.inference.banded import BandedOptimum
+from bayesfish.assess.inference import banded_estimation
+from bayesfish.assess.inference.banded import BandedOptimum, inner_mode
+from bayesfish.assess.inference.banded_space import banded_space
 from bayesfish.assess.inference.newton import Optimum
 from bayesfish.assess.inference.space import Space
 from bayesfish.assess.problem import Prediction, Problem
-from bayesfish.assess.state_space import estimation, observations
+from bayesfish.assess.state_space import delta_method, observations, residuals
 from bayesfish.assess.state_space.formulas import FormulaBuilder
 from bayesfish.assess.state_space.history import History
 from bayesfish.assess.state_space.kernel.density import JointDensity
-from bayesfish.assess.state_space.kernel.space import BandedSpace
+from bayesfish.assess.state_space.kernel.space import whitened
 from bayesfish.assess.state_space.parameters import Parameters
 from bayesfish.assess.state_space.prediction import predict
 from bayesfish.assess.state_space.prior_draws import draw_history
 from bayesfish.assess.state_space.sam import SamBuilder
+from bayesfish.assess.state_space.structure import Mask
 from bayesfish.data.stock import Stock
 
 if TYPE_CHECKING:
@@ -41,13 +46,15 @@ class StateSpaceProblem(Problem):
         else:
             built = FormulaBuilder(model, parameters, stock)
             self.structure, self.notes = built.structure, tuple(built.notes)
-            self._written = built.written
+            held = {p.name: p.value for p in parameters.all if not (p.prior or p.sd)}
+            self._written = built.written | {"fixed": held}
         parameters.refuse_unknown_names()
         self.priors = {p.name: p.prior for p in parameters.free if p.prior}
         self.priors |= self.structure.first_year
         effects = [p.name for p in parameters.effects for _ in range(p.count)]
         self.labels = ["the states"] * self.structure.guess.size + effects
         self.labels += parameters.each(lambda parameter: parameter.name)
+        self.is_variance = np.array(parameters.each(lambda p: p.is_variance), dtype=bool)
 
     @cached_property
     def model(self) -> "StateSpace":  # type: ignore[override]
@@ -85,17 +92,22 @@ class StateSpaceProblem(Problem):
         return self.likelihood(theta)
 
     def space(self, rng: np.random.Generator) -> Space:
-        whitening = estimation.whitening_at(self.posterior, self.structure, self.start())
-        return BandedSpace.of(self.posterior, whitening, target_accept=0.8)
+        structure, start = self.structure, self.start()
+        places = np.arange(structure.guess.size)[::-1].reshape(structure.shape)
+        cohorts = partial(structure.cohorts, *structure.split(places)[:2])
+        posterior = partial(whitened, self.posterior)
+        return banded_space(self.posterior, self.is_variance, start, cohorts, posterior, rng)
 
     def maximize(self, rng: np.random.Generator, start: Array | None = None) -> Optimum:
-        theta = self.start() if start is None else start
-        top = estimation.climb(self.likelihood, self.structure, theta)
-        return estimation.optimum_at(top, self.likelihood, self.structure)
+        """The value leaves out any priors of the outer parameters."""
+        density, theta = self.likelihood, self.start() if start is None else start
+        top = banded_estimation.climb(density, self.is_variance, theta)
+        best = banded_estimation.optimum_at(top, self.is_variance, self.labels[density.inner :])
+        return replace(best, value=best.value - density.log_prior(best.theta))
 
     def log_sds(self, optimum: Optimum) -> xr.Dataset:
         assert isinstance(optimum, BandedOptimum)
-        return estimation.log_sds(optimum, self.structure)
+        return delta_method.log_sds(optimum, self.structure)
 
     def count_parameters(self) -> int:
         return sum(parameter.count for parameter in self.structure.parameters.free)
@@ -108,13 +120,41 @@ class StateSpaceProblem(Problem):
         return predict(History.of_draws(self.structure, draws), self.posterior)
 
     def error_correlations(self, draws: xr.Dataset) -> dict[str, tuple[Array, Array]]:
-        """For each source with an estimated correlation: its ages, and the matrix by sample."""
         of = History.of_draws(self.structure, draws).of
         return {
             source.name: (source.ages.astype(np.int64), source.correlation.matrix(of))
             for source in self.structure.sources
             if source.correlation
         }
+
+    def q_drift(self, draws: xr.Dataset) -> Array:
+        drifts = History.of_draws(self.structure, draws).drifts
+        drifts = np.pad(drifts, ((0, 0), (0, 0), (0, 1)))
+        return np.hstack(
+            [
+                drifts[:, np.nonzero(source.seen)[0], -1 if source.drift is None else source.drift]
+                for source in self.structure.sources
+            ]
+        )
+
+    def one_step_residuals(self, draws: xr.Dataset) -> Array:
+        """With the parameters at the middle of the draws."""
+        theta = np.median(History.of_draws(self.structure, draws).theta(), axis=0)
+        with threadpool_limits(1):
+            return residuals.one_step(self.structure, theta)
+
+    def process_residuals(
+        self, draw: xr.Dataset, rng: np.random.Generator | None = None
+    ) -> pd.DataFrame:
+        """With `rng`, the draw is an estimate, and the states are drawn given its parameters."""
+        theta = History.of_draws(self.structure, draw).theta()[0]
+        if rng and (mode := inner_mode(self.likelihood, theta)):
+            inner = self.likelihood.inner
+            theta[:inner] = mode.theta[:inner] + mode.root.backward(rng.standard_normal(inner))
+        return residuals.process(self.structure, self.posterior, theta)
+
+    def variances(self) -> Mask:
+        return np.pad(self.is_variance, (len(self.labels) - self.is_variance.size, 0))
 
     def sample_prior(self, rng: np.random.Generator, size: int) -> xr.Dataset:
         # A vague prior allows stocks that overflow or die out; they stay in, as inf or zero.

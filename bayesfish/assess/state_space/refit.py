@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesfish._types import Array
-from bayesfish.assess.state_space import estimation
+from bayesfish.assess.inference.banded_estimation import climb
 from bayesfish.assess.state_space.history import History
 from bayesfish.assess.state_space.model import StateSpace
 from bayesfish.assess.state_space.problem import StateSpaceProblem
@@ -42,9 +42,9 @@ def refit(model: StateSpace, stock: Stock, previous: Refit | None = None) -> Ref
         covariance = previous.covariance if previous.labels == labels else None
         with suppress(InputError):
             theta = _carried_over(problem, previous)
-            top = estimation.climb(density, structure, theta, covariance, _TOLERANCE)
+            top = climb(density, problem.is_variance, theta, covariance, _TOLERANCE)
     if top is None or not top.arrived:
-        top = estimation.climb(density, structure, problem.start(), None, _TOLERANCE)
+        top = climb(density, problem.is_variance, problem.start(), None, _TOLERANCE)
     history, own = History.at(structure, top.mode.theta[None]), structure.population.catch_years
     return Refit(
         numbers=history.numbers[0, own],

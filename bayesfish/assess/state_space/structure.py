@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesfish._types import Array
+from bayesfish.assess.inference.cohort_map import Cohorts, cohorts_at
 from bayesfish.assess.priors import Prior
 from bayesfish.assess.state_space.parameters import Parameters, Predictor, Whole
 from bayesfish.population.recruitment import CURVES
@@ -105,7 +106,8 @@ class Source:
 
     Its variance is `known` + `relative` x exp(2 log_sd). That last factor gives way to
     log(1 + exp(log_sd + (exp(link) - 1) mean)) where `linked`, and is multiplied by the variance
-    that any `members` bring.
+    that any `members` bring. With a `usual` mean by column, the link is centred there, and log_sd
+    is the log of the CV at that mean.
 
     Attributes:
         observed: The logs, with NaN where they are missing.
@@ -131,6 +133,7 @@ class Source:
     log_sd: Predictor = NOTHING
     link: Predictor = NOTHING
     linked: Mask = field(default_factory=lambda: np.zeros((), dtype=bool))
+    usual: Array | None = None
     correlation: Correlation | None = None
     given_correlation: Mapping[int, Array] = field(default_factory=dict)
     members: tuple[Member, ...] = ()
@@ -220,6 +223,20 @@ class Recruitment:
         lost = crowding if self.form == "ricker" else library.log(1 + crowding)
         return level + library.log(ssb) - lost
 
+    def curve(self, of: Any, per_recruit: Any, years: int, library: Any) -> dict[str, Any]:
+        """The last year's curve in the form that projections use. `of` gives predictors' values."""
+        level = library.exp(of(self.level.broadcast((years,))[-1]))
+        shape, rho = library.exp(of(self.shape)), library.tanh(of(self.rho))
+        if self.unfished is not None or self.form == "mean":
+            a, b = CURVES[self.form].from_steepness(level, shape, per_recruit, library)
+        elif self.form == "ricker":
+            a, b = level, shape
+        else:
+            a, b = level / shape, shape if self.form == "segmented" else 1 / shape
+        sd = library.exp(of(self.log_sd)) / (1 if self.stationary else library.sqrt(1 - rho**2))
+        found = {"a": a, "b": b, "sd": sd, "rho": rho}
+        return {f"recruitment_{name}": values for name, values in found.items()}
+
     def per_recruit(self, m_level: Any, plus_group: bool, library: Any) -> Any:
         """The unfished SSB per recruit, where the curve is set by its steepness."""
         if self.unfished is None or not self.follows_ssb:
@@ -280,6 +297,13 @@ class Structure:
         """Log N, the states of log F, and the drifts."""
         ages, drifts = len(self.population.ages), self.shape[1] - len(self.drifts)
         return states[..., :ages], states[..., ages:drifts], states[..., drifts:]
+
+    def cohorts(self, numbers_at: Whole, f_at: Whole, center: Array) -> Cohorts:
+        """For the sampler, from the places in theta of log N and of the states of log F."""
+        population = self.population
+        by_fleet = f_at[:, self.f_state].swapaxes(1, 2), self.fished.swapaxes(1, 2)
+        m, plus = population.biology["natural_mortality"], population.plus_group
+        return cohorts_at(center, numbers_at, *by_fleet, m, plus and len(population.ages) > 1)
 
     def first_states(self) -> tuple[Array, Array]:
         """The prior mean and sd of the first year's log N and log F."""

@@ -7,9 +7,7 @@ import pytest
 
 import bayesfish as bf
 
-SEPARABLE = bf.CatchAtAge(
-    f="~ factor(age) + factor(year)", q="~ factor(age)", catch_sd="~ 1"
-)
+SEPARABLE = bf.CatchAtAge(f="~ factor(age) + factor(year)", q="~ factor(age)", catch_sd="~ 1")
 MODELS = {"separable": SEPARABLE, "default": bf.model("catch-at-age"), "xsa": bf.XSA(fse=0.5)}
 
 

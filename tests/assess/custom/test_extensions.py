@@ -29,15 +29,20 @@ def test_the_graph_gives_the_kernels_posterior(aged, pooled, name, route):
     other = model.extend(nothing) if route == "extend" else bf.PyMCModel(model.build)
     kernel, graph = model.sample(stock, seed=1), other.sample(stock, seed=2)
     assert graph.converged
-    # The two means differ by a Monte Carlo error, which each one's effective size gives.
-    error = np.hypot(*(fit.statistics["ess_min"] ** -0.5 for fit in (kernel, graph)))
+    # The two samples differ by a Monte Carlo error, which each one's effective size gives.
+    sizes = [min(fit.statistics[f"ess{k}_min"] for k in ("", "_tail")) for fit in (kernel, graph)]
+    error = np.hypot(*np.power(sizes, -0.5))
     assert set(kernel.posterior) - set(graph.posterior) <= {"log_q", "unfished_index"}
     for quantity in [*kernel.series()["quantity"].unique(), *kernel.estimates()["quantity"]]:
-        ours, theirs = (np.log(draws(fit, quantity) + 1e-9) for fit in (kernel, graph))
-        spread = ours.std(axis=0) + 1e-9
-        assert (np.abs(ours.mean(axis=0) - theirs.mean(axis=0)) < 4.5 * error * spread).all()
-        np.testing.assert_allclose(theirs.std(axis=0) + 1e-9, spread, rtol=6 * error)
-    np.testing.assert_allclose(*(f.residuals()["standardized"] for f in (kernel, graph)), atol=0.15)
+        ours, theirs = (draws(fit, quantity) for fit in (kernel, graph))
+        for level in (0.05, 0.5, 0.95) if ours.std(axis=0).max() > 1e-9 * ours.max() else ():
+            below = (theirs < np.quantile(ours, level, axis=0)).mean(axis=0)
+            np.testing.assert_allclose(
+                below, level, atol=4.5 * error * (level * (1 - level)) ** 0.5
+            )
+    # Residuals are from the medians of 500 draws, whose sd is at most that of the observation.
+    residuals = (fit.residuals()["standardized"] for fit in (kernel, graph))
+    np.testing.assert_allclose(*residuals, atol=4.5 * 1.25 * (2 / 500) ** 0.5)
 
 
 @pytest.mark.parametrize("name", ["a4a", "catch-at-age", "biodyn"])
@@ -77,8 +82,11 @@ def test_a_tagging_estimate_of_f_updates_the_posterior_as_bayes_says_and_reaches
     assert np.log(draws(fit, "tagged_f")).mean() == pytest.approx(expected, abs=0.12 * sd)
 
     om = bf.condition(fit, iterations=400, seed=1)
-    result = bf.evaluate(om, {"F": bf.Procedure(rule=bf.ConstantF(f=0.2))}, years=3, seed=1)
-    past = result.trajectories().query("quantity == 'fbar' and year == @year")["estimate"].item()
+    result = bf.evaluate(
+        om, {"F": bf.Procedure(estimator="perfect", rule=bf.ConstantF(f=0.2))}, years=3, seed=1
+    )
+    past = result.trajectories(history=True).query("quantity == 'fbar' and year == @year")
+    past = past["estimate"].item()
     assert np.log(past) == pytest.approx(expected, abs=0.25 * sd)
     peels = bf.diagnose.retrospective(model.extend(tagging).optimize(stock, seed=1, draws=20), 1)
     assert peels["converged"].all()
@@ -116,7 +124,7 @@ def test_m_as_a_random_walk_is_recovered_replayed_and_projected(rising_m, walk):
     np.testing.assert_allclose(
         first.end.numbers[:, 3], first.at_age.numbers[:, 2] * np.exp(-future[:, 2])
     )
-    closed = {"none": bf.Procedure(rule=bf.ConstantF(f=0))}
+    closed = {"none": bf.Procedure(estimator="perfect", rule=bf.ConstantF(f=0))}
     with_walk = bf.evaluate(om, closed, years=8, seed=1).trajectories()
     forecast = bf.forecast(om, years=8, f=0, seed=1).series()
     ends = [t.query("quantity == 'ssb'")["estimate"].iloc[-1] for t in (with_walk, forecast)]
@@ -182,7 +190,9 @@ def test_a_regime_shift_in_r_is_found_and_projected():
 
     # Fishing at the old Fmsy would empty the stock. At 0.1 it settles at K (1 - 0.1/r).
     om = bf.condition(fit, iterations=300, seed=1, process_sd=0)
-    result = bf.evaluate(om, {"F": bf.Procedure(rule=bf.ConstantF(f=0.1))}, years=60, seed=1)
+    result = bf.evaluate(
+        om, {"F": bf.Procedure(estimator="perfect", rule=bf.ConstantF(f=0.1))}, years=60, seed=1
+    )
     end = result.trajectories().query("quantity == 'biomass'")["estimate"].iloc[-1]
     assert end == pytest.approx(1000 * (1 - 0.1 / 0.3), rel=0.15)
     assert "Surplus production" in bf.report(fit, om)._repr_html_()

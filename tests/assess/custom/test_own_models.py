@@ -35,7 +35,12 @@ def test_plain_pymc_recovers_the_truth_and_is_projected_by_its_own_draws(plain, 
     assert float(errors.std()) == pytest.approx(1, abs=0.1)
 
     om = bf.condition(plain, iterations=200, seed=1, process_sd=0)
-    result = bf.evaluate(om, {"MSY": bf.Procedure(rule=bf.ConstantF(f="fmsy"))}, years=40, seed=1)
+    result = bf.evaluate(
+        om,
+        {"MSY": bf.Procedure(estimator="perfect", rule=bf.ConstantF(f="fmsy"))},
+        years=40,
+        seed=1,
+    )
     end = result.trajectories().query("quantity == 'b_bmsy'").iloc[-1]
     np.testing.assert_allclose(end[["lower", "upper"]].astype(float), 1, rtol=0.02)
 
@@ -97,10 +102,10 @@ def test_a_users_model_is_the_estimator_in_the_loop(models, aged, pooled, kind):
         index_sd=0.03, history="simulated", **{"catch_sd": 0.03} if kind == "ages" else {}
     )
     own = bf.Procedure(observation=seen, estimator=model, rule=bf.ConstantF(f=0.2))
-    result = bf.evaluate(om, {"own": own}, years=2, seed=1)
+    result = bf.evaluate(om, {"own": own}, years=3, seed=1)
     assert not result.warnings
     np.testing.assert_allclose(
-        result.data["estimated_" + size], result.data["assessed_" + size], rtol=0.15
+        result.data["perceived_" + size][..., 0], result.data[size][..., 0], rtol=0.15
     )
 
 

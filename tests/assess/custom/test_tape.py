@@ -78,7 +78,7 @@ def differences(function, point):
 @pytest.mark.parametrize("name", EXPRESSIONS)
 def test_the_tape_gives_pytensors_values_and_their_gradient(name):
     x, point = pt.dvector("x"), np.array([0.31, -0.74, 0.52, 1.13, -0.21, 0.87])
-    expression, tape = EXPRESSIONS[name](x), Taped([x], [(6,)])
+    expression, tape = EXPRESSIONS[name](x), Taped([x], [np.arange(6)])
     stable = pm.pytensorf.rewrite_pregrad(expression)
     with np.errstate(all="ignore"):
         expected = stable.eval({x: point}, mode=UNCOMPILED)
@@ -96,7 +96,7 @@ def test_the_tape_gives_pytensors_values_and_their_gradient(name):
 @given(arrays(float, 6, elements=st.floats(-3, 3)))
 def test_a_branch_that_is_not_taken_spoils_neither_value_nor_gradient(point):
     x = pt.dvector("x")
-    density = Taped([x], [(6,)]).density([pt.switch(x > 1, pt.log(x), x - 1)])()
+    density = Taped([x], [np.arange(6)]).density([pt.switch(x > 1, pt.log(x), x - 1)])()
     value, gradient = density(point)
     assert value == pytest.approx(np.where(point > 1, np.log(abs(point) + 1e-300), point - 1).sum())
     np.testing.assert_allclose(gradient, 1 / np.maximum(point, 1))
@@ -104,7 +104,7 @@ def test_a_branch_that_is_not_taken_spoils_neither_value_nor_gradient(point):
 
 def test_parameters_that_are_not_allowed_have_no_density():
     x = pt.dvector("x")
-    density = Taped([x], [(2,)]).density([logp(pm.Normal, 0.0, x[0], x[1])])()
+    density = Taped([x], [np.arange(2)]).density([logp(pm.Normal, 0.0, x[0], x[1])])()
     assert density(np.array([0.0, -1.0]))[0] == -np.inf
 
 
@@ -113,8 +113,8 @@ def test_pytensor_takes_over_where_the_tape_cannot():
     x, point = pt.dvector("x"), np.array([0.3, -0.7, 0.5])
     expression = pt.sort(x) * np.arange(3)
     with pytest.raises(UnsupportedError, match="Sort"):
-        Taped([x], [(3,)]).shapes([expression])
-    compiled = Compiled([x], [(3,)], point)
+        Taped([x], [np.arange(3)]).shapes([expression])
+    compiled = Compiled([x], [np.arange(3)], point)
     assert compiled.shapes([expression]) == [(3,)]
     np.testing.assert_allclose(compiled.values([expression])(point[None])[0], [[0, 0.3, 1]])
     value, gradient = compiled.density([expression])()(point)
@@ -126,7 +126,7 @@ def test_the_rescaling_undoes_a_funnel_exactly_and_keeps_its_density():
     x, seen = pt.dvector("x"), np.array([0.4, -1.0, 0.1, 2.0])
     error = np.array([0.1, 0.5, 2.0, 50.0])
     terms = [logp(pm.Normal, x[1:], 0, pt.exp(x[0])), logp(pm.Normal, seen, x[1:], error)]
-    posterior = Taped([x], [(5,)]).density(terms)
+    posterior = Taped([x], [np.arange(5)]).density(terms)
 
     def conditional(log_sd):
         variance = 1 / (np.exp(-2 * log_sd) + error**-2.0)

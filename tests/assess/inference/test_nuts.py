@@ -9,7 +9,9 @@ import xarray as xr
 from bayesfish.assess.inference.nuts import Sampling, sample
 from bayesfish.assess.inference.space import Space
 
-PLAIN = SimpleNamespace(derive=lambda theta: xr.Dataset({"x": (("sample", "element"), theta)}))
+PLAIN = SimpleNamespace(
+    free_variables=tuple, derive=lambda theta: xr.Dataset({"x": (("sample", "element"), theta)})
+)
 COVARIANCE = np.array([[1.0, 9.5], [9.5, 100.0]])
 PRECISION = np.linalg.inv(COVARIANCE)
 

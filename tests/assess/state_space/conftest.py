@@ -27,3 +27,14 @@ def real(shared):
 def cod_sam(real):
     stock, model = real("cod")
     return model.optimize(stock, seed=1)
+
+
+@pytest.fixture(scope="session")
+def small():
+    errors = {"survival_sd": 0.1, "f_sd": 0.05, "index_rho": 0.5}
+    return bf.simulate_stock(seed=1, years=14, ages=5, indices=1, **errors)
+
+
+@pytest.fixture(scope="session")
+def small_fit(small):
+    return bf.model("state-space").sample(small.stock, seed=1)

@@ -46,7 +46,7 @@ def _sigmoid(x: Any) -> Any:
 
 def log_of_sum(x: Any) -> Any:
     """The log of a sum of exponentials is taken from its largest, as PyTensor would rewrite it."""
-    terms, waiting = [], [x]
+    terms, waiting = list[Any](), [x]
     while waiting and len(terms) < 64:
         one = waiting.pop()
         if type(one) is Step and one.code == steps.ADD:

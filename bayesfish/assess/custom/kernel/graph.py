@@ -59,9 +59,13 @@ def _settled(value: Any, variable: Any) -> Any:
     """As plain numbers, if no step is among them."""
     if type(value) is Step:
         return np.array(value, dtype=object)
-    if _varies(value) and not any(type(one) is Step for one in value.flat):
-        return value.astype(variable.type.dtype)
-    return value
+    if not _varies(value):
+        return value
+    kinds = set(map(type, value.flat))
+    if np.ndarray in kinds:  # setting one element stores its 0-d array whole
+        plain = [one.item() if type(one) is np.ndarray else one for one in value.flat]
+        return _settled(np.array(plain, dtype=object).reshape(value.shape), variable)
+    return value if Step in kinds else value.astype(variable.type.dtype)
 
 
 def _apply(op: Any, node: Any, inputs: list[Any]) -> Sequence[Any]:

@@ -138,7 +138,7 @@ class Tape:
             if code == PRODUCT:
                 matrix, vector = self._products[product]
                 extra = sum(part.size for part in matrices), len(columns), len(vector)
-                matrices.append(matrix[[one.right for one in run]].ravel())
+                matrices.append(matrix[[one.right for one in run]].ravel())  # type: ignore[arg-type]
                 columns += vector
             else:
                 left[at : at + len(run)] = places([one.left for one in run])

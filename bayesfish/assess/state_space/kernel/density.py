@@ -122,8 +122,8 @@ _derivatives = lru_cache(maxsize=6)(_Derivatives)
 class JointDensity:
     """A `Joint` for Laplace's approximation: the posterior, or else what maximum likelihood uses.
 
-    If it is `adjustable`, `priors.extra` holds the observations and which of them are fitted, as
-    `Equations` lays them out, and flat first-year states have a vague prior.
+    If it is `adjustable`, `priors.extra` holds the observations and the switches that `Equations`
+    lays out, and flat first-year states have a vague prior.
     """
 
     def __init__(self, structure: Structure, posterior: bool, adjustable: bool = False) -> None:
@@ -136,11 +136,11 @@ class JointDensity:
             np.reshape(rows, (-1, ROW_LENGTH)),
             np.array(parameters.each(lambda parameter: parameter.link), dtype=np.int64),
             np.array(counted, dtype=bool),
-            np.zeros(2 * cells * adjustable),
+            np.zeros((2 * cells + structure.shape[0]) * adjustable),
         )
         size = self.inner + len(rows)
         self._length = size + self.priors.extra.size
-        as_sam = not posterior and not adjustable
+        as_sam = not (posterior or adjustable or structure.first_year)
         self.equations = Equations(structure, as_sam, size if adjustable else None)
         root, leaves = self.equations.total(), self.equations.leaves
         self._data, self._places = leaves.table(DATA), leaves.table(INPUT)

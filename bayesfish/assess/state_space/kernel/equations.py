@@ -4,7 +4,7 @@ These are the equations of `graph.py`. Data that are 0 or 1 in every year become
 drop out of the expression, so a model pays only for the options that it uses.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from types import SimpleNamespace
 from typing import Any
@@ -132,7 +132,8 @@ class Equations:
         as_sam: Whether to find `integrated`, the term by which SAM's treatment of missing cells
             differs from dropping them.
         adjustable: Where the inputs hold the observations of all sources side by side, by year
-            and column, followed by 1 for each that is fitted. Otherwise these are data.
+            and column, followed by 1 for each that is fitted, and 1 for each year whose processes
+            count. Otherwise these are data.
     """
 
     def __init__(self, structure: Structure, as_sam: bool, adjustable: int | None = None) -> None:
@@ -155,6 +156,15 @@ class Equations:
             if adjustable is not None:
                 places = adjustable + cells[:, first:last], cells.size
             self._observe(source, places, as_sam)
+        if adjustable is not None:
+            self._switch_years(leaves.inputs(adjustable + 2 * cells.size + np.arange(leaves.years)))
+
+    def _switch_years(self, switch: Values) -> None:
+        """In a year that is switched off, log N and log F are standard normal, and meet nothing."""
+        on, states = switch[()], np.concatenate(self.structure.split(self.leaves.states())[:2])
+        for name in ("numbers", "f"):
+            self.processes[name] = [replace(s, weight=s.weight * on) for s in self.processes[name]]
+        self.processes["priors"] += [Shock(state, 1.0, self.zero, 1 - on) for state in states]
 
     def total(self) -> Value:
         shocks = [shock for group in (*self.processes.values(), self.errors) for shock in group]
@@ -223,7 +233,7 @@ class Equations:
         fishing, of = self.structure.fishing, self.leaves.of
         now, before = (self.structure.split(self.leaves.states(lag))[1] for lag in (0, 1))
         if not isinstance(fishing, Separable):
-            found = {}
+            found: dict[Any, Any] = {}
             for walk in fishing:
                 steps = (now - before)[walk.states]
                 shocks = self._normal(steps, of(walk.log_sd), walk.correlation, self.later)
@@ -329,7 +339,7 @@ class Equations:
         # A year with nothing to count still needs a finite log.
         scale = np.where(scale.any(axis=(2, 3), keepdims=True), scale, scale.max(axis=0))
         means, shares = np.empty(len(source.ages), dtype=object), leaves.data(scale)
-        for i, counted in enumerate(scale.any(axis=0)):
+        for i, counted in enumerate(np.asarray(scale.any(axis=0))):
             if counted.sum() == 1:
                 means[i] = logs[counted][0] + np.log(shares[i][counted][0])
                 shares[i][counted] = self.zero + 1
@@ -373,12 +383,17 @@ class Equations:
 
     def _errors(self, source: Source, mean: Values, shares: Values) -> tuple[Values, Any]:
         """The log sd of each column, and their correlation."""
-        leaves, columns, correlation = self.leaves, source.ages.shape, source.correlation
+        leaves, columns = self.leaves, source.ages.shape
+        correlation: Any = source.correlation
         log_sd = leaves.by_year(source.log_sd, columns)
         if source.linked.any():
             slope = np.exp(leaves.by_year(source.link, columns)) - 1
             linked = leaves.data(np.broadcast_to(source.linked, source.observed.shape))
-            grown = 0.5 * np.log(np.log(1 + np.exp(log_sd + slope * mean)))
+            level = log_sd + slope * mean
+            if source.usual is not None:
+                usual = leaves.data(np.broadcast_to(source.usual, source.observed.shape))
+                level = 2 * log_sd + slope * (mean - usual)
+            grown = 0.5 * np.log(np.log(1 + np.exp(level)))
             log_sd = linked * grown + (1 - linked) * log_sd
         if source.members:
             covariance: Any = 0.0

@@ -87,7 +87,7 @@ def assemble(nodes: Sequence[Node], results: Sequence[int]) -> Code:
     known = [number for number in needed if nodes[number][0] < INPUT]
     inputs = [number for number in needed if nodes[number][0] == INPUT]
     rows = {number: row for row, number in enumerate(known + inputs)}
-    count, free, instructions = len(rows), [], []
+    count, free, instructions = len(rows), list[int](), []
     for number in needed:
         operation, a, b, c = nodes[number]
         if operation >= MULTIPLY_ADD:

@@ -1,0 +1,1 @@
+"""An assessment that another tool made, as a `Fit`."""
