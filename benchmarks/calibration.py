@@ -1,4 +1,4 @@
-"""Simulation-based calibration of the two default models, after Talts et al. (2018).
+"""Simulation-based calibration of the recommended models, after Talts et al. (2018).
 
 Each stock is drawn from the model's prior and then fitted. If the sampler and the density are
 right, the rank of the truth among the posterior draws is uniform. The default priors follow the
@@ -31,7 +31,7 @@ SAMPLING = {"chains": 2, "draws": 600, "max_draws": 2400}
 
 
 def template(name: str) -> bf.Stock:
-    if name == "catch-at-age":
+    if name != "production":
         return bf.simulate_stock(seed=1, years=12, ages=5, indices=1).stock
     fishing = np.interp(np.arange(20), [0, 12, 19], [0.2, 1.5, 0.7])
     return bf.simulate_production(seed=1, f_fmsy=fishing, index_sd=[0.2, 0.3]).stock
@@ -85,7 +85,7 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("models", nargs="*", default=["production", "catch-at-age"])
+    parser.add_argument("models", nargs="*", default=["production", "catch-at-age", "state-space"])
     parser.add_argument("--stocks", type=int, default=200)
     parser.add_argument("--cache", type=Path, help="a folder that keeps each stock's ranks")
     parser.add_argument("--seconds", type=float, default=np.inf, help="start no fit after this")

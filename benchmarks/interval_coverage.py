@@ -1,6 +1,6 @@
 """How often do the 90% intervals for the last year's SSB and Fbar hold the truth?
 
-    python benchmarks/interval_coverage.py [--stocks 400] [--cache FILE]
+    python benchmarks/interval_coverage.py [--stocks 400] [--cache FILE] [MODEL ...]
 
 Each stock's F moves in steps and ramps, so it does not come from either model's prior. The chains
 are short, which is enough for a 90% interval, and every fit counts, converged or not.
@@ -9,6 +9,7 @@ are short, which is enough for a 90% interval, and every fit counts, converged o
 import argparse
 import json
 import warnings
+from functools import partial
 from multiprocessing import Pool
 from pathlib import Path
 
@@ -17,7 +18,7 @@ import pandas as pd
 
 import bayesfish as bf
 
-MODELS = ("catch-at-age", "a4a")
+MODELS = ("state-space", "catch-at-age", "a4a")
 
 
 def small_stock(number: int) -> bf.Simulation:
@@ -34,11 +35,11 @@ def small_stock(number: int) -> bf.Simulation:
     )
 
 
-def trial(number: int) -> list[dict]:
+def trial(models: list[str], number: int) -> list[dict]:
     # Short chains fail the ESS limit by design.
     warnings.simplefilter("ignore", bf.ConvergenceWarning)
     simulation, rows = small_stock(number), []
-    for name in MODELS:
+    for name in models:
         fit = bf.model(name).sample(
             simulation.stock, seed=number, chains=2, tune=120, draws=300, max_draws=300, cores=1
         )
@@ -51,13 +52,14 @@ def trial(number: int) -> list[dict]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", default=MODELS)
     parser.add_argument("--stocks", type=int, default=400)
     parser.add_argument("--cache", type=Path, help="keeps finished stocks, so a run can resume")
     options = parser.parse_args()
     cache = options.cache
     done = [*map(json.loads, cache.read_text().splitlines())] if cache and cache.exists() else []
-    with Pool() as pool:
-        for rows in pool.imap(trial, range(len(done), options.stocks)):
+    with Pool(2) as pool:
+        for rows in pool.imap(partial(trial, options.models), range(len(done), options.stocks)):
             done.append(rows)
             if cache:
                 with cache.open("a") as file:

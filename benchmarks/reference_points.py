@@ -53,7 +53,11 @@ def speed():
 
 def official():
     table = pd.read_csv(SHARED / "reference/ices_official_points.csv", index_col="stock")
-    print("| Stock | Type | Blim | ICES's | Fmsy | ICES's | Fmsy at ICES's Blim |\n" + "|---" * 7 + "|")
+    print(
+        "| Stock | Type | Blim | ICES's | Fmsy | ICES's | Fmsy at ICES's Blim |\n"
+        + "|---" * 7
+        + "|"
+    )
     for name, theirs in table.iterrows():
         fit = bf.read_fit(STOCKS / f"{name}.rds")
         ours, kind = bf.eqsim(fit, seed=1), "type "

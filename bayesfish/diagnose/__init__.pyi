@@ -4,6 +4,7 @@ from .ensembles import ensemble as ensemble
 from .examination import Examination as Examination
 from .examination import examine as examine
 from .hindcasts import hindcast as hindcast
+from .hindcasts import holdout as holdout
 from .hindcasts import mase as mase
 from .patterns import process_deviations as process_deviations
 from .patterns import residuals as residuals
@@ -28,3 +29,5 @@ from .stability import jitter as jitter
 from .stability import leave_out_indices as leave_out_indices
 from .stability import mohns_rho as mohns_rho
 from .stability import retrospective as retrospective
+from .state_residuals import one_step_residuals as one_step_residuals
+from .state_residuals import process_residuals as process_residuals

@@ -19,8 +19,10 @@ from bayesfish.errors import InputError
 Key = TypeVar("Key")
 
 LEVEL = 0.05
+CELL = ["source", "year", "age"]
 # The weight of an observation that a model is to predict but not learn from.
 HELD_OUT = 1e-9
+_ENOUGH_ESS = 1200
 _NEEDS = {
     "nuts": 'draws from NUTS. Fit the model with `sample`, or with method = "nuts"',
     "ml": 'a maximum likelihood fit. Fit the model with `optimize`, or with method = "ml"',
@@ -37,6 +39,8 @@ def require(fit: Fit, check: str, method: str | None = None) -> None:
     require_fit(fit, check)
     if fit.method == "ensemble":
         raise InputError(f"{check} needs the fit of one model. Check each member of the ensemble.")
+    if fit.method == "given":
+        raise InputError(f"{check} needs a model, and this assessment was made elsewhere.")
     if method and fit.method == "xsa":
         raise InputError(f"{check} needs a likelihood, and XSA has none.")
     if method not in (None, "nuts" if fit._is_sampled else fit.method):
@@ -98,6 +102,13 @@ def refits(
     """Each refit, or None where it was refused, with its `converged` and `note` columns."""
     if "target_accept" in fit.statistics:  # steps too long for the fit would diverge again
         reached = {"target_accept": fit.statistics["target_accept"]}
+        # A refit must pass the same checks, and draws more if it does not, but needs no surplus.
+        draws = fit._options.get("draws", 1000)
+        enough = (
+            fit.statistics.get("draws", draws) * _ENOUGH_ESS / max(fit.statistics["ess_min"], 1)
+        )
+        reached["draws"] = min(draws, max(int(enough), 250))
+        reached["max_draws"] = fit._options.get("max_draws") or 32 * draws
         fit = replace(fit, _options={**fit._options, **reached})
     for done, (key, stock) in enumerate(stocks.items()):
         if progress:

@@ -1,7 +1,7 @@
 """Which model predicts the observations best?"""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,11 @@ from scipy.special import logsumexp, softmax
 from bayesfish._types import Array
 from bayesfish.assess import compat
 from bayesfish.assess.fit import Fit
-from bayesfish.diagnose.common import require, require_observations
+from bayesfish.diagnose.common import CELL, require, require_observations
+from bayesfish.diagnose.skill import by_holdout
 from bayesfish.errors import InputError
 
 PARETO_K_LIMIT = 0.7
-CELL = ["source", "year", "age"]
 
 
 def loo(fit: Fit) -> pd.DataFrame:
@@ -29,26 +29,51 @@ def loo(fit: Fit) -> pd.DataFrame:
     return _observations(fit)[CELL].assign(elpd=elpd, pareto_k=pareto_k).reset_index(drop=True)
 
 
-def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    """Rank fits of the same observations, best first: by PSIS-LOO, or by AIC for ML fits.
+def compare(
+    fits: Mapping[str, Fit],
+    by: Literal["likelihood", "holdout"] = "likelihood",
+    *,
+    years: int = 3,
+    peels: int = 0,
+    seed: int | None = None,
+) -> pd.DataFrame:
+    """Rank fits of one stock, best first.
+
+    Args:
+        fits: By name.
+        by: "likelihood" is PSIS-LOO, or AIC for ML fits, and needs the same observations.
+            "holdout" refits each model without its last surveys, and ranks by the interval score
+            of its predictions. It takes models of any family. With a production model among them,
+            indices by age are summed to biomass.
+        years: For "holdout", how many years are hidden.
+        peels: For "holdout", the peels of a retrospective of each model; none by default.
+        seed: Of the refits; by default each fit's own.
 
     Returns:
         For NUTS, `model, elpd, se, p_loo, difference, difference_se, weight, high_k, converged`,
         with stacking weights and the count of Pareto k above 0.7. For ML, `model, nll,
-        parameters, aic, difference, weight, converged`, with Akaike weights.
+        parameters, aic, difference, weight, converged`, with Akaike weights. For "holdout",
+        `model, coverage, interval_score, n, [rho, held,] difference, weight, converged`, with the
+        stacking weights of the hidden values.
     """
     require_named_fits(fits)
+    if by not in ("likelihood", "holdout"):
+        raise InputError(f'by is {by!r}. Give "likelihood" or "holdout".')
+    table = by_holdout(fits, years, peels, seed) if by == "holdout" else _by_likelihood(fits)
+    table.insert(0, "model", list(fits))
+    return table.sort_values("difference", kind="stable", ignore_index=True)
+
+
+def _by_likelihood(fits: Mapping[str, Fit]) -> pd.DataFrame:
     methods = {"nuts" if fit._is_sampled else fit.method for fit in fits.values()}
     if methods not in ({"nuts"}, {"ml"}):
         raise InputError(
             f"These fits are by {' and '.join(sorted(methods))}. To compare them, fit all by "
-            "NUTS, for PSIS-LOO, or all by maximum likelihood, for AIC."
+            'NUTS, for PSIS-LOO, or all by maximum likelihood, for AIC; or set by = "holdout".'
         )
     _require_same_observations(fits)
     table = _by_loo(fits) if methods == {"nuts"} else _by_aic(fits)
-    table.insert(0, "model", list(fits))
-    table["converged"] = [fit.converged for fit in fits.values()]
-    return table.sort_values("difference", kind="stable", ignore_index=True)
+    return table.assign(converged=[fit.converged for fit in fits.values()])
 
 
 def require_named_fits(fits: Any) -> None:
@@ -94,7 +119,7 @@ def _observations(fit: Fit) -> pd.DataFrame:
 
 def _log_likelihood(fit: Fit, rows: pd.DataFrame | None = None) -> Array:
     places = (_observations(fit) if rows is None else rows).index
-    values = fit._problem.log_likelihood(fit._draws())[:, places]
+    values = fit._problem.log_likelihood(fit._draws(), alone=True)[:, places]
     return values.reshape(fit.posterior.sizes["chain"], -1, len(places))
 
 
@@ -109,5 +134,5 @@ def _require_same_observations(fits: Mapping[str, Fit]) -> None:
                 f"'{first}' and '{name}' were fitted to different observations or weights "
                 f"({len(differing)} differ, in {', '.join(differing['source'].unique())}), so "
                 "their likelihoods cannot be compared. Fit both to the same data, or compare "
-                "their hindcasts."
+                'their hindcasts, with by = "holdout".'
             )

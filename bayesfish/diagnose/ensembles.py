@@ -13,7 +13,8 @@ from bayesfish.assess.custom.contract import natural_mortality
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.nuts import by_chain
 from bayesfish.assess.model import settle_seed
-from bayesfish.diagnose.comparison import CELL, compare, require_named_fits
+from bayesfish.diagnose.common import CELL
+from bayesfish.diagnose.comparison import compare, require_named_fits
 from bayesfish.errors import InputError, suggest
 
 # A projection reads these from the one stock that the ensemble keeps.
@@ -32,7 +33,7 @@ _PRODUCTION = ("r", "K", "msy", "bmsy", "fmsy")
 
 def ensemble(
     fits: Mapping[str, Fit],
-    weights: Literal["equal", "stacking"] | Mapping[str, float] = "equal",
+    weights: Literal["equal", "stacking", "holdout"] | Mapping[str, float] = "equal",
     *,
     seed: int | None = None,
     draws: int = 4000,
@@ -46,8 +47,8 @@ def ensemble(
 
     Args:
         fits: The members, by name.
-        weights: "equal", "stacking" (by PSIS-LOO, for NUTS fits of the same observations), or a
-            weight for each name.
+        weights: "equal", "stacking" (by PSIS-LOO, for NUTS fits of the same observations),
+            "holdout" (stacking by the predictions of hidden surveys), or a weight for each name.
         seed: Chooses the draws.
         draws: How many there are in all.
     """
@@ -77,6 +78,7 @@ def ensemble(
                 fit, base
             )
         parts.append(part.assign({n: part[n] + 0 * part["catch"] for n in by_year if n in part}))
+    parts = _with_process_error(parts)
     names = _shared_variables(parts, members)
     pooled = xr.concat([part[names] for part in parts], "sample", join="inner")
     if "m_level" in pooled and (pooled["m_level"] == 1).all():
@@ -109,16 +111,17 @@ def ensemble(
 
 def _shares(fits: Mapping[str, Fit], weights: object) -> dict[str, float]:
     if not isinstance(weights, Mapping):
-        if not isinstance(weights, str) or weights not in ("equal", "stacking"):
+        if not isinstance(weights, str) or weights not in ("equal", "stacking", "holdout"):
             raise InputError(
-                f'weights is {weights!r}. Give "equal", "stacking" or a table by name.'
+                f'weights is {weights!r}. Give "equal", "stacking", "holdout" or a table by name.'
             )
         if weights == "stacking" and not all(fit._is_sampled for fit in fits.values()):
             raise InputError("Stacking needs NUTS fits. Sample each model, or give the weights.")
-        stacking = weights == "stacking"
-        weights = (
-            dict(compare(fits)[["model", "weight"]].values) if stacking else dict.fromkeys(fits, 1)
-        )
+        if weights == "equal":
+            weights = dict.fromkeys(fits, 1)
+        else:
+            table = compare(fits, "holdout" if weights == "holdout" else "likelihood")
+            weights = dict(table[["model", "weight"]].values)
     problems = [
         f"weights: there is no fit '{n}'. {suggest(n, fits)}" for n in weights if n not in fits
     ]
@@ -129,6 +132,19 @@ def _shares(fits: Mapping[str, Fit], weights: object) -> dict[str, float]:
     if problems or not sum(weights.values()):
         raise InputError(*problems or ["weights: all are 0. Give some fit a weight."])
     return {name: float(weights[name] / sum(weights.values())) for name in fits}
+
+
+def _with_process_error(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """A member that has no error in survival gets one of zero, so that the others keep theirs."""
+    names = "survival_sd", "survival_rho_age", "survival_rho_year", "survival_deviation"
+    if not any(names[0] in part for part in parts):
+        return parts
+
+    def zeros(part: xr.Dataset) -> dict[str, xr.DataArray]:
+        like = part["f"].isel(year=0, drop=True), *[part["member"]] * 2, part["f"]
+        return {name: 0.0 * one for name, one in zip(names, like, strict=True)}
+
+    return [part if names[0] in part else part.assign(zeros(part)) for part in parts]
 
 
 def _is_by_year(fit: Fit, name: str) -> bool:

@@ -22,6 +22,7 @@ from bayesfish.diagnose.recovery import self_test, self_test_summary
 from bayesfish.diagnose.sampler import chains, convergence
 from bayesfish.diagnose.scorecard import Line
 from bayesfish.diagnose.stability import jitter, leave_out_indices, mohns_rho, retrospective
+from bayesfish.diagnose.state_residuals import has_states, one_step_residuals, process_residuals
 from bayesfish.errors import InputError, suggest
 
 # Each check's title. Its tables come from `_Tables`, and its lines from `scorecard`, by this name.
@@ -116,6 +117,10 @@ def examine(
     rows: list[tuple[object, ...]] = []
     for check in CHECKS:
         try:
+            if fit.method == "given":
+                raise InputError(
+                    "The assessment was made elsewhere, so there is no model to check."
+                )
             if check not in wanted or (check in _REFITTING and not refits):
                 raise InputError(
                     "This check was not asked for. `bayesfish diagnose` runs them all."
@@ -162,6 +167,9 @@ class _Tables:
         tables = {"residuals": residuals(self.fit), "runs_test": runs_test(self.fit)}
         if tables["residuals"]["age"].notna().any():
             tables["runs_test_by_age"] = runs_test(self.fit, by_age=True)
+        if has_states(self.fit):
+            tables["one_step_residuals"] = one_step_residuals(self.fit)
+            tables["process_residuals"] = process_residuals(self.fit, seed=self.seed)
         return tables | {"process_deviations": process_deviations(self.fit)}
 
     def predictive(self) -> Found:

@@ -1,5 +1,7 @@
-"""Can the model predict next year's index better than this year's value does?"""
+"""How well does the model predict survey values that it has not seen?"""
 
+import warnings
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -7,11 +9,16 @@ import pandas as pd
 import xarray as xr
 from scipy.special import stdtr
 
+from bayesfish._checks import require_count
+from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.chains import Progress
 from bayesfish.data.index import Index
+from bayesfish.data.peel import settings_until
 from bayesfish.data.stock import Stock
+from bayesfish.diagnose import scores
 from bayesfish.diagnose.common import (
+    CELL,
     HELD_OUT,
     count_unconverged,
     holm,
@@ -22,9 +29,9 @@ from bayesfish.diagnose.common import (
     stacked,
 )
 from bayesfish.diagnose.stability import require_peels
-from bayesfish.errors import InputError
+from bayesfish.errors import ConvergenceWarning, InputError
 
-_CELL = ["source", "year", "age"]
+_REPLICATES = 4000
 
 
 def hindcast(
@@ -36,39 +43,101 @@ def hindcast(
     last `peels` catch years in which an index was observed.
 
     Returns:
-        `source, year, age, peel, observed, predicted, naive, converged, note`. `naive` is the
-        value of the year before, or the latest one where there is a gap.
+        `source, year, age, peel, observed, predicted, naive, converged, note, lower, upper`.
+        `naive` is the value of the year before, or the latest one where there is a gap. The limits
+        are those of a 90% interval, with the observation's own error.
     """
     require(fit, "A hindcast")
     require_peels(fit, peels)
     # A production model may have summed the stock over ages, and those sums are what it predicts.
     stock, rows = fit._problem.stock, fit._problem.observations
     rows = rows[rows["source"].isin([index.name for index in stock.indices]) & (rows["weight"] > 0)]
-    rows = rows[_CELL].assign(observed=np.exp(rows["observed"])).sort_values("year", kind="stable")
+    rows = rows[CELL].assign(observed=np.exp(rows["observed"])).sort_values("year", kind="stable")
     rows["naive"] = rows.groupby(["source", "age"], dropna=False)["observed"].shift()
     rows = rows[rows["naive"].notna() & (rows["year"] <= stock.years[-1])]
     if rows.empty:
         raise InputError("A hindcast needs an index with two or more years, and there is none.")
     years = rows["year"].unique()[::-1][:peels].tolist()
     stocks = {year: partial(_before_the_indices_of, year, stock) for year in years}
-    tables = []
-    runs = refits(fit, stocks, random(fit, seed, "hindcast"), "Hindcasts", progress)
+    tables, rng = [], random(fit, seed, "hindcast")
+    runs = refits(fit, stocks, rng, "Hindcasts", progress)
     for peel, (year, refit, result) in enumerate(runs, start=1):
-        table = rows[rows["year"] == year].assign(fitted=np.nan)
+        table = rows[rows["year"] == year].assign(peel=peel, **result)
         if refit:
-            fitted = refit.residuals()[[*_CELL, "fitted"]]
-            table = table.drop(columns="fitted").merge(fitted, how="left", on=_CELL)
-        tables.append(table.rename(columns={"fitted": "predicted"}).assign(peel=peel, **result))
-    return stacked(tables[::-1], *_CELL, "peel", "observed", "predicted")
+            limits = scores.bands(_replicates(refit, random(fit, seed, f"hindcast {year}")))
+            found = refit.residuals().assign(lower=limits["lower"], upper=limits["upper"])
+            table = table.merge(found[[*CELL, "fitted", "lower", "upper"]], how="left", on=CELL)
+        else:
+            table = table.assign(fitted=np.nan, lower=np.nan, upper=np.nan)
+        tables.append(table.rename(columns={"fitted": "predicted"}))
+    return stacked(tables[::-1], *CELL, "peel", "observed", "predicted")
+
+
+def holdout(fit: Fit, years: int | Iterable[int] = 3, *, seed: int | None = None) -> pd.DataFrame:
+    """Hide every survey value of the last years, keep the catch, refit, and predict them.
+
+    Args:
+        fit: Of any model that can be refitted.
+        years: How many of the last catch years; any later surveys are then hidden too, but not
+            predicted. Or a list of just the years to hide.
+        seed: By default, the fit's own.
+
+    Returns:
+        `source, year, age, observed, estimate, lower, upper`, on the data's own scale. The limits
+        are those of a 90% interval, with the observation's own error.
+    """
+    rows, replicates, converged = predict_hidden(fit, years, seed)
+    if not converged:
+        text = (
+            "The refit without the last surveys did not converge, so its predictions are in doubt."
+        )
+        warnings.warn(text, ConvergenceWarning, 2)
+    table = rows.assign(**scores.bands(replicates))
+    table.attrs |= {"converged": converged, **scores.interval_scores(table)}
+    return table
+
+
+def predict_hidden(
+    fit: Fit, years: int | Iterable[int], seed: int | None
+) -> tuple[pd.DataFrame, Array, bool]:
+    """The hidden observations, replicates of their logs, and whether the refit converged."""
+    require(fit, "Hiding the last surveys")
+    stock, rows = fit._problem.stock, fit._problem.observations
+    is_list = isinstance(years, Iterable)
+    if not isinstance(years, Iterable):
+        years = stock.years[-require_count("years", years) :]
+    wanted = np.array(list(years))
+    if not wanted.size or wanted.dtype.kind not in "iu":
+        raise InputError("years: give a count, such as 3, or a list of years.")
+    indices = _hidden_from(first := int(wanted.min()), stock, wanted if is_list else None)
+    rows = rows[rows["source"].isin([i.name for i in indices]) & rows["year"].isin(wanted)]
+    if not (rows["weight"] > 0).any():
+        raise InputError(
+            f"No index has values both before {first} and from then on, so there is nothing to "
+            "predict. Change `years`."
+        )
+    rng = random(fit, seed, "holdout")
+    refit = fit.refit(stock.replace(indices=indices), seed=int(rng.integers(2**31)))
+    places = refit._problem.observations[CELL].assign(place=lambda t: np.arange(len(t)))
+    table = rows[rows["weight"] > 0][[*CELL, "observed"]].merge(places, on=CELL)
+    replicates = _replicates(refit, rng)[:, table.pop("place")]
+    return table.assign(observed=np.exp(table["observed"])), replicates, refit.converged
+
+
+def _replicates(fit: Fit, rng: np.random.Generator) -> Array:
+    prediction = fit._problem.predict(fit._draws(_REPLICATES))
+    return np.vstack([prediction.draw(rng) for _ in range(_REPLICATES // len(prediction.mean))])
 
 
 def mase(hindcast: pd.DataFrame) -> pd.DataFrame:
     """Each index's mean absolute log error of prediction, over that of its naive prediction.
 
     Returns:
-        `source, n, mase, p_value, p_adjusted, unconverged, passed`. Below 1 passes. A few years
-        give a noisy ratio, so `p_value` is that of a paired t-test, over the years, that the
-        model predicts worse than the naive value.
+        `source, n, mase, p_value, p_adjusted, unconverged, passed, coverage, interval_score`.
+        Below 1 passes. A few years give a noisy ratio, so `p_value` is that of a paired t-test,
+        over the years, that the model predicts worse than the naive value. `coverage` is the share
+        of values inside their 90% intervals. The interval score is their mean log width, plus 20
+        times the mean distance by which a value lies outside; lower is better.
     """
     columns = "source", "year", "observed", "predicted", "naive", "converged"
     require_table(hindcast, "hindcast", *columns)
@@ -82,28 +151,38 @@ def mase(hindcast: pd.DataFrame) -> pd.DataFrame:
         rows.append((source, len(errors), ratio, p_value, count_unconverged(table, "year")))
     result = pd.DataFrame(rows, columns=["source", "n", "mase", "p_value", "unconverged"])
     result.insert(4, "p_adjusted", holm(result["p_value"]))
-    return result.assign(passed=result["mase"] < 1)
+    result["passed"] = result["mase"] < 1
+    if {"lower", "upper"} <= set(hindcast.columns):
+        by_source = hindcast.groupby("source", sort=False)
+        result = result.join(pd.DataFrame(scores.interval_scores(own) for _, own in by_source))
+    return result
 
 
 def _before_the_indices_of(year: int, stock: Stock) -> Stock:
-    earlier = [i for i in stock.indices if (i.values.sel(year=slice(year - 1)) > 0).any()]
-    indices = [_hide(year, index) for index in earlier]
-    return stock.replace(data=stock.data.sel(year=slice(year)), indices=indices)
+    indices = [i.replace(values=i.values.sel(year=slice(year))) for i in _hidden_from(year, stock)]
+    settings = settings_until(stock.settings, year, int(stock.years[-1]))
+    return stock.replace(data=stock.data.sel(year=slice(year)), indices=indices, settings=settings)
 
 
-def _hide(year: int, index: Index) -> Index:
-    """The index up to `year`, with that year's values present only so that they are predicted.
+def _hidden_from(year: int, stock: Stock, only: np.ndarray | None = None) -> list[Index]:
+    """The indices that began before `year`, whose later values are there only to be predicted.
 
-    They have no weight, and are replaced too, since default priors and starts look at the data.
+    With `only`, that goes just for the values of those years.
+    Those have no weight, and are replaced too, since default priors and starts look at the data.
     """
-    values = index.values.sel(year=slice(year))
-    if year not in values["year"]:
-        return index.replace(values=values)
-    past = values["year"] < year
-    usual = values.where(past & (values > 0)).median("year")
-    given = index.likelihood_weight
-    weight = xr.ones_like(values) if given is None else given.sel(year=slice(year))
-    return index.replace(
-        values=values.where(past | ~(values > 0), usual),
-        likelihood_weight=weight.where(past, HELD_OUT),
-    )
+    indices = []
+    for index in stock.indices:
+        values, given = index.values, index.likelihood_weight
+        past = values["year"] < year
+        if not (past & (values > 0)).any():
+            continue
+        past = past if only is None else ~values["year"].isin(only)
+        if not past.all():
+            usual = values.where(past & (values > 0)).median("year")
+            weight = xr.ones_like(values) if given is None else given
+            index = index.replace(
+                values=values.where(past | ~(values > 0), usual),
+                likelihood_weight=weight.where(past, HELD_OUT),
+            )
+        indices.append(index)
+    return indices

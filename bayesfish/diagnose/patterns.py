@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
 from bayesfish.diagnose.common import LEVEL, holm, require_fit
+from bayesfish.diagnose.state_residuals import has_states, one_step_residuals
 from bayesfish.errors import InputError
 from bayesfish.population.production import step
 
@@ -23,16 +24,19 @@ def residuals(fit: Fit) -> pd.DataFrame:
     Returns:
         The columns of `Fit.residuals`, and within each source: `trend`, a loess line of the
         residual on the year; `normal_quantile`, for a Q-Q plot of `standardized`; and `previous`,
-        the residual of the year before at the same age.
+        the residual of the year before at the same age. For a state-space model, `standardized` is
+        the one-step-ahead residual.
     """
     require_fit(fit, "A table of residuals")
     table = fit.residuals().reset_index(drop=True)
+    if has_states(fit):
+        table["standardized"] = one_step_residuals(fit)["standardized"].to_numpy()
     by_source = table.groupby("source", sort=False)
     trend = np.empty(len(table))
     for _, rows in by_source:
         trend[rows.index] = loess(rows["year"].to_numpy(float), rows["residual"].to_numpy())
     scores = by_source["standardized"]
-    share = (scores.rank(method="first") - 0.5) / scores.transform("size")
+    share = (scores.rank(method="first") - 0.5) / scores.transform("count")
     earlier = table[["source", "age"]].assign(year=table["year"] + 1, previous=table["residual"])
     table = table.assign(trend=trend, normal_quantile=ndtri(share))
     return table.merge(earlier, how="left", on=["source", "year", "age"])
@@ -58,7 +62,7 @@ def runs_test(fit: Fit, *, by_age: bool = False) -> pd.DataFrame:
     keys = ["source", "age"] if by_age else ["source"]
     rows = []
     for key, group in table.groupby(keys, sort=False):
-        yearly = group.groupby("year")["standardized"].mean().to_numpy()
+        yearly = group.groupby("year")["standardized"].mean().dropna().to_numpy()
         mean = group["residual"].mean()
         now, before = group["residual"] - mean, group["previous"] - mean
         with np.errstate(invalid="ignore"):

@@ -16,6 +16,8 @@ from bayesfish.assess.inference.mixing import ESS_LIMIT, RHAT_LIMIT
 from bayesfish.diagnose.common import LEVEL, count_unconverged, status_names
 from bayesfish.diagnose.comparison import PARETO_K_LIMIT
 from bayesfish.diagnose.priors import SENSITIVITY_LIMIT
+from bayesfish.diagnose.scores import interval_scores
+from bayesfish.diagnose.state_residuals import independence
 
 Tables = Mapping[str, pd.DataFrame]
 
@@ -27,6 +29,12 @@ _MCSE_LIMIT = 0.05
 _RMSE_LIMIT = 0.3
 _BIAS_LIMIT = 0.1
 _SAME_OPTIMUM = 0.01
+_TIE_LIMIT = 0.3
+_LEAST_COVERAGE = 0.75
+_CURES = {
+    "one_step": "Let its errors be correlated between ages, or its q drift.",
+    "process": "Let survival or the steps of F be correlated, or look at M.",
+}
 
 
 class Line(NamedTuple):
@@ -152,6 +160,19 @@ def residuals(fit: Fit, tables: Tables) -> Iterator[Line]:
         )
         name, p_value = "Runs tests age by age, allowing for their number", worst["p_adjusted"]
         yield _line(name, p_value, f"p >= {LEVEL}", p_value >= LEVEL, advice)
+    for key, name in (("one_step", "One-step-ahead"), ("process", "Process")):
+        if f"{key}_residuals" in tables and len(tests := independence(tables[f"{key}_residuals"])):
+            worst = tests.loc[tests["p_value"].idxmin()]
+            fault = (
+                "have a mean of"
+                if worst["statistic"] == "mean"
+                else (f"are correlated along {worst['statistic']}, by")
+            )
+            advice = f"Those of {worst['source']} {fault} {worst['value']:.2f}. {_CURES[key]}"
+            name, p_value = f"{name} residuals are independent", worst["p_adjusted"]
+            # Hundreds of residuals show even a slight tie, which does little harm.
+            grave = abs(worst["value"]) > _TIE_LIMIT
+            yield _line(name, p_value, f"p >= {LEVEL}", p_value >= LEVEL, advice, grave=grave)
     rows = tables["residuals"][tables["residuals"]["source"].isin(indices)]
     if len(rows):
         rmse = np.sqrt((rows.groupby(["source", "year"])["residual"].mean() ** 2).mean())
@@ -194,6 +215,11 @@ def retrospective(fit: Fit, tables: Tables) -> Iterator[Line]:
         threshold = f"{row['lower_limit']:.2f} to {row['upper_limit']:.2f}"
         title, unconverged = f"Mohn's rho, {_WORDS[name]}", int(row["unconverged"])
         yield _line(title, row["rho"], threshold, row["passed"], advice, unconverged=unconverged)
+    name = status_names(fit)[0]
+    if np.isfinite(held := tables["mohns_rho"].set_index("quantity")["held"][name]):
+        advice = "Later data overturn the intervals too often, so today's is too narrow as well."
+        title = f"Share of peels whose interval holds the later {_WORDS[name]}"
+        yield _line(title, held, ">= 0.6", held >= 0.6, advice, grave=False)
 
 
 def hindcast(fit: Fit, tables: Tables) -> Iterator[Line]:
@@ -206,6 +232,10 @@ def hindcast(fit: Fit, tables: Tables) -> Iterator[Line]:
         yield _line(
             f"Hindcast MASE, {row['source']}", row["mase"], "< 1", row["passed"], advice, **doubts
         )
+    if np.isfinite(coverage := interval_scores(tables["hindcast"])["coverage"]):
+        advice = "New survey values surprise the model. Let q drift, or errors be correlated."
+        name, passed = "Share of hindcasts inside their 90% intervals", coverage >= _LEAST_COVERAGE
+        yield _line(name, coverage, f">= {_LEAST_COVERAGE}", passed, advice, grave=False)
     for index in fit.stock.indices:
         if index.name not in set(tables["mase"]["source"]):
             reason = "The fit uses no value of this index in the years of the hindcast."

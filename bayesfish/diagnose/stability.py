@@ -65,8 +65,9 @@ def mohns_rho(retrospective: pd.DataFrame, *, long_lived: bool = True) -> pd.Dat
     It passes from -0.15 to 0.20 for a long-lived stock, and else from -0.22 to 0.30.
 
     Returns:
-        `quantity, rho, lower_limit, upper_limit, peels, unconverged, passed`. Peels that did not
-        converge are used, and counted.
+        `quantity, rho, lower_limit, upper_limit, peels, unconverged, passed, held`. Peels that did
+        not converge are used, and counted. `held` is the share of peels whose 90% interval holds
+        the full fit's estimate, and is NaN for a method with no intervals.
     """
     columns = "peel", "last_year", "quantity", "year", "estimate", "converged"
     require_table(retrospective, "retrospective", *columns)
@@ -78,11 +79,15 @@ def mohns_rho(retrospective: pd.DataFrame, *, long_lived: bool = True) -> pd.Dat
         # A closed year has no F to be relative to.
         errors = ends["estimate"] / ends["year"].map(full.where(full > 0)) - 1
         rho, unconverged = errors.mean(), count_unconverged(ends, "peel")
-        rows.append(
-            (quantity, rho, lower, upper, errors.count(), unconverged, lower <= rho <= upper)
-        )
-    names = ["quantity", "rho", "lower_limit", "upper_limit", "peels", "unconverged", "passed"]
+        passed, held = lower <= rho <= upper, _held(ends, ends["year"].map(full))
+        rows.append((quantity, rho, lower, upper, errors.count(), unconverged, passed, held))
+    names = "quantity rho lower_limit upper_limit peels unconverged passed held".split()  # noqa: SIM905
     return pd.DataFrame(rows, columns=names)
+
+
+def _held(ends: pd.DataFrame, later: pd.Series) -> float:
+    low, high = (ends.get(name, later * np.nan) for name in ("lower", "upper"))
+    return float(later.between(low, high)[high > low].mean())
 
 
 def leave_out_indices(

@@ -84,7 +84,9 @@ def test_resampling_with_process_error_says_what_it_leaves_out():
 def test_resampling_works_at_age(at_age):
     delta = bf.diagnose.standard_errors(at_age)["ssb"]
     result = bf.diagnose.bootstrap(at_age, kind="parametric", replicates=50, seed=1)
-    assert bf.diagnose.standard_errors(result)["ssb"] == pytest.approx(delta, rel=0.4)
+    # A few refits of so short a series land far off, so the spread is read from quantiles.
+    spread = np.ptp(np.quantile(result.posterior["ssb"][..., -1], [0.16, 0.84])) / 2
+    assert spread == pytest.approx(delta, rel=0.4)
     jackknife = bf.diagnose.jackknife(at_age)
     assert set(jackknife.summary["quantity"]) == {"ssb", "fbar"}
     assert np.isfinite(jackknife.fit.posterior["numbers"]).all()

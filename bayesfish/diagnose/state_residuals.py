@@ -1,0 +1,84 @@
+"""The residuals of a model with states, in which ordinary residuals mislead."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from bayesfish.assess.fit import Fit
+from bayesfish.diagnose.common import holm, random, require, require_table
+from bayesfish.errors import InputError
+
+# How many years and ages apart the neighbours of each kind are.
+_NEIGHBOURS = {"years": (1, 0), "ages": (0, 1), "cohorts": (1, 1)}
+_LEAST_PAIRS = 10
+
+
+def has_states(fit: Fit) -> bool:
+    return fit.model.family == "state-space" and fit.method != "ensemble"
+
+
+def one_step_residuals(fit: Fit) -> pd.DataFrame:
+    """Each observation of a state-space fit against its prediction from those before it.
+
+    The order is by year, source and age, and the parameters are held at their estimates. Where the
+    model is right, these are independent and standard normal. The first year's say little.
+
+    Returns:
+        `source, year, age, standardized`.
+    """
+    _require_states(fit, "One-step-ahead residuals")
+    if "one_step" not in fit._cache:
+        draws = fit._draws(500) if fit.best is None else fit.best.expand_dims("sample")
+        fit._cache["one_step"] = fit._problem.one_step_residuals(draws)  # type: ignore[attr-defined]
+    rows = fit._problem.observations[["source", "year", "age"]]
+    return rows.assign(standardized=fit._cache["one_step"])
+
+
+def process_residuals(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
+    """The standardised shocks to log numbers and log F of a state-space fit, in one random draw.
+
+    A draw has shocks of the right size, which the estimates do not: they are shrunk towards zero.
+
+    Returns:
+        `process, year, age, standardized`.
+    """
+    _require_states(fit, "Process residuals")
+    rng, draws, shocks = random(fit, seed, "process"), fit._draws(), fit._problem.process_residuals  # type: ignore[attr-defined]
+    if fit.best is not None:
+        return shocks(fit.best.expand_dims("sample"), rng)
+    return shocks(draws.isel(sample=rng.integers(draws.sizes["sample"], size=1)))
+
+
+def independence(residuals: pd.DataFrame) -> pd.DataFrame:
+    """Test one-step-ahead or process residuals for a bias, and for ties between neighbours.
+
+    Returns:
+        `source, statistic, n, value, p_value, p_adjusted`. The statistics are the `mean`, and the
+        correlation of neighbours along `years`, `ages` and `cohorts`.
+    """
+    if isinstance(residuals, pd.DataFrame):
+        residuals = residuals.rename(columns={"process": "source"})
+    require_table(residuals, "one_step_residuals", "source", "year", "age", "standardized")
+    rows = []
+    table = residuals.dropna(subset="standardized").fillna({"age": -9})
+    for source, own in table[table["year"] > table["year"].min()].groupby("source", sort=False):
+        z = own["standardized"]
+        rows.append((source, "mean", len(z), z.mean()))
+        for name, (years, ages) in _NEIGHBOURS.items():
+            later = own.assign(year=own["year"] + years, age=own["age"] + ages)
+            pairs = own.merge(later, on=["year", "age"])
+            if len(pairs) >= _LEAST_PAIRS:
+                rho = pairs["standardized_x"].corr(pairs["standardized_y"])
+                rows.append((source, name, len(pairs), rho))
+    found = pd.DataFrame(rows, columns=["source", "statistic", "n", "value"])
+    p_value = 2 * ndtr(-np.abs(found["value"]) * np.sqrt(found["n"]))
+    return found.assign(p_value=p_value, p_adjusted=holm(p_value))
+
+
+def _require_states(fit: Fit, what: str) -> None:
+    require(fit, what)
+    if not has_states(fit):
+        raise InputError(
+            f'{what} need a fit of the model "state-space" or "sam", with no extension. '
+            "For this fit, use `bf.diagnose.residuals`."
+        )
