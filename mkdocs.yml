@@ -21,12 +21,17 @@ plugins:
             docstring_options: { warnings: false }
 nav:
   - index.md
+  - tutorial.md
+  - which-model.md
   - data.md
   - study-file.md
+  - state-space.md
   - catch-at-age.md
   - production.md
   - xsa.md
+  - own-model.md
   - diagnostics.md
+  - advice.md
   - forecasts.md
   - mse.md
   - report.md
