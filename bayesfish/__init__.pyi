@@ -7,6 +7,7 @@ from .assess.catch_at_age.model import CatchAtAge as CatchAtAge
 from .assess.custom.model import PyMCModel as PyMCModel
 from .assess.custom.traces import from_pymc as from_pymc
 from .assess.fit import Fit as Fit
+from .assess.given.model import read_fit as read_fit
 from .assess.library import model as model
 from .assess.priors import Prior as Prior
 from .assess.production.from_fit import production_data as production_data
@@ -38,9 +39,15 @@ from .mse.tuning import Tuning as Tuning
 from .mse.tuning import tune as tune
 from .project.advice import catch_options as catch_options
 from .project.advice import kobe_matrix as kobe_matrix
+from .project.category3 import CHRRule as CHRRule
+from .project.category3 import RBRule as RBRule
+from .project.category3 import RFBRule as RFBRule
 from .project.condition import condition as condition
+from .project.eqsim.procedure import eqsim as eqsim
+from .project.eqsim.result import EqSim as EqSim
 from .project.forecast import Forecast as Forecast
 from .project.forecast import forecast as forecast
+from .project.fractile import FractileRule as FractileRule
 from .project.life_history import life_history as life_history
 from .project.operating_model import OperatingModel as OperatingModel
 from .project.operating_model import combine as combine
@@ -55,6 +62,11 @@ from .project.rules import IndexRatio as IndexRatio
 from .project.rules import IndexSlope as IndexSlope
 from .report.document import Report as Report
 from .report.document import report as report
+from .report.sheet import Advice as Advice
+from .report.sheet import advise as advise
+from .report.sheet import chr as chr
+from .report.sheet import rb as rb
+from .report.sheet import rfb as rfb
 from .study.run import run_study as run_study
 
 __version__: str

@@ -34,6 +34,7 @@ from bayesfish.report.plots.residuals import (
     loo,
     predictive_check,
     process_deviations,
+    process_residuals,
     residual_bubbles,
     residual_checks,
     residuals,
@@ -47,8 +48,10 @@ from bayesfish.report.plots.sampler import (
     rank,
     trace,
 )
+from bayesfish.report.plots.sheet import advice, eqsim
 
 __all__ = [
+    "advice",
     "at_age",
     "autocorrelation",
     "biology",
@@ -59,6 +62,7 @@ __all__ = [
     "compare",
     "consistency",
     "energy",
+    "eqsim",
     "equilibrium",
     "fitted",
     "fleets",
@@ -79,6 +83,7 @@ __all__ = [
     "prior_posterior",
     "prior_sensitivity",
     "process_deviations",
+    "process_residuals",
     "production_curve",
     "profile",
     "rank",

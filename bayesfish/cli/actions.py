@@ -19,10 +19,12 @@ if TYPE_CHECKING:
     from bayesfish.study.run import StudyResult
 
 # The tables of a study that each command leaves alone.
+_OF_ADVICE = ("reference_points", "advice")
 _SKIPPED = {
-    "fit": ("diagnostics", "forecast", "mse"),
-    "diagnose": ("forecast", "mse"),
-    "mse": ("diagnostics", "forecast"),
+    "fit": ("diagnostics", *_OF_ADVICE, "forecast", "mse"),
+    "diagnose": (*_OF_ADVICE, "forecast", "mse"),
+    "advise": ("diagnostics", "forecast", "mse"),
+    "mse": ("diagnostics", "advice", "forecast"),
     "run": (),
 }
 
@@ -88,15 +90,17 @@ def work(
     saved: Path | None = None,
     model: str | None = None,
 ) -> int:
-    """`fit`, `diagnose`, `mse` and `run`, which differ in the steps that they take."""
+    """`fit`, `diagnose`, `advise`, `mse` and `run`, which differ in the steps that they take."""
     began = time.perf_counter()
     paths, saved = _study_and_fit(command, paths, saved, out)
-    if saved and (model or "fit" in changes or "data" in changes):
+    if saved and (model or changes.keys() & {"fit", "data", "model"}):
         raise InputError("A saved fit has its own data, model and method. Leave those options out.")
     request = open_request(paths, changes) if saved else request_for(paths, changes)
     steps: dict[str, Any] = dict.fromkeys(_SKIPPED[command])
     if command == "diagnose":
         steps["diagnostics"] = request.study.diagnostics or DiagnosticsTable()
+    if command == "advise":
+        steps["advice"] = request.study.advice or {}
     if model:
         is_file = Path(model).is_file()
         steps["model"] = request.study.model | {
@@ -140,10 +144,12 @@ def _study_and_fit(
     """Part the saved fit from the other inputs. A folder may stand for its fit or its study."""
     rest = []
     for path in paths:
-        holds_fit = command in ("diagnose", "mse") and (path / "fit.nc").is_file()
+        holds_fit = command in ("diagnose", "advise", "mse") and (path / "fit.nc").is_file()
         if path.suffix.lower() == ".nc" or holds_fit:
             if saved or command == "fit":
-                raise InputError(f"{path} is a saved result. Give one, to `diagnose` or `mse`.")
+                raise InputError(
+                    f"{path} is a saved result. Give one, to `diagnose`, `advise` or `mse`."
+                )
             saved = path
         else:
             study = path / "study.toml"

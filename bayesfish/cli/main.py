@@ -130,7 +130,7 @@ def run(
     scheduler: Scheduler = None,
     force: Force = False,
 ) -> int:
-    """Do all that a study lists: fit, diagnostics, forecast and MSE.
+    """Do all that a study lists: fit, diagnostics, advice, forecast and MSE.
 
     A run that was stopped goes on from what it had saved, if it is given the same folder.
     """
@@ -168,6 +168,52 @@ def diagnose(
     tables = {"fit": given(method=method), "diagnostics": given(checks=checks, peels=peels)}
     changes = given(data=data, seed=seed, **tables)
     return actions.work("diagnose", inputs or [], changes, out, force, saved, model)
+
+
+@app.command()
+@guarded
+@with_data_options
+def advise(
+    inputs: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="STUDY_DATA_OR_FIT...", help="A study, data, or a saved fit."),
+    ] = None,
+    out: Out = RESULTS,
+    saved: SavedFit = None,
+    model: Model = None,
+    method: Method = None,
+    blim: Annotated[float | None, typer.Option(metavar="SSB", help="Blim, if it is known.")] = None,
+    last_advice: Annotated[
+        float | None, typer.Option(metavar="CATCH", help="To compare with.")
+    ] = None,
+    last_tac: Annotated[
+        float | None, typer.Option(metavar="CATCH", help="The TAC in force.")
+    ] = None,
+    rule: Annotated[
+        str | None, typer.Option(metavar="NAME", help="rb, for an index with no assessment.")
+    ] = None,
+    ssb_sd: Annotated[
+        float | None, typer.Option(metavar="SD", help="For a given assessment with no uncertainty.")
+    ] = None,
+    seed: Seed = None,
+    force: Force = False,
+    *,
+    data: dict[str, Any],
+) -> int:
+    """Find the reference points, and write a one-page advice sheet.
+
+    Data that hold an assessment are not refitted, unless --model names one.
+    """
+    from bayesfish.cli import actions
+
+    tables = {
+        "model": given(ssb_sd=ssb_sd),
+        "fit": given(method=method),
+        "reference_points": given(blim=blim),
+        "advice": given(last_advice=last_advice, last_tac=last_tac, rule=rule),
+    }
+    changes = given(data=data, seed=seed, **tables)
+    return actions.work("advise", inputs or [], changes, out, force, saved, model)
 
 
 @app.command()
@@ -238,6 +284,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # Importing the libraries makes no garbage, and looking for it would add half a second.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
-        if arguments[:1] in (["check"], ["init"]):
+        if arguments[:1] not in (["run"], ["mse"]):  # only an MSE can go to a cluster
             sys.meta_path[:] = [_NoDask if f is PathFinder else f for f in sys.meta_path]
     app(join_fbar(arguments), prog_name="bayesfish")

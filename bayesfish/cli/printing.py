@@ -38,6 +38,8 @@ def describe_stock(stock: Stock, doubts: Sequence[str]) -> str:
     rows += [("Index", _describe_index(index)) for index in stock.indices]
     if not stock.indices:
         rows.append(("Index", "none. A fit needs one: give it as `indices` (--indices)."))
+    if stock.assessment is not None:
+        rows.append(("Assessment", 'the files hold numbers and F. The model "given" takes them.'))
     if aspic := stock.settings.get("aspic"):
         words = " ".join(
             aspic.get(key, "") for key in ("mode", "shape", "conditioning", "objective")
@@ -81,7 +83,8 @@ def describe_plan(plan: "Plan") -> str:
     if plan.assessment:
         use = study.model.get("use", plan.assessment.model.family)
         rows.append(("Model", f"{use}, by {plan.assessment.method}"))
-    if steps := [step for step in ("diagnostics", "forecast") if getattr(study, step)]:
+    later = "diagnostics", "reference_points", "advice", "forecast"
+    if steps := [step for step in later if getattr(study, step) is not None]:
         rows.append(("Then", ", ".join(steps)))
     if plan.strategy:
         table, worlds = plan.strategy.table, plan.strategy.worlds
@@ -95,8 +98,7 @@ def describe_result(result: "StudyResult") -> str:
     found, blocks = result.results, []
     if result.fit is not None:
         blocks.append(repr(result.fit))
-    if "examination" in found:
-        blocks.append(repr(found["examination"]))
+    blocks += [repr(found[name]) for name in ("examination", "points", "advice") if name in found]
     if "forecast" in found:
         blocks.append(_table("Forecast (medians)", found["forecast"]))
     if "catch_options" in found:
@@ -120,7 +122,9 @@ def describe_result(result: "StudyResult") -> str:
     if not result.converged:
         names = ", ".join(result.summary["unconverged"])
         blocks.append(f"NOT CONVERGED: {names}. The results are written, but do not rely on them.")
-    return "\n\n".join([*blocks, f"Report: {result.folder / 'report.html'}"])
+    pages = [f"Advice: {result.folder / 'advice.html'}"] * ("advice" in found)
+    pages += [f"Report: {result.folder / 'report.html'}"] * bool(result.fit or "mse" in found)
+    return "\n\n".join([*blocks, "\n".join(pages)])
 
 
 def _table(title: str, table: pd.DataFrame) -> str:

@@ -42,12 +42,23 @@ class Estimate:
 
 
 def from_ages(
-    data: Observed, numbers: Array, f: Array, m_level: Array, f_by_fleet: Array | None = None
+    data: Observed,
+    numbers: Array,
+    f: Array,
+    m_level: Array,
+    f_by_fleet: Array | None = None,
+    own_m: Array | None = None,
 ) -> Estimate:
-    """From numbers and F by (row, year, [fleet,] age), with geometric mean recruitment to come."""
+    """From numbers and F by (row, year, [fleet,] age), with geometric mean recruitment to come.
+
+    M is `own_m`, by (row, year, age), or else the level times the M that is assumed.
+    """
     median, last = data.median, {name: values[-1] for name, values in data.biology.items()}
     assert isinstance(median, AgeStock)
     plus_group, m = median.stock.plus_group, last["natural_mortality"] * m_level[:, None]
+    future_m = median.recent("natural_mortality") * m_level[:, None]
+    if own_m is not None:
+        m, future_m = own_m[:, -1], own_m[:, -median.settings.mean_years :].mean(axis=1)
     spawning = (
         last[n] for n in ("stock_weight", "maturity", "f_before_spawning", "m_before_spawning")
     )
@@ -55,10 +66,10 @@ def from_ages(
     fbar = median.fbar(f[:, -median.settings.mean_years :])
     # A fishery that is all but closed says nothing about selectivity.
     fished = f * (median.fbar(f) >= _CLOSED_F)[..., None]
-    closed = ~fished.any(axis=(1, 2))[:, None]
+    closed = ~np.reshape(fished.any(axis=(1, 2)), (-1, 1))
     biology = median.biology._replace(
         selectivity=np.where(closed, median.biology.selectivity, median.selectivity(fished)),
-        natural_mortality=median.recent("natural_mortality") * m_level[:, None],
+        natural_mortality=future_m,
     )
     fleets = None if f_by_fleet is None else median.fleets_with(f_by_fleet)
     biology = fleets.pooled(biology) if fleets else biology

@@ -27,6 +27,7 @@ class Observation(Spec):
     """index = q x abundance x exp(error), and catch at age = the true catch x exp(error).
 
     Each iteration's log q is the mean of log(index/abundance) over the real data, by age.
+    Where the model lets q change by year, it is that of the index's last year.
     A state-space fit also brings its own sds, their correlation between ages, any power of
     abundance, and any random walk of q.
     Drift, hyperstability and unreported catch begin with the first projected year.
@@ -126,7 +127,7 @@ class Observer:
         if self._function:
             seen = custom.observe(self._function, data, self._noise, when, catch, numbers, indices)
             if year.by_fleet and data.fleet_numbers is not None and numbers is not None:
-                ratio = np.divide(seen[1], numbers, out=np.ones_like(numbers), where=numbers > 0)
+                ratio = np.divide(seen[1], numbers, out=np.ones_like(numbers), where=numbers > 0)  # type: ignore[arg-type]
                 data.fleet_numbers[:, y] = year.by_fleet.catch_numbers * ratio[:, None]
             catch, numbers, indices = seen
         else:
@@ -136,7 +137,7 @@ class Observer:
             error = np.exp(self._errors["catch"].at(when)) * (1 - how.unreported)
             if year.by_fleet and data.fleet_numbers is not None:
                 data.fleet_numbers[:, y] = year.by_fleet.catch_numbers * error
-                error = _mean_error(year.by_fleet.catch_numbers, error)
+                error = _mean_error(year.by_fleet.catch_numbers, error)  # type: ignore[assignment]
             catch, numbers = self._reported(catch, numbers, error, biology)
         data.catch[:, y] = catch
         if data.catch_numbers is not None:
@@ -154,7 +155,8 @@ class Observer:
 
         def fitted(name: str) -> Array:
             """By (row, age); or by row for a total, which has its one value at each of its ages."""
-            return draws[name][:, place] if design.has_ages else draws[name][:, place].max(axis=1)
+            own = draws[name][:, place]
+            return own if design.has_ages else own.reshape(len(own), -1).max(axis=1)
 
         abundance = _abundance(design, past, then, self._model)
         if "index_power" in draws:
@@ -163,8 +165,11 @@ class Observer:
         log_q, sd = _mean_and_sd(np.log(np.where(real > 0, real, np.nan) / abundance), _INDEX_SD)
         if design.absolute or not self._model.observed:
             log_q = 0 * log_q
+        if "last_fitted_index" in draws:
+            latest = real.shape[1] - 1 - (real > 0)[:, ::-1].argmax(axis=1, keepdims=True)
+            q = fitted("last_fitted_index") / np.take_along_axis(abundance, latest, 1)[:, 0]
+            log_q = np.log(q, out=log_q, where=q > 0)
         if "q_drift_sd" in draws and (drift := draws["q_drift_sd"][:, place]).any():
-            log_q = np.log(fitted("last_q")) + 0 * log_q
             self._drift[design.name] = drift, np.zeros_like(drift)
         correlation = None
         if "index_error_sd" in draws:
@@ -218,7 +223,7 @@ class Observer:
         if sums is not None:
             members = real["sum_members"].values[:, :, None]
             sums = ((true * errors)[:, :, None] * members).sum(axis=3) + 0 * sums
-        return (np.where(np.isnan(own), np.nan, true * errors), sums), _mean_error(true, errors)
+        return (np.where(np.isnan(own), np.nan, true * errors), sums), _mean_error(true, errors)  # type: ignore[arg-type]
 
     def _start_errors(
         self, stream: str, sd: Array, given: Any, usual: float, correlation: Array | None

@@ -9,6 +9,7 @@ from pydantic import Field, field_validator
 
 from bayesfish._types import Array
 from bayesfish.assess import library
+from bayesfish.assess.custom import contract
 from bayesfish.assess.inference.nuts import Sampling
 from bayesfish.assess.model import Model
 from bayesfish.assess.xsa.kernel.batch import Survey, solve
@@ -118,26 +119,75 @@ class _CatchAtAge(Assessor):
     def estimate(self, data: Observed) -> Estimate:
         assert data.catch_numbers is not None
         numbers, f = np.full((2, *data.catch_numbers.shape), np.nan)
-        level, self.memory = np.ones(len(f)), self.memory or {}
-        fleets = data.fleet_numbers if self.by_fleet else None
+        level, fleets = np.ones(len(f)), data.fleet_numbers if self.by_fleet else None
         f_by_fleet = None if fleets is None else np.full(fleets.shape, np.nan)
-
-        # The first assessment often has only the real data, which are the same in every row.
-        arrays = data.catch, data.catch_numbers, *data.indices.values()
-        alike = not self.memory and all(a.tobytes() == a[0].tobytes() * len(a) for a in arrays)
-
-        def one(row: int) -> None:
-            found = self.memory.get(0) if alike else None
-            found = found or self.refit(data.stock(row, self.by_fleet), self.memory.pop(row, None))
-            if not found.converged:
-                raise ArithmeticError("the optimiser found no maximum")
+        reasons = self.refit_rows(data)
+        for row, found in self.memory.items():
             numbers[row], f[row], level[row] = found.numbers, found.f, found.m_level
             if f_by_fleet is not None:
                 f_by_fleet[row] = found.f_by_fleet.swapaxes(0, 1)
+        return replace(from_ages(data, numbers, f, level, f_by_fleet), reasons=reasons)
+
+    def refit_rows(self, data: Observed) -> tuple[str, ...]:
+        """Leave in `memory` the rows that succeed, and give the reasons why others failed."""
+        self.memory = self.memory or {}
+        # The first assessment often has only the real data, which are the same in every row.
+        arrays = data.catch, data.catch_numbers, *data.indices.values()
+        alike = not self.memory and all(
+            a is None or a.tobytes() == a[0].tobytes() * len(a) for a in arrays
+        )
+
+        def one(row: int) -> None:
+            previous = self.memory.pop(row, None)
+            found = self.memory.get(0) if alike else None
+            found = found or self.refit(data.stock(row, self.by_fleet), previous)
+            if not found.converged:
+                raise ArithmeticError("the optimiser found no maximum")
             self.memory[row] = found
 
-        reasons = custom.each_row(one, len(f))
-        return replace(from_ages(data, numbers, f, level, f_by_fleet), reasons=reasons)
+        return custom.each_row(one, len(data.catch))
+
+
+class _Graph(_CatchAtAge):
+    """A user's PyMC model, with ages or without. Its graph is built again for each refit."""
+
+    chunk_size = 1
+    has_ages = None
+    by_fleet = True
+
+    def refit(self, stock: Stock, previous: Any) -> Any:
+        from bayesfish.assess.custom.refit import refit
+
+        return refit(self.estimator, stock, previous)
+
+    def check(self, data: Observed, last_year: int) -> None:
+        problem = self.estimator._problem(data.stock(0, self.by_fleet))
+        self.template, self.dynamics = problem._example, problem.model.dynamics
+
+    def estimate(self, data: Observed) -> Estimate:
+        if not hasattr(self, "template"):
+            self.check(data, 0)
+        reasons, years = self.refit_rows(data), len(data.years)
+
+        def rows(name: str, *shape: int) -> Array:
+            """By row, with NaN for those that failed. A single number is spread over the years."""
+            values = np.full((len(data.catch), *shape), np.nan)
+            for row, found in self.memory.items():
+                values[row] = found.best[name].values[0]
+            return values
+
+        if not contract.has_ages(self.template):
+            values = {n: rows(n, years) for n in ("biomass", "harvest_rate")}
+            values |= {n: rows(n, years)[:, -1] for n in ("r", "K", "p", "biomass_next")}
+            return replace(from_production(data, values, self.dynamics), reasons=reasons)
+        cells, known = (years, len(data.median.stock.ages)), self.template.data_vars
+        level = rows("m_level") if "m_level" in known else np.ones(len(data.catch))
+        by_fleet = None
+        if "f_by_fleet" in known:
+            by_fleet = rows("f_by_fleet", self.template.sizes["fleet"], *cells).swapaxes(1, 2)
+        own_m = rows("natural_mortality", *cells) if "natural_mortality" in known else None
+        history = rows("numbers", *cells), rows("f", *cells), level, by_fleet, own_m
+        return replace(from_ages(data, *history), reasons=reasons)
 
 
 class _StateSpace(_CatchAtAge):
@@ -249,10 +299,17 @@ _BY_FAMILY = {
     "catch-at-age": _CatchAtAge,
     "state-space": _StateSpace,
     "production": _Production,
+    "pymc": _Graph,
+    "extended": _Graph,
 }
 
 
 def assessor_for(estimator: Model | BayesianRefit | Callable[..., Any]) -> type[Assessor]:
     if isinstance(estimator, Model):
+        if estimator.family not in _BY_FAMILY:
+            raise InputError(
+                f'The model "{estimator.family}" fits no data, so it cannot be the estimator. Use '
+                'one that does, such as "sam", or "shortcut".'
+            )
         return _BY_FAMILY[estimator.family]
     return _Posterior if isinstance(estimator, BayesianRefit) else _Function

@@ -67,6 +67,19 @@ def catch_options(
         goals = {str(label): one_goal(label, table) for label, table in options.items()}
     else:
         raise InputError('options: give a target by label, as in {"Fmsy": {"f": "fmsy"}}.')
+    table, data = options_table(scenarios, goals), scenarios.run([*goals.values()][-1])
+    median = {name: np.median(data[name].values, axis=0) for name in (part.f_name, "catch")}
+    table.attrs["assumptions"] = (
+        f"In {om.first_year}, F is {median[part.f_name][0]:.3g} and the catch is "
+        f"{short(median['catch'][0])}. Biomass is {'SSB' if part.stock.has_ages else 'the total'} "
+        f"in {om.first_year + 2}, and Blim is about {short(om._point(part, 'blim', True)[0])}. "
+        f"Values are medians of {om.iterations:,} iterations."
+    )
+    return _warned(table, missed_intermediate(data))
+
+
+def options_table(scenarios: Scenarios, goals: Mapping[str, Goal]) -> pd.DataFrame:
+    om, part = scenarios.om, scenarios.part
     rows = []
     for label, option in goals.items():
         data = scenarios.run(option)
@@ -86,14 +99,7 @@ def catch_options(
                 for fleet in part.fleet_names
             }
         )
-    table = pd.DataFrame(rows)
-    table.attrs["assumptions"] = (
-        f"In {om.first_year}, F is {median[part.f_name][0]:.3g} and the catch is "
-        f"{short(median['catch'][0])}. Biomass is {'SSB' if part.stock.has_ages else 'the total'} "
-        f"in {om.first_year + 2}, and Blim is about {short(om._point(part, 'blim', True)[0])}. "
-        f"Values are medians of {om.iterations:,} iterations."
-    )
-    return _warned(table, missed_intermediate(data))
+    return pd.DataFrame(rows)
 
 
 def kobe_matrix(

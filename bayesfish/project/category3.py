@@ -23,7 +23,7 @@ class Signs(NamedTuple):
 
     years: np.ndarray
     past: int
-    index: Array
+    survey: Array
     catch: Array
     f: Array | None
 
@@ -61,9 +61,9 @@ class Category3Rule(IndexRule):
 
     def _terms(self, signs: Signs, last: Array) -> dict[str, Array]:
         """Each term by its letter, and their `product`."""
-        lowest = np.fmin.reduce(signs.index[:, : signs.past], axis=1)
+        lowest = np.fmin.reduce(signs.survey[:, : signs.past], axis=1)
         trigger = np.full_like(last, self.index_trigger or self.trigger_multiple * lowest)
-        latest = self._latest(signs.index)
+        latest = self._latest(signs.survey)
         b = np.where(latest >= trigger, 1, latest / np.maximum(trigger, 1e-300))
         factors = self._factors(signs, last) | {"b": b, "m": np.full_like(last, self._m)}
         product = np.prod(list(factors.values()), axis=0)
@@ -119,7 +119,10 @@ class RBRule(Category3Rule):
     formula = "A r b m"
 
     def _factors(self, signs: Signs, last: Array) -> dict[str, Array]:
-        return {"A": last, "r": known_mean(signs.index[:, -2:]) / known_mean(signs.index[:, -5:-2])}
+        return {
+            "A": last,
+            "r": known_mean(signs.survey[:, -2:]) / known_mean(signs.survey[:, -5:-2]),
+        }
 
 
 class RFBRule(RBRule):
@@ -181,9 +184,9 @@ class CHRRule(Category3Rule):
 
     def _factors(self, signs: Signs, last: Array) -> dict[str, Array]:
         first, final = self.reference_years or (-np.inf, np.inf)
-        used = (signs.years >= first) & (signs.years <= final) & (signs.index > 0)
+        used = (signs.years >= first) & (signs.years <= final) & (signs.survey > 0)
         if signs.f is not None and not self.reference_years:
             used &= signs.f > 1
-        rates = (signs.catch / np.where(used, signs.index, np.nan))[:, : signs.past]
+        rates = (signs.catch / np.where(used, signs.survey, np.nan))[:, : signs.past]
         rate = np.full_like(last, self.harvest_rate or known_mean(rates))
-        return {"I": self._latest(signs.index), "H": rate}
+        return {"I": self._latest(signs.survey), "H": rate}

@@ -16,13 +16,14 @@ from bayesfish.data.stock import Stock
 from bayesfish.errors import BayesfishWarning, InputError
 from bayesfish.population.recruitment import CURVES
 from bayesfish.project.conditioned import AgeStock, Conditioned, ProductionStock
-from bayesfish.project.fitted_errors import fitted_errors
+from bayesfish.project.fitted_errors import fitted_errors, last_fitted_indices
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.pairs import FAR, Pairs, extrapolated, propose_blim
 from bayesfish.project.settings import AGE_ONLY, CURVE_SETTINGS, Conditioning
 
 _AGE = ("numbers", "f", "ssb", "fbar", "recruits", "biomass", "catch")
 _CURVE = tuple(f"recruitment_{name}" for name in ("a", "b", "sd", "rho", "deviation"))
+_MORTALITY = ("m_level", "natural_mortality")
 _BY_FLEET = ("f_by_fleet", "catch_by_fleet")
 _PRODUCTION = ("r", "K", "p", "biomass_next", "biomass", "harvest_rate", "catch")
 _LEAST_PAIRS = 4
@@ -242,6 +243,10 @@ def _production_stock(
     if given := [key for key in AGE_ONLY[:-1] if key in options.model_fields_set]:
         raise InputError(f"'{name}' is a production stock, with no recruits. Leave out {given}.")
     draws = _arrays(source, (*_PRODUCTION, "process_sd"), fit.stock)
+    changing = [key for key in ("r", "K") if draws[key].ndim > 1]
+    draws |= {f"{key}_by_year": draws[key] for key in changing}
+    draws |= {key: draws[key][:, -1].copy() for key in changing}
+    draws = _own_variables(fit, source) | draws | last_fitted_indices(fit, source)
     if options.process_sd is not None or "process_sd" not in draws:
         draws["process_sd"] = np.full_like(draws["r"], options.process_sd or 0)
     _refuse_gaps(draws, name)
@@ -249,7 +254,15 @@ def _production_stock(
     stock = fit.stock.aggregate()
     model = ProductionStock(name, stock, options, draws, settings.dynamics, settings.timing)
     sd = np.median(draws["process_sd"])
-    return model, f"{name}: {model.form} production, with a process error of sd {sd:.2f}."
+    kept = f" The future keeps the last year's {' and '.join(changing)}." * bool(changing)
+    return model, f"{name}: {model.form} production, with a process error of sd {sd:.2f}.{kept}"
+
+
+def _own_variables(fit: Fit, source: xr.Dataset) -> dict[str, Array]:
+    """A user's single numbers, so that each iteration's can be handed to a relation."""
+    names = [n for n in getattr(fit.resolved_model, "variables", ()) if n in source]
+    found = {n: source[n].values.astype(float) for n in names if source[n].ndim == 1}
+    return {name: values for name, values in found.items() if np.isfinite(values).all()}
 
 
 def _age_stock(
@@ -258,8 +271,10 @@ def _age_stock(
     if options.process_sd is not None and "survival_sd" not in source:
         raise InputError(f"process_sd: '{name}' has ages. Use `recruitment_sd`.")
     stock = fit.stock
-    draws = _arrays(source, (*_AGE, "m_level", "recruits_next", *_BY_FLEET), stock)
-    draws.setdefault("m_level", np.ones(len(draws["f"])))
+    draws = _arrays(source, (*_AGE, *_MORTALITY, "recruits_next", *_BY_FLEET), stock)
+    if "natural_mortality" in draws or "m_level" not in draws:
+        draws["m_level"] = np.ones(len(draws["f"]))
+    draws = _own_variables(fit, source) | draws | last_fitted_indices(fit, source)
     draws |= fitted_errors(fit, source, options.process_sd)
     _refuse_gaps(draws, name)
     own, curve = getattr(fit.resolved_model, "recruitment", None), _arrays(source, _CURVE, stock)

@@ -29,7 +29,7 @@ _DIMS = {
     "f_by_fleet": ("year", "fleet", "age"),
     "catch_by_fleet": ("year", "fleet"),
     **dict.fromkeys(("numbers_next", "survival_sd", "last_survival_deviation"), ("age",)),
-    **dict.fromkeys(("index_error_sd", "index_power", "last_q"), ("index", "age")),
+    **dict.fromkeys(("index_error_sd", "index_power", "last_fitted_index"), ("index", "age")),
     "q_drift_sd": ("index",),
     "index_error_correlation": ("index", "age", "other_age"),
     "catch_error_sd": ("fleet", "age"),
@@ -84,7 +84,7 @@ class Conditioned(ABC):
         return data.assign_coords({d: list(v) for d, v in labels.items() if v and d in data.dims})
 
     def _dims(self, name: str) -> tuple[str, ...]:
-        return _DIMS.get(name, ("year", "age")[: self.draws[name].ndim - 1])
+        return _DIMS.get(name, ("year", "age"))[: self.draws[name].ndim - 1]
 
     @property
     def fleet_names(self) -> tuple[str, ...]:
@@ -113,7 +113,7 @@ class Conditioned(ABC):
             return self.accepted
         first = -self.settings.mean_years - 1
         if (fished := self._last_fished(self.draws[self.f_name]).any(axis=0)).any():
-            first = min(first, fished.argmax() - len(fished))
+            first = min(first, fished.argmax() - fished.size)  # type: ignore[assignment]
         recent = slice(first, None)
         draws = {
             name: np.median(values[:, recent] if "year" in self._dims(name) else values, axis=0)[
@@ -166,7 +166,7 @@ class AgeStock(Conditioned):
         """As `recent`, by (1, fleet, age), and from each fleet's last years with a catch."""
         assert self.stock.fleets is not None
         found = self.stock.fleets.variables
-        used = self._last_fished((found["catch_numbers"].values > 0).any(axis=2))
+        used = self._last_fished(np.asarray((found["catch_numbers"].values > 0).any(axis=2)))
         used[~used.any(axis=1), -self.settings.mean_years :] = True
         return np.average(found[name].values, 1, used[..., None] + 0 * found[name].values)[None]
 
@@ -200,7 +200,7 @@ class AgeStock(Conditioned):
         landed = np.minimum(self.recent("landed_share") * self.recent("landings_weight"), caught)
         biology = Biology(
             selectivity=self.selectivity(self.draws["f"]),
-            natural_mortality=self.recent("natural_mortality") * self.draws["m_level"][:, None],
+            natural_mortality=self._future_mortality(),
             stock_weight=self.recent("stock_weight"),
             maturity=self.recent("maturity"),
             landed_weight=landed,
@@ -217,7 +217,7 @@ class AgeStock(Conditioned):
 
     def start(self) -> AgePopulation:
         draws, plus_group = self.draws, self.stock.plus_group
-        m = self.stock["natural_mortality"].values[-1] * draws["m_level"][:, None]
+        m = self.past_mortality(slice(-1, None))[:, 0]
         numbers = cohorts.survivors(draws["numbers"][:, -1], draws["f"][:, -1] + m, plus_group)
         if "numbers_next" in draws:
             numbers[:, 1:] = draws["numbers_next"][:, 1:]
@@ -234,9 +234,16 @@ class AgeStock(Conditioned):
             fleets=self.fleets,
         )
 
-    def past_mortality(self) -> Array:
-        """M by (row, year, age)."""
-        return self.stock["natural_mortality"].values * self.draws["m_level"][:, None, None]
+    def past_mortality(self, years: slice = slice(None)) -> Array:
+        """M by (row, year, age): each draw's own, or else its level times the stock's."""
+        if "natural_mortality" in self.draws:
+            return self.draws["natural_mortality"][:, years]
+        return self.stock["natural_mortality"].values[years] * self.draws["m_level"][:, None, None]
+
+    def _future_mortality(self) -> Array:
+        if "natural_mortality" in self.draws:
+            return self.past_mortality(slice(-self.settings.mean_years, None)).mean(axis=1)
+        return self.recent("natural_mortality") * self.draws["m_level"][:, None]
 
     def parents(self) -> Array:
         """The SSB that made each year's recruits, by (row, year). NaN before the history."""

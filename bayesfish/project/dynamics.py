@@ -111,7 +111,7 @@ class AgePopulation:
             )
             bio = fleets.pooled(bio, effort)
             got = harvest(numbers, bio, "f", np.ones(len(numbers)), np.inf, self.plus_group)
-            got, f = got._replace(f=(effort * fleets.fbar).sum(axis=1), capped=capped), bio[0]
+            got, f = got._replace(f=(effort * fleets.fbar).sum(axis=1), capped=capped), bio[0]  # type: ignore[assignment]
         return got, f, fleets.taken(effort, got.catch_numbers) if fleets else None
 
     def changed(self, affects: str, change: Callable[[Array], Array]) -> Self:

@@ -1,4 +1,4 @@
-"""The process and observation errors of a state-space fit, as draws of an operating model."""
+"""The process and observation errors that a fit estimated, as draws of an operating model."""
 
 import numpy as np
 import xarray as xr
@@ -25,13 +25,33 @@ def fitted_errors(fit: Fit, source: xr.Dataset, process_sd: float | None) -> dic
     if process_sd is not None:
         draws["survival_sd"][:, 1:] = process_sd
     names = [index.name for index in fit.stock.indices]
+    if fit.method == "ensemble":  # its members' errors of observation are of different forms
+        return draws
     by_index = {"index_power": ("catchability_power", 1.0), "q_drift_sd": ("q_drift_sd", 0.0)}
-    by_index |= {"last_q": ("catchability", 0.0)} if "q_drift_sd" in source else {}
     for name, (own, usual) in by_index.items():
         if own in source:
             draws[name] = source[own].reindex(index=names).values
             draws[name] = _filled(draws[name], usual)
     return draws | _observation_errors(fit, source)
+
+
+def last_fitted_indices(fit: Fit, source: xr.Dataset) -> dict[str, Array]:
+    """Where q can change by year: each index's latest fitted value, by (row, index[, age]).
+
+    Simulated surveys carry on from that q, and not from its mean. 0 stands for no value.
+    """
+    drifts = "q_drift_sd" in source or "q_drift_terms" in source
+    if fit.method == "ensemble" or not (drifts or getattr(fit.resolved_model, "observed", False)):
+        return {}
+    stock = fit.stock if "numbers" in source else fit.stock.aggregate()
+    mean, table = fit._problem.predict(source).mean, fit._problem.observations
+    table = table.reset_index(drop=True).query("year <= @stock.years[-1]")
+    found = np.zeros((len(mean), len(stock.indices), max(len(stock.ages), 1)))
+    for k, index in enumerate(stock.indices):
+        for age, cells in table[table["source"] == index.name].groupby("age", dropna=False):
+            at = slice(None) if np.isnan(age) else stock.ages == age  # type: ignore[arg-type]
+            found[:, k, at] = np.exp(mean[:, [cells["year"].idxmax()]])
+    return {"last_fitted_index": found if stock.has_ages else found[..., 0]}
 
 
 def _filled(values: Array, usual: float) -> Array:
@@ -50,7 +70,7 @@ def _observation_errors(fit: Fit, source: xr.Dataset) -> dict[str, Array]:
         "catch": [f"{CATCH} {fleet}" for fleet in fleets] or [CATCH],
         "index": [index.name for index in stock.indices],
     }
-    draws, size = {}, len(stock.ages)
+    draws, size = dict[str, Array](), len(stock.ages)
     for kind, names in kinds.items():
         spread = np.zeros((rows, len(names), size))
         correlation = np.tile(np.eye(size), (rows, len(names), 1, 1))

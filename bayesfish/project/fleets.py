@@ -44,8 +44,8 @@ def checked_shares(given: Any) -> Shares | None:
             f'or "{RECENT}" for those of the last catches; or "{SAME_EFFORT}" to keep the F of '
             "the fleets in proportion."
         )
-    if abs(sum(values) - 1) > 0.02:
-        raise InputError(f"The shares add up to {sum(values):g}. Make them add up to 1.")
+    if abs(sum(values) - 1) > 0.02:  # type: ignore[arg-type]
+        raise InputError(f"The shares add up to {sum(values):g}. Make them add up to 1.")  # type: ignore[arg-type]
     return tuple((str(name), float(share)) for name, share in given.items())
 
 
@@ -82,7 +82,7 @@ def allocation(
     """
     if not split.own and split.shares in (None, SAME_EFFORT):
         return None
-    names, given = model.fleet_names, {} if isinstance(split.shares, str) else split.shares
+    names, given = model.fleet_names, {} if isinstance(split.shares, str) else split.shares  # type: ignore[var-annotated]
     shared = dict(given or ())
     require_fleets(names, [*(own[0] for own in split.own), *shared], model.name)
     assert isinstance(model, AgeStock) and isinstance(median, AgeStock) and model.fleets
@@ -101,7 +101,7 @@ def allocation(
     shares = np.array([shared.get(name, 0.0) for name in names] if shared else [])
     shares = median.recent_shares()[0] if split.shares == RECENT else shares
     idle = ~model.fleets.selectivity.any(axis=(0, 2))
-    for k in np.flatnonzero(idle):
+    for k in np.flatnonzero(idle).tolist():
         if shared.get(names[k]) or any(own[0] == names[k] and own[2] for own in split.own):
             raise InputError(
                 f"Fleet '{names[k]}' has not fished lately, so its selectivity is unknown. Give "

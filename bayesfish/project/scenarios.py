@@ -91,7 +91,7 @@ def fixed(om: OperatingModel, part: Conditioned, option: Goal) -> Goal:
 
     def number(level: levels.Level) -> levels.Level:
         share, point = levels.split(level)
-        if point in (None, STATUS_QUO):
+        if point in (None, STATUS_QUO, SAME_F):
             return level
         return share * float(om._point(part, str(point), True)[0])
 

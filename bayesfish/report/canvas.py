@@ -12,7 +12,6 @@ from typing import Any, ParamSpec
 
 import matplotlib.style
 import numpy as np
-import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
@@ -33,7 +32,13 @@ _MOST_OUTLINES = 700
 _LEFT, _RIGHT, _ABOVE, _BELOW = 0.66, 0.14, 0.3, 0.46
 
 _STYLE = {
-    **sns.axes_style("whitegrid"),
+    **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), ".15"),
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "lines.solid_capstyle": "round",
+    "patch.edgecolor": "white",
+    "xtick.bottom": False,
+    "ytick.left": False,
     "font.size": 9,
     "font.sans-serif": ["DejaVu Sans", "Helvetica", "Arial", "sans-serif"],
     "text.parse_math": False,
@@ -164,9 +169,9 @@ def mark_style(number: int) -> dict[str, Any]:
     return {"color": line_style(number)["color"], "marker": _MARKERS[number % len(_MARKERS)]}
 
 
-def ordered_colours(count: int) -> Sequence[Any]:
+def ordered_colours(count: int, scale: str = "viridis") -> Sequence[Any]:
     """Colours from dark to light, for things that have an order, such as ages."""
-    return sns.color_palette("viridis", count + 1)[:count]
+    return [*map(tuple, matplotlib.colormaps[scale](np.arange(1, count + 1) / (count + 2))[:, :3])]
 
 
 def band(ax: Axes, x: Any, lower: Any, upper: Any, color: Any = BLUE, **style: Any) -> None:
@@ -187,6 +192,16 @@ def dots(ax: Axes, x: Any, y: Any, name: object = None, **style: Any) -> None:
     style = {"color": INK, "marker": "o", "markersize": 3.2, "markeredgewidth": 0, **style}
     many = np.size(x) > _MOST_OUTLINES
     ax.plot(x, y, linestyle="", label=entry(name), rasterized=many, **style)
+
+
+def density(ax: Axes, values: Any, name: object = None, *, along: str = "x", color: str) -> None:
+    """A shaded kernel density, with Scott's bandwidth."""
+    if (width := np.std(values) * len(values) ** -0.2) > 0:
+        grid = np.linspace(min(values) - 3 * width, max(values) + 3 * width, 150)
+        heights = np.exp(-0.5 * ((grid[:, None] - values) / width) ** 2).mean(axis=1)
+        fill = ax.fill_between if along == "x" else ax.fill_betweenx
+        look: Any = {"facecolor": (color, 0.25), "edgecolor": color, "label": entry(name)}
+        fill(grid, 0, heights / (width * np.sqrt(2 * np.pi)), **look)
 
 
 def bubbles(ax: Axes, years: Any, ages: Any, share: Any, colours: Any) -> float:

@@ -13,6 +13,7 @@ import xarray as xr
 from bayesfish.assess.fit import Fit
 from bayesfish.data.stock import Stock
 from bayesfish.diagnose.examination import Examination
+from bayesfish.diagnose.misfits import misfits
 from bayesfish.diagnose.resampling import Jackknife
 from bayesfish.errors import BayesfishWarning, InputError
 from bayesfish.mse.procedure import Procedure
@@ -140,7 +141,14 @@ class Contents:
         """About the reference points on which the status of a stock with ages rests."""
         if self.fit is None or not self.fit.converged or "ssb" not in self.fit.posterior:
             return ()
-        return (*getattr(self.operating_model, "warnings", ()), *getattr(self.points, "warnings", ()))
+        return (
+            *getattr(self.operating_model, "warnings", ()),
+            *getattr(self.points, "warnings", ()),
+        )
+
+    @cached_property
+    def misfits(self) -> tuple[str, ...]:
+        return misfits(self.fit) if self.fit is not None and self.fit.converged else ()
 
     @cached_property
     def status(self) -> Status | InputError:
@@ -198,5 +206,6 @@ def _kind_of(result: object) -> str:
     raise InputError(
         f"The report cannot show this {type(result).__name__}. It takes other fits, and what "
         "examine, profile, jackknife, compare, condition, eqsim, advise, forecast, "
-        "catch_options, kobe_matrix, evaluate and tune return. Give a simulation as `truth=`, and a title as `title=`."
+        "catch_options, kobe_matrix, evaluate and tune return. Give a simulation as `truth=`, "
+        "and a title as `title=`."
     )

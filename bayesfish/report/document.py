@@ -17,7 +17,7 @@ from bayesfish.report import page
 from bayesfish.report.contents import Contents
 from bayesfish.report.plots.inputs import as_truth
 from bayesfish.report.sections import advice, checks, data, estimates, fits, model, mse, summary
-from bayesfish.report.wording import method_name, plain
+from bayesfish.report.wording import heading, method_name, plain
 
 _FAMILIES = {
     "catch-at-age": "Statistical catch at age",
@@ -80,11 +80,11 @@ def report(
     Args:
         fit: The assessment. A stock gives a report of its data alone, and the result of an MSE
             with no assessment behind it can stand here too.
-        results: In any order, what `condition`, `forecast`, `catch_options`, `kobe_matrix`,
-            `evaluate` and `tune` return, and `examine`, `profile`, `jackknife` and `compare` of
-            `bf.diagnose`; other fits, to set beside this one; and rules, to draw on the Kobe
-            plot. A dictionary gives names to several.
-        title: By default the stock's name.
+        results: In any order, what `condition`, `eqsim`, `advise`, `forecast`, `catch_options`,
+            `kobe_matrix`, `evaluate` and `tune` return, and `examine`, `profile`, `jackknife` and
+            `compare` of `bf.diagnose`; other fits, to set beside this one; and rules, to draw on
+            the Kobe plot. A dictionary gives names to several.
+        title: By default it is made from the stock's name.
         truth: The simulation that made the data, whose true values are shown too.
     """
     if isinstance(fit, MSEResult):
@@ -104,7 +104,10 @@ def report(
         for kind in ("Fit", "Jackknife", "Profile", "Comparison", "Operating model", "Rule"):
             if contents.all(kind):
                 raise InputError(f"{kind}: this is shown beside a fit. Give the fit first.")
-    return Report(contents, plain(title or name))
+    what = (
+        "Stock assessment" if contents.fit else "Data" if contents.stock else "Strategy evaluation"
+    )
+    return Report(contents, plain(title or heading(what, name)))
 
 
 def save_data_plots(stock: Stock, folder: str | os.PathLike[str]) -> list[Path]:
@@ -124,6 +127,8 @@ def _subtitle(contents: Contents) -> str:
     what = "Data"
     if fit is not None and fit.method == "ensemble":
         what = "An ensemble of assessments"
+    elif fit is not None and fit.method == "given":
+        what = "An assessment that was made elsewhere"
     elif fit is not None:
         base = getattr(fit.model, "base", fit.model)
         family = _FAMILIES.get(base.family)

@@ -63,7 +63,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Table:
-    """`align` has a letter a column: l, r (the default), or w and s for wide and small prose.
+    """`align` has a letter a column: l, r (the default), n for names, w or s for wide or small.
 
     `lead` sets the first row in bold.
     """
@@ -149,7 +149,9 @@ def _prose(text: object) -> Markup:
     return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
-def render(title: str, subtitle: str, body: Sequence[Section], footer: str, sheet: bool = False) -> str:
+def render(
+    title: str, subtitle: str, body: Sequence[Section], footer: str, sheet: bool = False
+) -> str:
     """The whole page. Everything that it is given is escaped, so a name can hold no markup.
 
     A `sheet` is set close, and has no contents, headings or numbered captions.
@@ -164,4 +166,6 @@ def render(title: str, subtitle: str, body: Sequence[Section], footer: str, shee
     environment.filters["kind"] = lambda block: type(block).__name__
     environment.filters["prose"] = _prose
     template = environment.get_template("report.html")
-    return template.render(title=title, subtitle=subtitle, sections=body, footer=footer, sheet=sheet)
+    return template.render(
+        title=title, subtitle=subtitle, sections=body, footer=footer, sheet=sheet
+    )

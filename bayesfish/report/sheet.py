@@ -24,7 +24,7 @@ from bayesfish.project.sheet.index import advice_by_index, advice_for_stock
 from bayesfish.project.sheet.production import advice_by_production
 from bayesfish.report import page
 from bayesfish.report.sections import sheet as parts
-from bayesfish.report.wording import plain
+from bayesfish.report.wording import heading, plain
 from bayesfish.report.workbook import workbook
 
 _METHODS = {
@@ -63,7 +63,9 @@ class Advice(Findings):
         footer += f" and the seed {self.seed}" * (self.seed is not None)
         footer += ". It follows ICES's methods, and is not advice from ICES."
         body = page.sections([("", parts.blocks(self))])
-        return page.render(plain(self.name), subtitle, body, footer, sheet=True)
+        return page.render(
+            plain(heading("Catch advice", self.name)), subtitle, body, footer, sheet=True
+        )
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the page to a .html file, or the tables to a .xlsx file, or all to a folder.
@@ -195,7 +197,11 @@ def chr(index: Any, *, catch: Any = None, name: str = "stock", **settings: Any) 
 def _by_index(
     kind: type[Category3Rule], index: Any, catch: Any, name: str, settings: Mapping[str, Any]
 ) -> Advice:
-    own = {key: v for key, v in settings.items() if key in AdviceSettings.model_fields.keys() - {"rule"}}
+    own = {
+        key: v
+        for key, v in settings.items()
+        if key in AdviceSettings.model_fields.keys() - {"rule"}
+    }
     rule = kind(**{key: value for key, value in settings.items() if key not in own})
     return _issued(advice_by_index(index, catch, AdviceSettings(rule=rule, **own), str(name)), 4)
 

@@ -1,6 +1,7 @@
 """Names, units and numbers, as a reader should see them."""
 
 import math
+import re
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -8,6 +9,7 @@ if TYPE_CHECKING:
 
 MISSING = "\N{EN DASH}"
 MINUS = "\N{MINUS SIGN}"
+_GENERIC = "input|data|dat|stock|stk|catch|index|model|fit|run|files|results|table|sheet|book"
 
 # The name of each quantity, and the kind of unit that it has.
 _QUANTITIES = {
@@ -209,3 +211,11 @@ def percent(share: float, decimals: int = 0) -> str:
     if 100 - step < 100 * share < 100:
         return f">{100 - step:g}%"
     return f"{100 * share:.{decimals}f}%".replace("-", MINUS)
+
+
+def heading(what: str, name: str) -> str:
+    """A title. A name of one word is a file's or a code, and may say nothing at all."""
+    if len(name.split()) > 1:
+        return name[0].upper() + name[1:]
+    is_generic = re.fullmatch(rf"((my|{_GENERIC})[\W_\d]*)*", name, re.IGNORECASE)
+    return what if is_generic else f"{what}: {name}"

@@ -22,7 +22,9 @@ def workbook(tables: Mapping[str, Table]) -> bytes:
         sheet = book.create_sheet(name)
         for row, values in enumerate([table.header, *table.rows, [], [table.caption]], 1):
             for column, value in enumerate(values, 1):
-                _fill(sheet.cell(row, column), value, table.alignment[column - 1] == "r" and row > 1)
+                _fill(
+                    sheet.cell(row, column), value, table.alignment[column - 1] == "r" and row > 1
+                )
         for cell, side, *values in zip(sheet[1], table.alignment, *table.rows, strict=False):
             cell.font = Font(bold=True)
             cell.alignment = Alignment("right" if side == "r" else "left", wrap_text=True)

@@ -34,7 +34,11 @@ from bayesfish.study.work import Work, stacked
 
 def check_forecast(request: Request, table: ForecastTable, base: Assessment) -> None:
     first_year = int(base.stock.years[-1]) + 1
-    fleets = fleets_in(base.stock) if base.model.family == "state-space" else []
+    fleets = (
+        fleets_in(base.stock)
+        if getattr(base.model, "base", base.model).family == "state-space"
+        else []
+    )
 
     def check_goal(found: Goal) -> None:
         own, shares = split_of(found)
@@ -44,7 +48,7 @@ def check_forecast(request: Request, table: ForecastTable, base: Assessment) -> 
                 *dict(() if isinstance(shares, str) else shares or ()),
             ]
             require_fleets(fleets, named, base.stock.name)
-        if base.model.family == "production":
+        if not base.has_ages:
             require_no_ages(points_named([found]))
 
     def check_targets(item: tuple[str, Targets]) -> None:
@@ -60,7 +64,7 @@ def check_forecast(request: Request, table: ForecastTable, base: Assessment) -> 
         together(
             lambda: check_size(table.iterations, table.years or 1),
             lambda: gather(check_targets, _scenarios(table).items()),
-            lambda: [check_goal(one_goal(name, given)) for name, given in options.items()],
+            lambda: gather(lambda name: check_goal(one_goal(name, options[name])), options),
             lambda: intermediate_of(table, first_year, fleets),
             lambda: [goal("catch", catch) for catch in (table.kobe and table.kobe.catches) or ()],
         )
@@ -68,7 +72,8 @@ def check_forecast(request: Request, table: ForecastTable, base: Assessment) -> 
 
 def run_forecast(work: Work, table: ForecastTable | None, fit: Fit, settings: Table) -> None:
     """With no table, only the operating model and its reference points, for the report."""
-    om = condition(fit, iterations=table.iterations if table else 1000, seed=work.seed, **settings)
+    iterations = table.iterations if table else 1000
+    om = condition(fit, work.found.get("points"), iterations=iterations, seed=work.seed, **settings)
     work.found["operating_model"] = om
     work.folder.save("operating_model.nc", om)
     work.table("reference_points", om.reference_points())
@@ -107,9 +112,11 @@ def run_forecast(work: Work, table: ForecastTable | None, fit: Fit, settings: Ta
     }
     for done, (name, (make, options)) in enumerate(tables.items(), len(scenarios) + 1):
         if options is not None:
-            work.table(name, make(om, **dict(options) | shared))
-            work.shown.append(work.found[name])
-            work.summary["warnings"] += work.found[name].attrs["warnings"]
+            found = make(om, **dict(options) | shared)
+            # The advice sheet has its own table of that name.
+            work.table(f"forecast_{name}" if f"{name}.csv" in work.folder.written else name, found)
+            work.shown.append(found)
+            work.summary["warnings"] += found.attrs["warnings"]
         work.progress(label, done, count)
 
 

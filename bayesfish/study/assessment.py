@@ -43,11 +43,17 @@ class Assessment:
     @property
     def method(self) -> str:
         """As asked for. Else NUTS, but for the models whose own tools do otherwise."""
-        if self.model.family == "xsa":
-            return "xsa"
+        if self.model.family in ("xsa", "given"):
+            return self.model.family
         if self.options.method is None and getattr(self.model, "aspic_settings", False):
             return "residual-bootstrap" if self._aspic_bootstraps else "ml"
         return self.options.method or "nuts"
+
+    @property
+    def has_ages(self) -> bool:
+        """Whether the fit will."""
+        saved = [("numbers" in fit.posterior) for fit in self._fits.values()]
+        return all(saved) if saved else self.model.family != "production"
 
     @property
     def _aspic_bootstraps(self) -> int:
@@ -66,6 +72,8 @@ class Assessment:
         methods = {self.options.method, *self.options.also} - {None}
         if self.method == "xsa" and (self.options.also or methods - {"ml", "nuts"}):
             raise InputError("XSA has no likelihood to resample. Leave `method` and `also` out.")
+        if self.method == "given" and (self.options.also or methods - {"ml", "nuts"}):
+            raise InputError("A given assessment is not fitted. Leave `method` and `also` out.")
         if "nuts" in (self.method, *self.options.also):
             self.sampling  # noqa: B018 (building it checks it)
         with threadpool_limits(1):
@@ -91,8 +99,9 @@ class Assessment:
             return self.model._sample(self.stock, seed, self.sampling, progress)
         if method == "jackknife":
             return self.jackknife(seed, progress).fit
-        if method in ("ml", "xsa"):
-            with one_step(progress, "XSA" if method == "xsa" else "Maximising the likelihood"):
+        steps = {"ml": "Maximising the likelihood", "xsa": "XSA", "given": "Reading the assessment"}
+        if method in steps:
+            with one_step(progress, steps[method]):
                 return self.model._optimize(self.stock, seed, self.options.draws or 1000)
 
         from bayesfish.diagnose.resampling import bootstrap
@@ -127,7 +136,8 @@ def plan_assessment(
             data = request.study.data
             reading = (data.decimal, data.encoding) if data else ()
             settings["covariates"] = read_covariates(request.path(settings["covariates"]), *reading)
-        use = settings.pop("use", None if base else default_model(stock))
+        advising = request.study.advises and not (settings.keys() - {"ssb_sd"} or options.method)
+        use = settings.pop("use", None if base else _default_for(stock, settings, advising))
         if base is not None and use is None:
             model = library.from_table(merged(base._table(), settings))
         elif not isinstance(use, str):
@@ -137,6 +147,17 @@ def plan_assessment(
         assessment = Assessment(stock, model, options)
         assessment.check()
     return assessment
+
+
+def _default_for(stock: Stock, settings: Table, advising: bool) -> str:
+    """A table with no `use` has always been one of the model `catch-at-age`, and stays so."""
+    if (
+        stock.has_ages
+        and settings
+        and settings.keys() <= library.family("catch-at-age").model_fields.keys()
+    ):
+        return "catch-at-age"
+    return default_model(stock, advising)
 
 
 def load_fit(path: Path) -> Fit:

@@ -46,9 +46,9 @@ estimator = {{ use = "xsa", qage = 5, shrink_ages = 2 }} # older fish are all ca
 rule = {{ use = "ices", ftarget = "0.8 fmsy" }}
 
 [[mse.procedures]]
-name = "Survey trend"
-estimator = "none"
-rule = "index-slope"
+name = "Fishing harder"
+estimator = "shortcut" # the true stock, seen with error
+rule = {{ use = "constant-f", f = "1.5 fmsy" }}
 """
 
 

@@ -17,6 +17,7 @@ from bayesfish.study.settings import Study
 
 if TYPE_CHECKING:
     from bayesfish.study.diagnostics import Diagnostics
+    from bayesfish.study.sheet import Sheet
     from bayesfish.study.strategy import Strategy
 
 # How the work is shared out does not change its results, so a run may resume with other values.
@@ -32,10 +33,11 @@ class Plan:
     saved: Fit | None
     diagnostics: "Diagnostics | None"
     strategy: "Strategy | None"
+    sheet: "Sheet | None" = None
 
     def identity(self) -> str:
         """The same for two runs only if they would give the same numbers."""
-        sources: list[Any] = [self.saved or self.assessment]
+        sources: list[Any] = [self.saved or self.assessment or self.sheet]
         sources += self.diagnostics.alternatives.values() if self.diagnostics else ()
         sources += [m.source for m in self.strategy.worlds.members] if self.strategy else ()
         settings = self.study.model_dump(exclude=_EXECUTION, warnings=False)
@@ -45,9 +47,9 @@ class Plan:
 
 
 def _content(source: object) -> Iterator[Any]:
-    if isinstance(source, Assessment | Fit):
-        groups, meta = source.stock._to_groups()
-        yield from (meta, source.model._table())
+    if (stock := getattr(source, "stock", None)) is not None:
+        groups, meta = stock._to_groups()
+        yield from (meta, source.model._table() if isinstance(source, Assessment | Fit) else None)
         arrays = [
             *groups.values(),
             *([source.posterior[["biomass"]]] if isinstance(source, Fit) else []),
@@ -67,7 +69,8 @@ def make_plan(request: Request, saved: Fit | None = None, stock: Stock | None = 
     if base is None and (stock or study.data or not study.mse):
         try:
             stock = stock or request.read()
-            base = plan_assessment(request, stock, study.model, study.fit)
+            if not study.advises or _needs_a_fit(request):
+                base = plan_assessment(request, stock, study.model, study.fit)
         except InputError as error:
             raise InputError(*error.problems, *_procedure_problems(request)) from None
     if base is None and (study.model or study.diagnostics or study.forecast):
@@ -96,8 +99,21 @@ def make_plan(request: Request, saved: Fit | None = None, stock: Stock | None = 
 
         return Strategy.plan(request, study.mse, base)
 
-    examining, _, testing = together(diagnostics, forecast, strategy)
-    return Plan(study, base, saved, examining, testing)
+    def sheet() -> "Sheet | None":
+        if not study.advises:
+            return None
+        from bayesfish.study.sheet import Sheet
+
+        return Sheet.plan(request, base.stock if base else stock, base)
+
+    examining, _, testing, advising = together(diagnostics, forecast, strategy, sheet)
+    return Plan(study, base, saved, examining, testing, advising)
+
+
+def _needs_a_fit(request: Request) -> bool:
+    from bayesfish.study.sheet import needs_a_fit
+
+    return needs_a_fit(request)
 
 
 def _require_same(request: Request, saved: Fit) -> None:

@@ -26,8 +26,9 @@ class StudyResult:
         folder: Where its files are.
         summary: The content of `summary.json`.
         fit: The fit; None for a study of life-history stocks alone.
-        results: As far as the study has them: "examination", "operating_model", "forecasts" (by
-            scenario), "mse", "tunings" (by procedure), and each table under its file's name.
+        results: As far as the study has them: "examination", "points", "advice",
+            "operating_model", "forecasts" (by scenario), "mse", "tunings" (by procedure), and each
+            table under its file's name.
     """
 
     folder: Path
@@ -111,13 +112,16 @@ def execute(
         raise InputError(*error.problems, kept) from None
     _report(work, fit, study.title, truth)
     summarize(complete=True)
-    folder.finish(bool(study.diagnostics or study.forecast or study.mse), not work.unconverged)
+    beyond_fit = bool(study.diagnostics or study.advises or study.forecast or study.mse)
+    folder.finish(beyond_fit, not work.unconverged)
     return StudyResult(folder.path, work.summary, fit, MappingProxyType(work.found))
 
 
 def _later_steps(plan: Plan, work: Work, fit: Fit | None) -> None:
     study = plan.study
     projected = plan.diagnostics.run(work, fit) if plan.diagnostics and fit else fit
+    if plan.sheet is not None:
+        plan.sheet.run(work, projected)
     if projected is not None and (study.forecast or (study.operating_model and not study.mse)):
         from bayesfish.study.advice import run_forecast
 
@@ -127,6 +131,8 @@ def _later_steps(plan: Plan, work: Work, fit: Fit | None) -> None:
 
 
 def _report(work: Work, fit: Fit | None, title: str | None, truth: Any) -> None:
+    if fit is None and "mse" not in work.found:
+        return
     work.progress("Writing the report", 0, 1)
     from bayesfish.report.document import report
 
@@ -138,8 +144,11 @@ def _report(work: Work, fit: Fit | None, title: str | None, truth: Any) -> None:
         shown.append(work.found.get("operating_model"))
     page = report(subject, *shown, title=title, truth=truth)
     work.folder.save("report.html", page)
-    for doubt in page._contents.doubts:
+    for doubt in page._contents.misfits:
         work.summary["warnings"].append(doubt)
-        if "operating_model" not in work.found:  # which has given its own warnings
+        work.warn(doubt)
+    for doubt in (d for d in page._contents.doubts if d not in work.summary["warnings"]):
+        work.summary["warnings"].append(doubt)
+        if not work.found.keys() & {"operating_model", "points"}:  # which give their own warnings
             work.warn(doubt)
     work.progress("Writing the report", 1, 1)

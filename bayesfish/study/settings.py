@@ -107,7 +107,9 @@ class DiagnosticsTable(_Section):
     long_lived: bool = True
     profiles: tuple[str | tuple[str, str], ...] = ()
     alternatives: tuple[Alternative, ...] = ()
-    ensemble: Literal["equal", "stacking"] | dict[str, Annotated[float, Field(ge=0)]] | None = None
+    ensemble: (
+        Literal["equal", "stacking", "holdout"] | dict[str, Annotated[float, Field(ge=0)]] | None
+    ) = None
 
 
 class Targets(_Section):
@@ -201,8 +203,14 @@ class Study(_Section):
     fit: FitTable = Field(default_factory=FitTable)
     diagnostics: Annotated[DiagnosticsTable | None, Switch] = None
     operating_model: Table = {}
+    reference_points: Annotated[Table | None, Switch] = None
+    advice: Annotated[Table | None, Switch] = None
     forecast: ForecastTable | None = None
     mse: MseTable | None = None
+
+    @property
+    def advises(self) -> bool:
+        return self.advice is not None or self.reference_points is not None
 
 
 def read_tables(path: Path) -> Table:

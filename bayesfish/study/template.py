@@ -30,10 +30,12 @@ method = "nuts"
 # [diagnostics]
 # peels = 5
 
-# The limits, for the forecast and the MSE: a biomass, or a share of "bmsy" or of the
-# unfished biomass, "b0".
+# The future that the forecast and the MSE assume.
 # [operating_model]
-# blim = "0.2 b0"
+# mean_years = 3                # the last years, whose biology and F carry on
+
+# Reference points and a one-page advice sheet, by ICES's methods.
+# [advice]
 
 # [forecast]
 # years = 3
@@ -51,8 +53,8 @@ method = "nuts"
 # rule = {{ use = "hockey-stick", ftarget = "0.8 fmsy" }}
 """
 _AGE_HINTS = """\
-# The default needs no settings. For FLa4a's splines, use = "a4a" with formulas such as:
-# f = "~ s(age, k = 3) + s(year, k = 5)"
+# Other models: "sam", which honours a model.cfg; "catch-at-age" and "a4a", whose F is a
+# formula; "xsa"; and "given", for an assessment that came with the data.
 """
 _PRODUCTION_HINTS = """\
 # Other models: "jabba", "biodyn", and "aspic", which honours an ASPIC file's settings.
@@ -61,8 +63,13 @@ _PRODUCTION_HINTS = """\
 """
 
 
-def default_model(stock: Stock) -> str:
-    return "catch-at-age" if stock.has_ages else "production"
+def default_model(stock: Stock, advising: bool = False) -> str:
+    """An assessment that came with the data is kept for advice, or where no index can redo it."""
+    if stock.assessment is not None and (advising or not stock.indices):
+        return "given"
+    if stock.assessment is not None and "sam" in stock.settings:
+        return "sam"
+    return "state-space" if stock.has_ages else "production"
 
 
 def study_text(stock: Stock, data: DataTable, target: Path) -> str:

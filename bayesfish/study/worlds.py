@@ -52,8 +52,11 @@ class Member:
         assert fit is not None
         if fit is not own and self.name != self.label:
             work.shown.append({self.label: fit})  # Another view of the same stock.
-        settings = conditioning_for(uses, fit, self.settings)
-        return condition(fit, iterations=iterations, seed=work.seed, name=self.name, **settings)
+        points = work.found.get("points") if fit is own else None
+        settings = conditioning_for([] if points else uses, fit, self.settings)
+        return condition(
+            fit, points, iterations=iterations, seed=work.seed, name=self.name, **settings
+        )
 
 
 @dataclass(frozen=True)
@@ -208,9 +211,7 @@ def _member(
         if origin.data is None and base is None:
             raise InputError("Give its `data`, a saved `fit`, or its `life_history`.")
         if base is not None and origin.data is None and origin.model is None and not origin.fit:
-            return Member(
-                label, name, None, settings, base.stock, base.model.family != "production"
-            )
+            return Member(label, name, None, settings, base.stock, base.has_ages)
         inherited = study.data.model_dump(exclude_unset=True) if base and study.data else {}
         data = None if origin.data is None else DataTable(**merged(inherited, origin.data))
     stock = base.stock if base and data is None else request.read(data)
@@ -218,4 +219,4 @@ def _member(
     assert isinstance(options, FitTable)
     model, options = base.model if base else None, options.replace(also=())
     source = plan_assessment(request, stock, origin.model or {}, options, f"{place}.", model)
-    return Member(label, name, source, settings, stock, source.model.family != "production")
+    return Member(label, name, source, settings, stock, source.has_ages)

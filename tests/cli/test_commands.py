@@ -155,7 +155,8 @@ def test_an_mse_from_a_saved_fit_equals_that_of_a_whole_run(bayesfish, study, un
         pd.testing.assert_frame_equal(pd.read_csv(f"{folder}/performance.csv"), whole)
     columns = ["procedure", "quantity", "year", "estimate", "lower", "upper"]
     assert list(pd.read_csv("whole/trajectories.csv")) == columns
-    assert bayesfish("mse", path, "--out", "steps").status == 2
+    assert "up to date" in bayesfish("mse", path, "--out", "steps").out
+    assert bayesfish("mse", path, "--years", 5, "--out", "steps").status == 2
 
 
 def test_diagnose_from_a_saved_fit(bayesfish, study, undrawn):
@@ -227,7 +228,10 @@ def test_a_saved_fit_is_refused_for_a_study_of_other_data_or_another_model(
 
 @pytest.mark.slow
 def test_reference_points_far_beyond_the_data_put_the_status_in_doubt(bayesfish, shared):
-    done = bayesfish("fit", shared("data/cod"), "--fbar", "2-4")
+    data = f"[data]\nstock = '{shared('data/cod')}'\nfbar = [2, 4]\n"
+    rest = "[model]\nuse = 'sam'\n[fit]\nmethod = 'ml'\n"
+    Path("cod.toml").write_text(f"{data}{rest}[operating_model]\nrecruitment = 'beverton-holt'")
+    done = bayesfish("run", "cod.toml")
     assert done.status == 0 and "extrapolation" in done.err
     assert "extrapolation" in Path("results/summary.json").read_text()
     assert "In doubt, as the reference" in Path("results/report.html").read_text("utf-8")

@@ -33,7 +33,9 @@ def points(age_fit):
 @pytest.mark.parametrize("form", CURVES)
 def test_with_no_noise_the_simulation_settles_at_the_equilibrium(age_fit, form):
     steady = age_fit.stock.data.isel(year=-1, drop=True).drop_vars(["catch", "catch_numbers"])
-    fit = dataclasses.replace(age_fit, stock=age_fit.stock.replace(data=age_fit.stock.data.assign(steady)))
+    fit = dataclasses.replace(
+        age_fit, stock=age_fit.stock.replace(data=age_fit.stock.data.assign(steady))
+    )
     model = trial_stock(fit, Conditioning(recruitment=form, draws="best", mean_years=1))
     last = (int(fit.stock.years[-1]),) * 2
     settings = EqSimSettings(iterations=20, years=400, biology_years=last, selectivity_years=last)
@@ -84,8 +86,17 @@ def test_each_iteration_has_its_own_draws_history(age_fit):
     best = age_fit.best.expand_dims(chain=[0], draw=[0, 1])
     sizes = best[["numbers", "ssb", "recruits", "biomass", "catch"]] * (1 + 99 * best["draw"])
     fit = dataclasses.replace(age_fit, posterior=best.assign(sizes))
-    one, both = (bf.eqsim(f, recruitment="mean", blim=1000, sigma=0.2, draws=d, **QUICK).runs.iloc[0] for f, d in ((age_fit, "best"), (fit, "posterior")))
-    assert one["ssb_lower"] < both["ssb_lower"] < one["ssb"] < both["ssb_upper"] / 100 < one["ssb_upper"]
+    one, both = (
+        bf.eqsim(f, recruitment="mean", blim=1000, sigma=0.2, draws=d, **QUICK).runs.iloc[0]
+        for f, d in ((age_fit, "best"), (fit, "posterior"))
+    )
+    assert (
+        one["ssb_lower"]
+        < both["ssb_lower"]
+        < one["ssb"]
+        < both["ssb_upper"] / 100
+        < one["ssb_upper"]
+    )
 
 
 def test_an_operating_model_and_its_rules_take_the_points(age_fit, points, tmp_path):
@@ -129,7 +140,11 @@ def test_plaice_matches_eqsim(shared):
     forms = ["ricker", "beverton-holt", "segmented"]
     found = bf.eqsim(fit, recruitment=forms, **QUICK).curves[["a", "b", "sd"]].to_numpy().copy()
     found[1, :2] = found[1, 0] / found[1, 1], 1 / found[1, 1]
-    expected = [[5.19711, 1.65466e-6, 0.48348], [13.4421, 1.06406e-5, 0.47448], [4.87293, 203_391, 0.47872]]
+    expected = [
+        [5.19711, 1.65466e-6, 0.48348],
+        [13.4421, 1.06406e-5, 0.47448],
+        [4.87293, 203_391, 0.47872],
+    ]
     np.testing.assert_allclose(found, expected, rtol=1e-4)
     years = dict.fromkeys(["biology_years", "selectivity_years"], (2008, 2017))
     grid = {"f": np.linspace(0, 0.8, 33), "iterations": 4000}
@@ -150,4 +165,6 @@ def test_ices_stocks_match_eqsim(shared, name):
     fit = bf.read_fit(shared(f"data/ices-stocks/{name}.rds"))
     points = bf.eqsim(fit, blim=blim, btrigger=btrigger, **years, **AT_BLIM)
     np.testing.assert_allclose(list(points.uncapped.values())[:3], peak, rtol=0.05)
-    np.testing.assert_allclose([points["msy"], points.uncapped["fp05"], points["fp05"]], others, rtol=0.03)
+    np.testing.assert_allclose(
+        [points["msy"], points.uncapped["fp05"], points["fp05"]], others, rtol=0.03
+    )

@@ -29,12 +29,18 @@ def test_rfb_and_rb_match_cat3advice():
 def test_chr_matches_cat3advice():
     lengths = dict.fromkeys(INDEX.index, 320) | {2016: 350, 2019: 350}
     catch = dict.fromkeys(INDEX.index, 2000) | {2016: 2631, 2019: 2091}
-    found = terms(bf.chr(INDEX, catch=catch, last_advice=1742, mean_length=lengths, lc=264, linf=585))
-    assert [found[n] for n in ("H", "I H b m", "Advice")] == pytest.approx([2212.27, 1137.58, 1219.4], 1e-5)
+    found = terms(
+        bf.chr(INDEX, catch=catch, last_advice=1742, mean_length=lengths, lc=264, linf=585)
+    )
+    assert [found[n] for n in ("H", "I H b m", "Advice")] == pytest.approx(
+        [2212.27, 1137.58, 1219.4], 1e-5
+    )
     tuned = {"index_years": 2, "trigger_multiple": 3.7, "harvest_rate": 1395.323, "multiplier": 1}
     discards = {"discard_rate": 0.2643168, "discard_survival": 0.5}
     found = terms(bf.chr([*INDEX, 0.7578545, 0.6750191], last_advice=1056.5, **tuned, **discards))
-    assert [found[n] for n in ("b", "Dead catch", "Advice")] == pytest.approx([0.690709, 690.48, 795.62], 1e-5)
+    assert [found[n] for n in ("b", "Dead catch", "Advice")] == pytest.approx(
+        [0.690709, 690.48, 795.62], 1e-5
+    )
 
 
 def test_lc_and_the_mean_length_come_from_the_numbers_at_length():
@@ -45,7 +51,9 @@ def test_lc_and_the_mean_length_come_from_the_numbers_at_length():
 
 @given(st.lists(st.floats(0.1, 10), min_size=6, max_size=12), st.floats(0.01, 100))
 def test_advice_ignores_the_indexs_unit_and_is_stable_above_the_trigger(index, unit):
-    first, scaled = (bf.rb(np.multiply(index, u), last_advice=100, trigger_multiple=1.4142) for u in (1, unit))
+    first, scaled = (
+        bf.rb(np.multiply(index, u), last_advice=100, trigger_multiple=1.4142) for u in (1, unit)
+    )
     assert first.catch == pytest.approx(scaled.catch)
     assert terms(first)["b"] < 1 or 70 <= first.catch <= 120
 

@@ -100,7 +100,9 @@ def test_observation_errors_keep_their_correlation_between_ages(base, given):
 
 
 def test_an_index_keeps_its_power_and_the_walk_of_its_q(base):
-    om = with_draws(base, index_power=[[0.5] * 5], last_q=[[3.0] * 5], q_drift_sd=[0.1])
+    numbers, f, m, *_ = (v[0, -1] for v in base._models[0].past().at_age[:3])
+    last = 3 * (numbers * np.exp(-0.65 * (f + m))) ** 0.5
+    om = with_draws(base, index_power=[[0.5] * 5], last_fitted_index=[last], q_drift_sd=[0.1])
     _, index, year = observed(om, 4, index_sd=0)
     numbers, f, m, *_ = year.at_age
     walk = np.log(index / (3 * (numbers * np.exp(-0.65 * (f + m))) ** 0.5))[:, :4]

@@ -63,13 +63,15 @@ class Browser:
     def heard(self, method):
         return [event["params"] for event in self.events if event.get("method") == method]
 
-    def open(self, path):
+    def open(self, path, width=1000):
         """What the page asked for beside itself, what it logged, and how it was laid out."""
         target = self.call("Target.createTarget", url="about:blank")["targetId"]
         session = self.call("Target.attachToTarget", targetId=target, flatten=True)["sessionId"]
         for domain in ("Page", "Network", "Log", "Runtime"):
             self.call(f"{domain}.enable", session)
         self.call("Page.setLifecycleEventsEnabled", session, enabled=True)
+        size = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+        self.call("Emulation.setDeviceMetricsOverride", session, **size)
         self.events.clear()
         loader = self.call("Page.navigate", session, url=path.as_uri())["loaderId"]
         while not any(
@@ -106,6 +108,15 @@ def browser(tmp_path_factory):
         os.killpg(process.pid, signal.SIGKILL)
 
 
+@pytest.fixture(scope="module")
+def pages(full_report, aged_fit, pooled_fit, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("pages")
+    examined = bf.report(aged_fit, bf.diagnose.examine(aged_fit, refits=False))
+    bf.advise(pooled_fit, iterations=50, seed=1).save(folder)
+    reports = full_report.save(folder / "full.html"), examined.save(folder / "examined.html")
+    return [*reports, folder / "advice.html"]
+
+
 def test_the_listener_hears_a_request_and_an_error(browser, tmp_path):
     page = tmp_path / "faulty.html"
     page.write_text('<img src="absent.png"><script>console.error("x")</script>')
@@ -115,12 +126,12 @@ def test_the_listener_hears_a_request_and_an_error(browser, tmp_path):
     assert layout["drawn"] == [False]
 
 
-def test_reports_open_with_no_error_and_no_request(browser, full_report, aged_fit, tmp_path):
-    examined = bf.report(aged_fit, bf.diagnose.examine(aged_fit, refits=False))
-    for number, report in enumerate((full_report, examined)):
-        asked, logged, layout = browser.open(report.save(tmp_path / f"{number}.html"))
+@pytest.mark.parametrize("width", [1280, 375], ids=["desktop", "phone"])
+def test_pages_open_with_no_error_request_or_sideways_scroll(browser, pages, width):
+    for page in pages:
+        asked, logged, layout = browser.open(page, width)
         assert asked == []
         assert logged == []
-        assert len(layout["drawn"]) > 15
+        assert len(layout["drawn"]) > (0 if page.name == "advice.html" else 15)
         assert all(layout["drawn"])
         assert (layout["lost"], layout["overflow"]) == (0, 0)

@@ -5,7 +5,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesfish as bf
-from bayesfish.report.wording import MINUS, interval, number, percent, plain, tick, with_unit
+from bayesfish.report.wording import (
+    MINUS,
+    heading,
+    interval,
+    number,
+    percent,
+    plain,
+    tick,
+    with_unit,
+)
 
 
 def parse(text):
@@ -61,3 +70,16 @@ def test_a_name_becomes_one_printable_line_that_fits(name, most):
 def test_biomass_takes_its_unit_from_numbers_and_weights_and_never_from_the_catch(units, expected):
     stock = bf.simulate_stock(seed=1, years=12, ages=3).stock.replace(units=units)
     assert with_unit("ssb", stock) == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "title"),
+    [
+        ("input", "Advice"),
+        ("my_data2", "Advice"),
+        ("PLE", "Advice: PLE"),
+        ("northern hake", "Northern hake"),
+    ],
+)
+def test_a_title_is_not_just_a_files_name(name, title):
+    assert heading("Advice", name) == title

@@ -103,13 +103,9 @@ class _Procedure:
         forms, corner = self._choose_curves()
         curves, blim = self._curves(forms, corner), self.values["blim"]
         at_blim = self._curves(["segmented"], blim)
+        if "blim" in self.how.given:
+            self._require_reach(forms, corner)
         plain_run, found = self._yields(curves)
-        if "blim" in self.how.given and plain_run["ssb"].max() < blim:
-            raise InputError(
-                f"blim is {short(blim)}, but even unfished the median SSB settles at "
-                f"{short(plain_run['ssb'].max())}. Is it in the units of the data? Lower it, or "
-                "choose other `recruitment_years` or `biology_years`."
-            )
         top = plain_run["f"].iloc[-1]
         exact_run = self._risks("flim", 0.5, top, at_blim, error=False)
         self._trigger(curves, self.values.get("fmsy", found.fmsy))
@@ -155,6 +151,17 @@ class _Procedure:
             )
         if count < _FEW_PAIRS:
             self.doubts.append(f"The points rest on only {count} stock-recruit pairs.")
+
+    def _require_reach(self, forms: Any, corner: float | None) -> None:
+        """A break above all the data would let the stock grow to any Blim, so it stops at them."""
+        blim, highest = self.values["blim"], np.median(self.model.draws["ssb"], axis=0).max()
+        curves = self._curves(forms, corner and min(corner, highest))
+        if (unfished := self.simulation.run(curves, np.zeros(1), blim)["ssb"].item()) < blim:
+            raise InputError(
+                f"blim is {short(blim)}, but even unfished the median SSB settles at "
+                f"{short(unfished)}. Is it in the units of the data? Lower it, or choose other "
+                "`recruitment_years` or `biology_years`."
+            )
 
     def _limits(self) -> None:
         how, trial = self.how, trial_stock(self.fit, self.shown)

@@ -59,7 +59,7 @@ class Simulation:
     def __init__(self, model: AgeStock, settings: EqSimSettings, seed: int) -> None:
         stock, self._settings = model.stock, settings
         self.rows = np.arange(settings.iterations) % model.rows
-        fished = (model.fbar(model.draws["f"]) > 0).all(axis=0)
+        fished = model.fbar(model.draws["f"]).min(axis=0) > 0
         grown = _window(stock.years, np.ones_like(fished), settings, "biology_years")
         caught = _window(stock.years, fished, settings, "selectivity_years")
         self.biology_years, self.selectivity_years = stock.years[grown], stock.years[caught]
@@ -80,7 +80,7 @@ class Simulation:
         deviations = _wander(for_recruits, curves.rho).clip(-3, 3) * curves.sd[:, None]
         wrong_f = error * how.f_cv / math.sqrt(1 - how.f_phi**2) * _wander(for_f, how.f_phi)
         factors = np.exp([deviations, wrong_f, error * how.ssb_cv * for_ssb])
-        future = _Future(*self._picks, *factors)
+        future = _Future(self._picks[0], self._picks[1], *factors)
         out = np.empty((2, len(targets), how.iterations, how.years // 4))
         given = self._stock, future, curves, self.rows, plain(targets), float(btrigger), out
         edges = np.linspace(0, how.iterations, local_cores() + 1).astype(int)

@@ -49,10 +49,14 @@ def advice_by_age(fit: Fit, given: Any, how: AdviceSettings, seed: int) -> Findi
     doubts = [*getattr(found, "warnings", ()), *missed_intermediate(data)]
     doubts += findings.doubts_about(fit, how, float(np.median(part.draws["catch"][:, -3:])))
     if table["biomass"][0] < 0.999 * points["blim"] <= table["advice_year_biomass"][0]:
-        doubts.append(f"Under this advice, SSB is expected to fall below Blim in {part.first_year + 2}.")
+        doubts.append(
+            f"Under this advice, SSB is expected to fall below Blim in {part.first_year + 2}."
+        )
     notes = list(getattr(found, "notes", ()))
     if not np.ptp(part.draws["ssb"][:, -1]):
-        notes.append("The assessment has no uncertainty, so the risks reflect future recruits alone.")
+        notes.append(
+            "The assessment has no uncertainty, so the risks reflect future recruits alone."
+        )
     return Findings(
         kind="ages",
         name=fit.stock.name,
@@ -69,20 +73,27 @@ def advice_by_age(fit: Fit, given: Any, how: AdviceSettings, seed: int) -> Findi
         warnings=tuple(dict.fromkeys(doubts)),
         seed=seed,
         _stock=fit.stock,
-        _extras={"points": found} if isinstance(found, EqSim) else {"conditioning": {"points": points}},
+        _extras={"points": found}
+        if isinstance(found, EqSim)
+        else {"conditioning": {"points": points}},
     )
 
 
 def _points(fit: Fit, given: Any, seed: int) -> EqSim | dict[str, float]:
     if isinstance(given, EqSim):
-        if not np.array_equal(given.stock.ages, fit.stock.ages) or given.stock.fbar != fit.stock.fbar:
+        if (
+            not np.array_equal(given.stock.ages, fit.stock.ages)
+            or given.stock.fbar != fit.stock.fbar
+        ):
             raise InputError(
                 f"points: they are of '{given.stock.name}', whose ages or Fbar range differ from "
                 "this fit's. Run `eqsim` on this fit."
             )
         return given
     if not isinstance(given, Mapping | None):
-        raise InputError(f"points: found {given!r:.60}. Give what `eqsim` returns, or values by name.")
+        raise InputError(
+            f"points: found {given!r:.60}. Give what `eqsim` returns, or values by name."
+        )
     values = EqSimSettings(**given or {}).given
     if values.keys() >= _ENOUGH and len(values) == len(given or {}):
         return values

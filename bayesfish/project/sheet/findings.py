@@ -57,7 +57,9 @@ class AdviceSettings(Spec):
 
     def refuse(self, keys: tuple[str, ...], why: str) -> None:
         """Raise for any of these that was given."""
-        if found := [k for k in keys if k in self.model_fields_set and getattr(self, k) is not None]:
+        if found := [
+            k for k in keys if k in self.model_fields_set and getattr(self, k) is not None
+        ]:
             raise InputError(*(f"{key}: {why}. Leave it out." for key in found))
 
 
@@ -88,7 +90,9 @@ class Findings:
     _extras: Mapping[str, Any] = field(default_factory=dict)
 
 
-def scenarios_for(fit: Fit, how: AdviceSettings, settings: Mapping[str, Any], seed: int) -> Scenarios:
+def scenarios_for(
+    fit: Fit, how: AdviceSettings, settings: Mapping[str, Any], seed: int
+) -> Scenarios:
     """On an operating model that serves these three years alone, and so has no review."""
     options = Conditioning(**settings)
     model, note = conditioned(fit, options, how.iterations, seed, None)
@@ -108,7 +112,7 @@ def scenario_table(
     for column, last in {"tac_change": how.last_tac, "advice_change": how.last_advice}.items():
         if last:
             table[column] = (table["catch"] / last - 1).round(12)
-    table["reached"] = [one is not None for one in goals.values()] & (table["p_capped"] < 0.5)
+    table["reached"] = (table["p_capped"] < 0.5) & np.array([g is not None for g in goals.values()])
     return table if last_catch(scenarios.part) else table.drop(columns="catch_change")
 
 

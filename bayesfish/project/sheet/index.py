@@ -62,7 +62,8 @@ def advice_by_index(
     signs = Signs(
         years,
         len(years),
-        *(values.reindex(years).to_numpy()[None] for values in (survey, catches)),
+        survey.reindex(years).to_numpy()[None],
+        catches.reindex(years).to_numpy()[None],
         None if f is None else f.reindex(later if rule.use == "rfb" else years).to_numpy()[None],
     )
     doubts = list(_doubts(rule, signs))
@@ -81,23 +82,35 @@ def advice_by_index(
     if how.discard_rate:
         rows.append(("Landings", advice * (1 - how.discard_rate), "If the discard rate stays"))
     values = {"itrigger": terms["Itrigger"]}
-    basis = {"itrigger": "Given" if rule.index_trigger else f"{rule.trigger_multiple:g} x the lowest index"}
+    basis = {
+        "itrigger": "Given"
+        if rule.index_trigger
+        else f"{rule.trigger_multiple:g} x the lowest index"
+    }
     known = {"index": dict(values)}
     if reference is not None:
-        values |= {"lc": lc, "lref": reference}
+        values |= {"lc": lc, "lref": reference}  # type: ignore[dict-item]
         basis |= {"lc": "Given" if rule.lc else "From the lengths", "lref": "0.75 Lc + 0.25 Linf"}
-        known["mean_length"] = {"lref": reference}
+        known["mean_length"] = {"lref": reference}  # type: ignore[dict-item]
     shown = {"catch": catches, "index": survey, "mean_length": sizes}
     if "H" in terms:
         shown["harvest_rate"] = catches / survey.where(survey > 0)
         values["h"], basis["h"] = terms["H"], "Given" if rule.harvest_rate else "Mean catch/index"  # type: ignore[attr-defined]
         known["harvest_rate"] = {"h": terms["H"]}
     history = pd.concat(
-        findings.series(key, v.dropna().index, v.dropna().to_numpy()) for key, v in shown.items() if v.count()
+        findings.series(key, v.dropna().index, v.dropna().to_numpy())
+        for key, v in shown.items()
+        if v.count()
     ).reset_index(drop=True)
     recent = catches.dropna().tail(3).mean()
     doubts += findings.doubts_about(None, how, recent)
-    if how.last_advice and "A" in terms and recent and not 0.5 < how.last_advice / recent < 2 and recent > 0:
+    if (
+        how.last_advice
+        and "A" in terms
+        and recent
+        and not 0.5 < how.last_advice / recent < 2
+        and recent > 0
+    ):
         doubts.append(
             f"Recent catches, near {short(recent)}, differ widely from the last advice. ICES then "
             "starts from those catches: leave out `last_advice`."
@@ -105,7 +118,9 @@ def advice_by_index(
     return Findings(
         kind="index",
         name=name,
-        year=None if last_year == _UNDATED else int(catches.dropna().index.max() if catches.count() else last_year) + 2,
+        year=None
+        if last_year == _UNDATED
+        else int(catches.dropna().index.max() if catches.count() else last_year) + 2,
         catch=advice,
         basis=_basis(rule, terms["b"], advice, before),
         options=pd.DataFrame(rows, columns=["term", "value", "meaning"]),
@@ -113,7 +128,9 @@ def advice_by_index(
         status=findings.status_table(history, known, "harvest_rate"),
         assumptions=findings.assumptions_table([]),
         history=history,
-        comparison=findings.comparison_table(advice, how, catches.dropna().iloc[-1] if catches.count() else None),
+        comparison=findings.comparison_table(
+            advice, how, catches.dropna().iloc[-1] if catches.count() else None
+        ),
         warnings=tuple(doubts),
         _stock=stock,
         _extras={"rule": rule},
@@ -126,7 +143,9 @@ def _by_year(key: str, given: Any, last_year: int | None) -> pd.Series:
     given = given.to_series() if isinstance(given, xr.DataArray) else given
     try:
         if isinstance(given, Mapping | pd.Series):
-            values = pd.Series({int(year): v for year, v in given.items()}, dtype=float).sort_index()
+            values = pd.Series(
+                {int(year): v for year, v in given.items()}, dtype=float
+            ).sort_index()
         else:
             values = pd.Series(np.atleast_1d([] if given is None else given), dtype=float)
             values.index += (last_year or _UNDATED) - len(values) + 1
@@ -137,16 +156,22 @@ def _by_year(key: str, given: Any, last_year: int | None) -> pd.Series:
     if isinstance(given, Mapping | pd.Series) and last_year == _UNDATED:
         raise InputError(f"{key} is by year, and the index is not. Give the index by year too.")
     if ((values < 0) | np.isinf(values)).any():
-        raise InputError(f"{key}: a value is negative or infinite. Give NaN for one that is missing.")
+        raise InputError(
+            f"{key}: a value is negative or infinite. Give NaN for one that is missing."
+        )
     return values
 
 
-def _mean_lengths(rule: Category3Rule, how: AdviceSettings, year: int) -> tuple[pd.Series, float | None]:
+def _mean_lengths(
+    rule: Category3Rule, how: AdviceSettings, year: int
+) -> tuple[pd.Series, float | None]:
     """The mean length by year, and Lc. Both are empty for a rule that reads no lengths."""
     if how.lengths is not None and how.mean_length is not None:
         raise InputError("Give `lengths` or `mean_length`, and not both.")
     if how.lengths is None and how.mean_length is None:
-        if rule.use == "rfb" or (isinstance(rule, CHRRule) and not (rule.harvest_rate or rule.reference_years)):
+        if rule.use == "rfb" or (
+            isinstance(rule, CHRRule) and not (rule.harvest_rate or rule.reference_years)
+        ):
             others = " Or give `harvest_rate` or `reference_years`." * (rule.use == "chr")
             raise InputError(f"The rule '{rule.use}' needs `mean_length` or `lengths`.{others}")
         return pd.Series(dtype=float), None
@@ -164,8 +189,8 @@ def _mean_lengths(rule: Category3Rule, how: AdviceSettings, year: int) -> tuple[
         raise InputError("A mean length is set against 0.75 Lc + 0.25 Linf. Give `lc` and `linf`.")
     if lc >= rule.linf or (sizes < lc).any() or (sizes > 1.5 * rule.linf).any():
         raise InputError(
-            f"The mean lengths ({sizes.min():g} to {sizes.max():g}) must lie between Lc ({lc:g}) and "
-            f"about Linf ({rule.linf:g}). Give all three in one unit."
+            f"The mean lengths ({sizes.min():g} to {sizes.max():g}) must lie between Lc ({lc:g}) "
+            f"and about Linf ({rule.linf:g}). Give all three in one unit."
         )
     return sizes, lc
 
@@ -200,13 +225,15 @@ def _last_advice(how: AdviceSettings, catches: pd.Series) -> tuple[float, str]:
 def _doubts(rule: Category3Rule, signs: Signs) -> Iterator[str]:
     low, high = _GROWTH.get(rule.use, (0, np.inf))
     if rule.k and not low <= rule.k < high:
-        yield f"ICES uses {rule.use} for a growth rate from {low:g} to {high:g}, and k is {rule.k:g}."
+        yield (
+            f"ICES uses {rule.use} for a growth rate from {low:g} to {high:g}, and k is {rule.k:g}."
+        )
     if isinstance(rule, RBRule):
-        if len(signs.years) < 5 or np.isfinite(signs.index).sum() < 3:
+        if len(signs.years) < 5 or np.isfinite(signs.survey).sum() < 3:
             raise InputError(f"index: the rule '{rule.use}' needs its last five years. Give more.")
-        if gaps := int(np.isnan(signs.index[0, -5:]).sum()):
+        if gaps := int(np.isnan(signs.survey[0, -5:]).sum()):
             yield f"The index lacks {gaps} of its last five years, so r rests on the others."
-    if not rule.index_trigger and np.isfinite(signs.index).sum() <= 5:
+    if not rule.index_trigger and np.isfinite(signs.survey).sum() <= 5:
         yield (
             "Itrigger comes from the lowest of five index values or fewer. Give the whole series, "
             "or `index_trigger`."
@@ -232,4 +259,7 @@ def _basis(rule: Category3Rule, b: float, advice: float, before: float) -> str:
     if np.isclose(advice, before):
         return words
     limit = rule.stability[int(advice < before)] - 1
-    return f"{words} It gives {short(before)}, and the stability clause limits the change to {limit:+.0%}."
+    return (
+        f"{words} It gives {short(before)}, and the stability clause limits the change to "
+        f"{limit:+.0%}."
+    )

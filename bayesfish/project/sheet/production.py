@@ -37,9 +37,13 @@ def advice_by_production(fit: Fit, points: Any, how: AdviceSettings, seed: int) 
     if points is not None:
         raise InputError("points: a production model estimates its own. Leave them out.")
     if twice := sorted(how.conditioning.keys() & {"blim", "bpa", "points"}):
-        raise InputError(f"conditioning: in place of `{twice[0]}`, give the rule `trigger` and `closure`.")
+        raise InputError(
+            f"conditioning: in place of `{twice[0]}`, give the rule `trigger` and `closure`."
+        )
     rule = how.rule if isinstance(how.rule, FractileRule) else FractileRule()
-    scenarios = findings.scenarios_for(fit, how, fractile_conditioning(how) | how.conditioning, seed)
+    scenarios = findings.scenarios_for(
+        fit, how, fractile_conditioning(how) | how.conditioning, seed
+    )
     part, start = scenarios.part, scenarios.run(("f", 0.0))
     year, tac = part.first_year + 1, _tac(scenarios, rule)
     plain = rule.replace(catch_fractile=0.5, biomass_fractile=0.5, f_fractile=0.5)
@@ -54,16 +58,25 @@ def advice_by_production(fit: Fit, points: Any, how: AdviceSettings, seed: int) 
     table = findings.scenario_table(scenarios, goals, how)
     history = pd.concat(
         [
-            findings.series("catch", fit.stock.years, np.where(
-                np.isnan(fit.stock["catch"]), np.median(part.draws["catch"], 0), fit.stock["catch"]
-            )),
+            findings.series(
+                "catch",
+                fit.stock.years,
+                np.where(
+                    np.isnan(fit.stock["catch"]),
+                    np.median(part.draws["catch"], 0),
+                    fit.stock["catch"],
+                ),
+            ),
             findings.fitted_series(fit, "b_bmsy", "f_fmsy"),
             findings.series("b_bmsy", [year - 1], start["b_bmsy"].values[:, :1]),
         ]
     ).sort_values(["quantity", "year"], ignore_index=True)
     bpa, blim = (levels.split(level)[0] for level in part.settings.limits)
     values = fit.estimates().set_index("quantity")["estimate"][["fmsy", "bmsy", "msy"]].to_dict()
-    basis = dict.fromkeys(values, "Estimated") | {"btrigger": f"{bpa:g} Bmsy", "blim": f"{blim:g} Bmsy"}
+    basis = dict.fromkeys(values, "Estimated") | {
+        "btrigger": f"{bpa:g} Bmsy",
+        "blim": f"{blim:g} Bmsy",
+    }
     values |= {"btrigger": bpa * values["bmsy"], "blim": blim * values["bmsy"]}
     known = {"f_fmsy": {"fmsy": 1.0}, "b_bmsy": {"bmsy": 1.0, "btrigger": bpa, "blim": blim}}
     doubts = [*missed_intermediate(start)]
@@ -72,7 +85,13 @@ def advice_by_production(fit: Fit, points: Any, how: AdviceSettings, seed: int) 
         doubts.append("The fit has no uncertainty, so the fractiles add little or no caution.")
     with warnings.catch_warnings(action="ignore", category=BayesfishWarning):  # It is among those.
         first = how.intermediate or {"f": STATUS_QUO}
-        matrix = kobe_matrix(scenarios.om, catches=_catches(tac, values["msy"]), intermediate=first, years=11, seed=seed)
+        matrix = kobe_matrix(
+            scenarios.om,
+            catches=_catches(tac, values["msy"]),
+            intermediate=first,
+            years=11,
+            seed=seed,
+        )
     return Findings(
         kind="production",
         name=fit.stock.name,
@@ -98,8 +117,11 @@ def _tac(scenarios: Scenarios, rule: FractileRule) -> float:
     start, rule = scenarios.run(("f", 0.0)), rule.replace(sd=0)
     b = start["b_bmsy"].values[None, :, ADVICE]
     multiplier = rule._multiplier(b, start["f_fmsy"].values[None, :, INTERMEDIATE]).item()
+    level: levels.Level
     if np.isnan(multiplier):
-        level = rule._share_of_fmsy(b).item() * scenarios.om._point(scenarios.part, "fmsy", True).item()
+        level = (
+            rule._share_of_fmsy(b).item() * scenarios.om._point(scenarios.part, "fmsy", True).item()
+        )
     else:
         level = levels.join(multiplier, SAME_F)
     catch = scenarios.run(("f", level))["catch"].values[:, ADVICE]
@@ -117,8 +139,12 @@ def _basis(rule: FractileRule, b: np.ndarray, year: int) -> str:
     where += f" at its {rule.biomass_fractile:.0%} quantile" * (rule.biomass_fractile != 0.5)
     if seen < rule.closure:
         return f"{where}, which is below Blim, so the fishery is closed."
-    target = "Fmsy" if seen >= rule.trigger else "Fmsy cut in proportion to biomass below MSY Btrigger"
-    return f"{where}. The advice is the {rule.catch_fractile:.0%} quantile of the catch at {target}."
+    target = (
+        "Fmsy" if seen >= rule.trigger else "Fmsy cut in proportion to biomass below MSY Btrigger"
+    )
+    return (
+        f"{where}. The advice is the {rule.catch_fractile:.0%} quantile of the catch at {target}."
+    )
 
 
 def _assumptions(start: Any, how: AdviceSettings) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import seaborn as sns
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from bayesfish.assess.fit import Fit
@@ -89,7 +89,7 @@ def kobe_matrix(table: pd.DataFrame, *, stock: Stock | None = None) -> Figure:
     table = as_table(table, ("catch", "year", *CHANCES), "bf.kobe_matrix")
     table = table[table["year"].isin(spread(np.unique(table["year"]), 16))]
     figure, axes = panels(3, 1, 0.8 + 0.2 * table["catch"].nunique(), left=1.0)
-    colours = sns.light_palette(BLUE, as_cmap=True)
+    colours = LinearSegmentedColormap.from_list("chance", ["#eff2f5", BLUE])
     for ax, (column, title) in zip(axes, CHANCES.items(), strict=True):
         grid = table.pivot_table(column, "catch", "year")
         ax.pcolormesh(grid, cmap=colours, vmin=0, vmax=1, edgecolors="white", linewidth=0.5)

@@ -74,11 +74,11 @@ def own_variables(fit: Fit, names: Sequence[str] | None = None) -> Figure:
         x, bands = dims[0], dict(zip(_BAND, fit._band(name, 0.9), strict=True))
         along = {x: fit.posterior[x].values}
         if len(dims) == 1:
-            canvas.ribbon(ax, along | bands, x=x)
+            canvas.ribbon(ax, along | bands, x=str(x))
         for number, a in enumerate(spread(np.arange(len(fit.stock.ages)), 3) if dims[1:] else ()):
             rows = along | {key: values[:, a] for key, values in bands.items()}
             style = canvas.line_style(number) | {"shade": 0.12}
-            canvas.ribbon(ax, rows, f"Age {fit.stock.ages[a]}", **style)
+            canvas.ribbon(ax, rows, f"Age {fit.stock.ages[a]}", **style)  # type: ignore[arg-type]
         label(ax, name, str(x).capitalize())
     return canvas.with_legend(figure)
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -141,8 +140,7 @@ def quadrants(ax: Axes, status: Status) -> tuple[float, float]:
 def _margin(ax: Axes, along: str, draws: np.ndarray, end: float) -> None:
     inside = spread(draws[draws < end], 2000)
     if len(inside) > 1:
-        look = {"color": BLUE, "fill": True, "gridsize": 150, "warn_singular": False}
-        sns.kdeplot(**{along: inside}, ax=ax, clip=(0, end), **look)
+        canvas.density(ax, inside, along=along, color=BLUE)
     ax.set(**{f"{along}lim": (0, end)})
     ax.set_axis_off()
 

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import seaborn as sns
 from matplotlib.figure import Figure
 
 from bayesfish import diagnose
@@ -175,6 +174,7 @@ def compare(table: pd.DataFrame) -> Figure:
     canvas.guide(ax, x=0)
     canvas.name_rows(ax, table["model"], 32)
     score = "AIC above" if "aic" in table else "Expected log predictive density below"
+    score = "Interval score above" if "interval_score" in table else score
     label(ax, "Models compared", f"{score} the best model's")
     return canvas.with_legend(figure)
 
@@ -217,7 +217,7 @@ def _surface(table: pd.DataFrame, x: str, y: str) -> Figure:
     figure, axes = panels(len(parts), 3, 3.6 if len(parts) == 1 else 2.5)
     # Half of chi-squared with two degrees of freedom is -log(1 - confidence).
     levels = {"50%": np.log(2), "90%": np.log(10), "99%": np.log(100), "99.99%": np.log(1e4)}
-    colours = sns.color_palette("Blues_r", len(levels) + 1)[:-1]
+    colours = canvas.ordered_colours(len(levels), "Blues_r")
     for ax, (part, rows) in zip(axes, parts.items(), strict=True):
         grid = rows.pivot_table("delta", y, x, dropna=False)
         if min(grid.shape) > 1 and grid.notna().any().any():

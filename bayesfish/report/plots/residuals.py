@@ -97,11 +97,27 @@ def residuals(fit: Fit | pd.DataFrame, runs: pd.DataFrame | None = None) -> Figu
 
 @styled
 def residual_bubbles(fit: Fit | pd.DataFrame) -> Figure:
-    """Standardised residuals by age and year, for a fit or a table of its residuals."""
-    table = fit.residuals() if isinstance(fit, Fit) else fit
-    table = as_table(table, _COLUMNS[:-1], "Fit.residuals").dropna(subset=["age", "standardized"])
-    if table.empty:
+    """Standardised residuals by age and year; for a state-space fit, one step ahead.
+
+    It takes a fit, or a table such as that of `bf.diagnose.one_step_residuals`.
+    """
+    table = diagnose.residuals(fit) if isinstance(fit, Fit) else fit
+    table = as_table(table, (*_COLUMNS[:3], "standardized"), "Fit.residuals")
+    if (table := table.dropna(subset=["age", "standardized"])).empty:
         raise InputError("No observation is by age. Draw these with bf.plot.residuals.")
+    return _bubbles(table, "Observed above fitted", "Observed below fitted")
+
+
+@styled
+def process_residuals(fit: Fit | pd.DataFrame) -> Figure:
+    """The shocks to numbers and F by age and year, as `bf.diagnose.process_residuals` has them."""
+    table = diagnose.process_residuals(fit) if isinstance(fit, Fit) else fit
+    table = as_table(table, ("process", "year", "age"), "bf.diagnose.process_residuals")
+    table = table.assign(source=table["process"].map(sentence))
+    return _bubbles(table, "Above the expected", "Below the expected")
+
+
+def _bubbles(table: pd.DataFrame, above: str, below: str) -> Figure:
     groups = table.groupby("source", sort=False)
     height = float(np.clip(0.9 + 0.16 * table["age"].nunique(), 1.9, 4.5))
     figure, axes = panels(len(groups), 1, height)
@@ -119,7 +135,7 @@ def residual_bubbles(fit: Fit | pd.DataFrame) -> Figure:
         )
         for x, words in ((0.9, "1 sd"), (0.972, "3 sd")):
             ax.text(x, top, words, size=7.5, ha="right", va="center", **key)
-    for colour, name in ((BLUE, "Observed above fitted"), (ORANGE, "Observed below fitted")):
+    for colour, name in ((BLUE, above), (ORANGE, below)):
         canvas.dots(axes[0], [], [], name, color=colour, markersize=7)
     return canvas.with_legend(figure)
 

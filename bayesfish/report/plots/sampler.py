@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import seaborn as sns
 from matplotlib.figure import Figure
 from scipy import fft
 
@@ -121,8 +120,7 @@ def energy(fit: Fit) -> Figure:
     figure, (ax,) = panels(1, height=2.0)
     shown = {"Energy": levels - levels.mean(), "Change of energy": np.diff(levels)}
     for colour, (name, values) in zip((BLUE, ORANGE), shown.items(), strict=True):
-        look = {"color": colour, "fill": True, "gridsize": 100, "warn_singular": False}
-        sns.kdeplot(x=spread(values.ravel(), 2000), ax=ax, label=name, **look)
+        canvas.density(ax, spread(values.ravel(), 2000), name, color=colour)
     label(ax, "Energy", "Energy about its mean", "Density")
     return canvas.with_legend(figure)
 

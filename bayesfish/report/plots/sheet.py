@@ -110,7 +110,10 @@ def _finish(ax: Axes, title: str, y: str, x: str = "Year") -> None:
 
 
 def _catches(ax: Axes, parts: dict[str, pd.DataFrame], sheet: Findings) -> None:
-    parts, below = {n: rows for n, rows in parts.items() if n != "discards" or rows["estimate"].any()}, 0
+    parts, below = (
+        {n: rows for n, rows in parts.items() if n != "discards" or rows["estimate"].any()},
+        0,
+    )
     for (name, rows), colour in zip(parts.items(), (BLUE, ORANGE), strict=False):
         words = name_of(name) if len(parts) > 1 else None
         ax.bar(rows["year"], rows["estimate"], 0.8, bottom=below, color=colour, label=words)

@@ -10,12 +10,14 @@ import xarray as xr
 from bayesfish.assess.fit import ESTIMATES, Fit
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
+from bayesfish.project.eqsim.result import EqSim
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.report.contents import Contents
 from bayesfish.report.page import Block, Heading, Items, Picture, Table, Verdict
 from bayesfish.report.plots import biology, fleets, history, reference, refits
+from bayesfish.report.plots import sheet as sheet_plots
 from bayesfish.report.plots.inputs import unused
-from bayesfish.report.sections import own
+from bayesfish.report.sections import own, sheet
 from bayesfish.report.sections.tables import frame_table, with_interval
 from bayesfish.report.wording import (
     interval,
@@ -76,7 +78,11 @@ def blocks(contents: Contents) -> Iterator[Block]:
         )
     yield from own.blocks(fit)
     if "ssb" in fit.posterior and isinstance(contents.operating_model, OperatingModel):
-        yield from _reference_points(contents.operating_model, fit.stock, truth)
+        yield Heading("Reference points")
+        if contents.points:
+            yield from _stochastic_points(contents.points)
+        else:
+            yield from _reference_points(contents.operating_model, fit.stock, truth)
 
 
 def comparisons(contents: Contents) -> Iterator[Block]:
@@ -176,8 +182,35 @@ def _recent(fit: Fit) -> Table:
     return Table(f"The last years{limits}.", header, rows)
 
 
+def _stochastic_points(points: EqSim) -> Iterator[Block]:
+    yield Items(points.notes)
+    yield Picture(
+        sheet_plots.eqsim(points),
+        "The stock at stochastic equilibrium",
+        "The stock-recruit curves, and what a steady F would give in the long run, with recruits "
+        "and the errors of advice varying from year to year.",
+    )
+    table = points.table()
+    yield sheet.points(table.assign(basis=table["point"].map(points.basis)), points.stock)
+    yield _by_curve(points.by_curve(), points.stock)
+
+
+def _by_curve(table: pd.DataFrame, stock: Stock) -> Table:
+    names = "fmsy", "msy", "bmsy"
+    rows = [
+        [
+            sentence(row["curve"]) + " (used)" * row["used"],
+            *(number(row[name]) for name in names),
+            "No: an extrapolation" if row["extrapolated"] else "Yes",
+        ]
+        for row in table.to_dict("records")
+    ]
+    header = [with_unit(name, stock) for name in ("fmsy", "msy", "ssbmsy")]
+    caption = "How the MSY points move with the stock-recruit curve, before any cap on Fmsy."
+    return Table(caption, ["Curve", *header, "Within the data"], rows, "lrrrl")
+
+
 def _reference_points(model: OperatingModel, stock: Stock, truth: Any) -> Iterator[Block]:
-    yield Heading("Reference points")
     if model.notes:
         yield Items(model.notes)
     yield Picture(
@@ -204,6 +237,7 @@ def _reference_points(model: OperatingModel, stock: Stock, truth: Any) -> Iterat
             for row in table.to_dict("records")
         ],
     )
+    yield _by_curve(model.by_curve(), stock)
 
 
 def _side_by_side(fits: dict[str, Fit]) -> Table:

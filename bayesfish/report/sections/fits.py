@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from bayesfish import diagnose
+from bayesfish.diagnose.state_residuals import has_states
 from bayesfish.report.contents import Contents
 from bayesfish.report.page import Block, Heading, Picture, Text
 from bayesfish.report.plots import residuals
@@ -17,6 +18,8 @@ def blocks(contents: Contents) -> Iterator[Block]:
     if fit.method == "ensemble":
         yield Text("An ensemble has no residuals of its own. See the report of each member.")
         return
+    if fit.method == "given":
+        return
     table = contents.table("residuals")
     table = diagnose.residuals(fit) if table is None else table
     if table.empty:
@@ -25,6 +28,15 @@ def blocks(contents: Contents) -> Iterator[Block]:
     yield from _observations(table, contents.table("predictive_intervals"))
     yield Heading("Residuals")
     yield from _residuals(contents, table)
+    if has_states(fit):
+        shocks = contents.table("process_residuals")
+        yield Picture(
+            residuals.process_residuals(fit if shocks is None else shocks),
+            "Process residuals",
+            "The yearly shocks to the numbers and to F in one draw, in standard deviations. A "
+            "patch of one colour in the numbers means fish that came or went for no recorded "
+            "reason.",
+        )
     if len(deviations := diagnose.process_deviations(fit)):
         yield Picture(
             residuals.process_deviations(deviations),
@@ -84,10 +96,13 @@ def _residuals(contents: Contents, table: pd.DataFrame) -> Iterator[Block]:
             runs,
         )
     if table["age"].notna().any():
+        ahead = contents.fit is not None and has_states(contents.fit)
         yield Picture(
             residuals.residual_bubbles(table),
-            "Residuals by age and year",
-            "Areas are in standard deviations. One colour down a column is a year effect, along "
+            f"{'One-step-ahead residuals' if ahead else 'Residuals'} by age and year",
+            "Each observation is set against its prediction from those before it. "
+            * ahead
+            + "Areas are in standard deviations. One colour down a column is a year effect, along "
             "a row a misfit of selectivity, and along a diagonal a cohort that was misjudged.",
         )
     reading = (

@@ -74,6 +74,8 @@ def _inline(value: Any) -> str:
 
 def _method(fit: Fit) -> str:
     found, sizes = fit.statistics, fit.posterior.sizes
+    if fit.method == "given":
+        return "No model was fitted. The numbers and F are those of the data files."
     words = f"The method is {method_name(fit.method)}"
     if "parameters" in found:
         words += f", with {counted(found['parameters'], 'parameter')}"

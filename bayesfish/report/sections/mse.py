@@ -87,9 +87,12 @@ def blocks(contents: Contents) -> Iterator[Block]:
 
 
 def _design(result: MSEResult) -> Iterator[Block]:
+    several = len(result.procedures) > 1
     words = (
-        f"{counted(len(result.procedures), 'procedure')} met the same {result.iterations:,} "
-        f"futures over {spans(result.years)}, with the seed {result.seed}."
+        f"{'Each' if several else 'The'} procedure was tested on {result.iterations:,} simulated "
+        f"futures of the stock, for {spans(result.years)}. "
+        + "The random numbers were the same for all of them, so the comparison is fair. " * several
+        + f"The seed was {result.seed}."
     )
     if len(result.operating_models) > 1:
         weights = [(case, result.weights[case]) for case in result.operating_models]

@@ -70,9 +70,16 @@ def blocks(sheet: Findings) -> Iterator[Block]:
 
 def tables(sheet: Findings) -> dict[str, Table]:
     """By the names that they have in the workbook."""
-    found = {"Calculation": _terms(sheet)} if sheet.kind == "index" else {"Catch scenarios": scenarios(sheet)}
+    found = (
+        {"Calculation": _terms(sheet)}
+        if sheet.kind == "index"
+        else {"Catch scenarios": scenarios(sheet)}
+    )
     found |= {"Status": _status(sheet), "Assumptions": _assumptions(sheet)}
-    found |= {"Reference points": points(sheet.points, sheet._stock), "Comparison": _comparison(sheet)}
+    found |= {
+        "Reference points": points(sheet.points, sheet._stock),
+        "Comparison": _comparison(sheet),
+    }
     if sheet.kobe_matrix is not None:
         found["Kobe matrix"] = _kobe(sheet, sheet.kobe_matrix)
     return {name: table for name, table in found.items() if table.rows}
@@ -82,10 +89,18 @@ def headline(sheet: Findings) -> Banner:
     unit, rule = _unit(sheet), sheet._extras.get("rule")
     when = "" if sheet.year is None else f" in {sheet.year}"
     if rule is not None and rule.holds == 2:
-        when = " in each of the next two years" if not when else f" in each of {sheet.year} and {(sheet.year or 0) + 1}"
+        when = (
+            " in each of the next two years"
+            if not when
+            else f" in each of {sheet.year} and {(sheet.year or 0) + 1}"
+        )
     words = f"Catches{when} should be no more than {amount(sheet.catch)}{unit}"
     detail = [sheet.basis]
-    if sheet.catch and "discards" in sheet.options and sheet.options["discards"][0] > 0.005 * sheet.catch:
+    if (
+        sheet.catch
+        and "discards" in sheet.options
+        and sheet.options["discards"][0] > 0.005 * sheet.catch
+    ):
         landings = amount(sheet.options["landings"][0])
         detail.append(f"If discarding stays as it is, that means landings of {landings}{unit}.")
     for row in sheet.comparison.itertuples() if sheet.catch else ():
@@ -119,7 +134,11 @@ def scenarios(sheet: Findings) -> Table:
         "biomass_change": (f"{size} change (%)", change, True),
         "tac_change": ("TAC change (%)", change, True),
         "advice_change": ("Advice change (%)", change, True),
-        "catch_change": ("Catch change (%)", change, not {"tac_change", "advice_change"} & {*table}),
+        "catch_change": (
+            "Catch change (%)",
+            change,
+            not {"tac_change", "advice_change"} & {*table},
+        ),
         "p_below_blim": (f"Below Blim in {year + 1}", percent, True),
     }
     shown = {name: how for name, how in columns.items() if how[2] and name in table}
@@ -140,7 +159,9 @@ def scenarios(sheet: Findings) -> Table:
 def points(table: pd.DataFrame, stock: Any) -> Table:
     """From `point, value, basis`. A point that only repeats another is left out."""
     values = dict(zip(table["point"], table["value"], strict=True))
-    repeats = {n for n, o in (("fp05", "fpa"), ("fmsy_uncapped", "fmsy")) if values.get(n) == values.get(o)}
+    repeats = {
+        n for n, o in (("fp05", "fpa"), ("fmsy_uncapped", "fmsy")) if values.get(n) == values.get(o)
+    }
     basis = dict(zip(table["point"], table["basis"], strict=True))
     if "fp05" in repeats and basis.get("fpa") == "Fp.05":
         basis["fpa"] = f"Fp.05: {basis['fp05'][0].lower()}{basis['fp05'][1:]}"
@@ -163,25 +184,45 @@ def _status(sheet: Findings) -> Table:
     names = {"fbar": "F", "f_fmsy": "F", "b_bmsy": "Biomass"}
     for (quantity, point), own in sheet.status.groupby(["quantity", "point"], sort=False):
         marks = {
-            row.year: Mark("above" if row.estimate > row.level else "below" if row.estimate < row.level else "at", row.met)
+            row.year: Mark(
+                "above"
+                if row.estimate > row.level
+                else "below"
+                if row.estimate < row.level
+                else "at",
+                row.met,
+            )
             for row in own.itertuples()
         }
         title = f"{names.get(quantity) or name_of(quantity)} against {point_name(point)}"
         rows.append([title, *(marks.get(year, "") for year in years)])
-    header = [str(year) if sheet.year else f"Last{year or '':}".replace("-", f" {MINUS} ") for year in years]
-    return Table("The state of the stock and the fishery.", ["", *header], rows, "l" * (len(years) + 1))
+    header = [
+        str(year) if sheet.year else f"Last{year or '':}".replace("-", f" {MINUS} ")
+        for year in years
+    ]
+    return Table(
+        "The state of the stock and the fishery.", ["", *header], rows, "l" * (len(years) + 1)
+    )
 
 
 def _assumptions(sheet: Findings) -> Table:
     rows = [
-        [f"{with_unit(row.quantity, sheet._stock) if row.quantity != 'fbar' else 'F'}, {row.year}", _value(row.quantity, row.value), row.basis]
+        [
+            ("F" if row.quantity == "fbar" else with_unit(row.quantity, sheet._stock))
+            + f", {row.year}",
+            _value(row.quantity, row.value),
+            row.basis,
+        ]
         for row in sheet.assumptions.itertuples()
     ]
     return Table("Assumptions for the intermediate year.", ["", "Value", "Basis"], rows, "lrl")
 
 
 def _comparison(sheet: Findings) -> Table:
-    rows = [[sentence(r.against), amount(r.value), change(r.change)] for r in sheet.comparison.itertuples()]
+    rows = [
+        [sentence(r.against), amount(r.value), change(r.change)]
+        for r in sheet.comparison.itertuples()
+    ]
     return Table(f"The advice of {amount(sheet.catch)} against:", ["", "Value", "Change (%)"], rows)
 
 
@@ -197,7 +238,10 @@ def _kobe(sheet: Findings, matrix: pd.DataFrame) -> Table:
     grid = matrix.pivot_table("p_green", "catch", "year").iloc[:, [1, 2, 3, 5, 7, 10]]
     capped = matrix.groupby("catch")["p_capped"].max() > 0.05
     rows = [
-        [amount(catch) + " (advice)" * (catch == sheet.catch) + " *" * int(capped[catch]), *map(percent, shares)]
+        [
+            amount(catch) + " (advice)" * (catch == sheet.catch) + " *" * int(capped[catch]),
+            *map(percent, shares),
+        ]
         for catch, *shares in grid.itertuples()
     ]
     caption = "Kobe II matrix: the chance that B ≥ Bmsy and F ≤ Fmsy, under a constant catch."

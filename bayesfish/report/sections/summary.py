@@ -12,7 +12,7 @@ from bayesfish.errors import InputError
 from bayesfish.report.contents import Contents
 from bayesfish.report.page import Banner, Block, Card, Cards, Items, Picture, Table, Verdict
 from bayesfish.report.plots import history
-from bayesfish.report.sections import mse
+from bayesfish.report.sections import mse, sheet
 from bayesfish.report.status import Status
 from bayesfish.report.wording import counted, interval, name_of, number, percent, unit_of
 
@@ -25,11 +25,16 @@ def blocks(contents: Contents) -> Iterator[Block]:
         yield from mse.conclusions(contents)
         return
     scorecard = _checks(fit, contents.first("Examination"))
-    doubts = fit.warnings + contents.doubts
+    doubts = fit.warnings + contents.misfits + contents.doubts
     doubts += tuple(text for one in contents.all("Forecast").values() for text in one.warnings)
-    trusted = not (scorecard["verdict"] == "fail").any()
+    trusted = not (contents.misfits or (scorecard["verdict"] == "fail").any())
     yield _status(fit, contents.status, trusted, weak_points=bool(contents.doubts))
-    yield _trust(fit, scorecard, len(doubts))
+    if fit.method == "given":
+        yield Banner("Trust", "The assessment was made elsewhere", " ".join(fit.notes), "")
+    else:
+        yield _trust(fit, scorecard, len(doubts))
+    if (advice := contents.first("Advice")) is not None:
+        yield sheet.headline(advice)
     yield from mse.conclusions(contents)
     if doubts:
         yield Items(doubts, "warn" if fit.converged else "fail")
@@ -43,7 +48,8 @@ def blocks(contents: Contents) -> Iterator[Block]:
         f"Dots are the observed catch, {dots}."
         + (" The dashed line is the truth." if contents.truth else ""),
     )
-    yield _scorecard(scorecard)
+    if fit.method != "given":
+        yield _scorecard(scorecard)
 
 
 def _checks(fit: Fit, examination: Examination | None) -> pd.DataFrame:
@@ -170,7 +176,7 @@ def _scorecard(scorecard: pd.DataFrame) -> Table:
         "only a guide. A check that was not run says nothing about the fit.",
         ("Check", "Value", "Threshold", "Verdict", "What to try next"),
         rows,
-        "lrrlw",
+        "nrllw",
     )
 
 

@@ -1,0 +1,86 @@
+"""The step that finds the stochastic reference points, and writes the advice sheet."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from bayesfish._checks import together
+from bayesfish.assess.fit import Fit
+from bayesfish.data.stock import Stock
+from bayesfish.errors import InputError
+from bayesfish.project.category3 import Category3Rule
+from bayesfish.project.eqsim.procedure import eqsim, require_ages
+from bayesfish.project.eqsim.settings import EqSimSettings
+from bayesfish.project.sheet.findings import AdviceSettings
+from bayesfish.study.assessment import Assessment, one_step
+from bayesfish.study.request import Request
+from bayesfish.study.settings import Table
+from bayesfish.study.work import Work
+
+
+def needs_a_fit(request: Request) -> bool:
+    """Not where a rule for an index is all that the study asks for."""
+    study = request.study
+    with request.at("advice"):
+        by_index = isinstance(AdviceSettings(**study.advice or {}).rule, Category3Rule)
+    return not by_index or bool(study.model or study.diagnostics or study.forecast or study.mse)
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """`points` and `advice` are the study's tables, or None where it wants no such thing."""
+
+    stock: Stock
+    points: Table | None
+    advice: Table | None
+
+    @classmethod
+    def plan(cls, request: Request, stock: Stock | None, base: Assessment | None) -> Self:
+        study = request.study
+        if stock is None:
+            raise InputError(f"{request.label}: [reference_points] and [advice] need [data].")
+        has_ages, points = base is not None and base.has_ages, study.reference_points
+
+        def check_points() -> None:
+            with request.at("reference_points"):
+                if points is not None:
+                    require_ages(has_ages)
+                    EqSimSettings(**points)
+
+        def check_advice() -> Any:
+            with request.at("advice"):
+                return AdviceSettings(**study.advice or {}).rule
+
+        rule = together(check_points, check_advice)[1]
+        if points is None and has_ages and not isinstance(rule, Category3Rule):
+            points = {}
+        if points is not None and (twice := study.operating_model.keys() & {"blim", "bpa"}):
+            raise InputError(
+                f"{request.label}: give `{min(twice)}` as a value under [reference_points], and "
+                "not under [operating_model], so that the whole study has one set of points."
+            )
+        return cls(stock, points, study.advice)
+
+    def run(self, work: Work, fit: Fit | None) -> None:
+        from bayesfish.report.sheet import advise
+
+        points = None
+        if self.points is not None and fit is not None:
+            with one_step(work.progress, "Finding the reference points"):
+                points = work.found["points"] = eqsim(fit, seed=work.seed, **self.points)
+            work.shown.append(points)
+            work.table("ices_points", points.table())
+        if self.advice is None:
+            return
+        by_index = isinstance(AdviceSettings(**self.advice).rule, Category3Rule)
+        with one_step(work.progress, "Writing the advice"):
+            given = None if by_index else points
+            sheet = advise(fit or self.stock, given, seed=work.seed, **self.advice)
+            for name in ("advice.html", "advice.xlsx"):
+                work.folder.save(name, sheet)
+            for name, table in sheet._csv().items():
+                if name != "ices_points" or points is None:
+                    work.folder.save(f"{name}.csv", table)
+        work.found["advice"] = sheet
+        work.shown.append(sheet)
+        work.summary["advice"] = {"year": sheet.year, "catch": sheet.catch}
+        work.summary["warnings"] += sheet.warnings
