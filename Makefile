@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test quick examples lint docs bench clean
+.PHONY: demo test quick examples lint docs notebooks bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesfish demo --out results/demo --force
@@ -24,6 +24,10 @@ lint: $(VENV)/.tools
 
 docs: $(VENV)/.tools
 	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/.tools
+	$(call install,".[notebooks]")
+	PATH="$(abspath $(BIN)):$$PATH" jupytext --to ipynb --execute $(patsubst %.ipynb,%.py,$(wildcard case_studies/*/notebook.ipynb))
 
 bench: $(VENV)/.installed
 	$(BIN)/python benchmarks/speed.py

@@ -3,6 +3,7 @@ site_description: Bayesian fish stock assessment and management strategy evaluat
 theme:
   name: readthedocs
   highlightjs: false
+exclude_docs: figures.py
 use_directory_urls: false
 extra_css: [manual.css]
 markdown_extensions: [tables, fenced_code]

@@ -9,10 +9,12 @@ The league is six stocks of a study by ICES's methods group, which fitted SAM an
 
 import argparse
 import os
+import sys
 import time
 import tomllib
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -41,6 +43,8 @@ OTHERS = {
     "hake": {"stock": "hake/hakeGSA7.rda", "indices": "hake/hakeGSA7.idx.rda"},
     "saithe": {},
 }
+# A quarter of the work. These refits miss the limits on ESS, so they are not counted.
+SHORT = {"chains": 2, "tune": 150, "draws": 300, "max_draws": 300}
 GROUPS = {"league": list(PUBLISHED), "others": list(OTHERS)}
 
 
@@ -58,15 +62,19 @@ def score(options: argparse.Namespace, name: str) -> dict[str, object]:
     else:
         fit = model.sample(stock, seed=options.seed, cores=1 if options.workers > 1 else None)
     row = {"stock": name, "seconds": time.perf_counter() - began, "unconverged": 1 - fit.converged}
+    row |= {"ess": fit.statistics["ess_min"]} if options.method == "nuts" else {}
+    if options.short and options.method == "nuts":
+        fit = replace(fit, _options=SHORT)
     if options.years:
         hidden = bf.diagnose.holdout(fit, stock.years[-options.years :], seed=options.seed)
         row |= {"n": len(hidden)} | {k: hidden.attrs[k] for k in ("coverage", "interval_score")}
-        row["unconverged"] += not hidden.attrs["converged"]
+        row["unconverged"] += not (hidden.attrs["converged"] or options.short)
     if options.peels:
         peels = bf.diagnose.retrospective(fit, options.peels, seed=options.seed)
         ssb = bf.diagnose.mohns_rho(peels).set_index("quantity").loc["ssb"]
         row |= {"rho": ssb["rho"], "held": ssb["held"]}
-        row["unconverged"] += ssb["unconverged"]
+        row["unconverged"] += 0 if options.short else ssb["unconverged"]
+    print(row, file=sys.stderr, flush=True)
     names = ("sam_coverage", "sam_score", "sam_rho", "wham_rho")
     return row | dict(zip(names, PUBLISHED.get(name, [np.nan] * 4), strict=True))
 
@@ -91,6 +99,7 @@ def main() -> None:
     )
     parser.add_argument("--years", type=int, default=3)
     parser.add_argument("--peels", type=int, default=7)
+    parser.add_argument("--short", action="store_true", help="refit with two short chains")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--workers", type=int, default=1, help="stocks that run side by side")
     options = parser.parse_args()

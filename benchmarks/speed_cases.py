@@ -28,8 +28,8 @@ def plaice() -> tuple[bf.CatchAtAge, bf.Stock]:
     return bf.model("a4a", **TUTORIAL), bf.datasets.load("plaice")
 
 
-def swordfish() -> tuple[bf.SurplusProduction, bf.Stock]:
-    return bf.model("production"), bf.datasets.load("swordfish")
+def swordfish(q_drift: float | None = 0) -> tuple[bf.SurplusProduction, bf.Stock]:
+    return bf.model("production", q_drift=q_drift), bf.datasets.load("swordfish")
 
 
 def sampling_rate(model, stock, seed: int) -> float:
@@ -143,6 +143,54 @@ def large_fit(seed: int) -> float:
     return time.perf_counter() - began
 
 
+def extended_plaice():
+    """The default spline model, with a tagging estimate of F."""
+    import pymc as pm
+
+    def tagging(graph, stock):
+        if 2010 in stock.years:
+            f = graph["fbar"][stock.years.searchsorted(2010)]
+            pm.Normal("tagging", pm.math.log(f), 0.1, observed=np.log(0.22))
+
+    return bf.model("catch-at-age").extend(tagging), bf.datasets.load("plaice")
+
+
+def extended_fit(seed: int) -> float:
+    model, stock = extended_plaice()
+    if not (fit := model.sample(stock, seed=seed)).converged:
+        raise SystemExit(fit.warnings[0])
+    return fit.statistics["ess_min"]
+
+
+def extended_peels(seed: int) -> float:
+    model, stock = extended_plaice()
+    fit = model.sample(stock, seed=seed)
+    return seconds(lambda: bf.diagnose.retrospective(fit, peels=5, seed=seed))
+
+
+def sam(seed: int) -> float:
+    model, stock = bf.model("sam"), bf.datasets.load("cod")
+    model.optimize(bf.simulate_stock(seed=seed, years=10, ages=4).stock, seed=seed, draws=2)
+    return seconds(lambda: model.optimize(stock, seed=seed))
+
+
+def sam_loop(seed: int) -> float:
+    """Minutes for 1,000 iterations, as 25 times those of 40."""
+    om, small = conditioned(bf.model("sam").optimize(bf.datasets.load("cod"), seed=seed), 40, seed)
+    procedure = bf.Procedure(estimator="sam", rule=bf.ICESRule())
+    return 25 * mse_seconds(om, procedure, 20, seed, small) / 60
+
+
+def state_gradient(seed: int, years: int) -> float:
+    """Microseconds, in the sampler's coordinates."""
+    stock = bf.simulate_stock(seed=seed, years=years, ages=6, indices=1, survival_sd=0.1).stock
+    space = bf.model("state-space")._problem(stock).space(np.random.default_rng(seed))
+    density, point = space.log_density, space.center
+    return 1000 * np.median(
+        [seconds(lambda: [density(point) for _ in range(1000)]) for _ in range(3)]
+    )
+
+
 def jags(seed: int) -> float:
     from production_jags import ess_per_second
 
@@ -153,6 +201,9 @@ CASES = {
     "plaice": lambda seed: sampling_rate(*plaice(), seed),
     "plaice_pymc": lambda seed: pymc_rate(*plaice(), seed, from_mode=True),
     "swordfish": lambda seed: sampling_rate(*swordfish(), seed),
+    "swordfish_drifting": lambda seed: sampling_rate(*swordfish(None), seed),
+    "cod": lambda seed: sampling_rate(bf.model("state-space"), bf.datasets.load("cod"), seed),
+    "extended": lambda seed: sampling_rate(*extended_plaice(), seed),
     "swordfish_pymc": lambda seed: pymc_rate(*swordfish(), seed, from_mode=False),
 } | {
     case.__name__: case
@@ -166,6 +217,11 @@ CASES = {
         gradient,
         large_fit,
         jags,
+        extended_fit,
+        extended_peels,
+        sam,
+        sam_loop,
+        state_gradient,
     )
 }
 

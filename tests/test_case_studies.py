@@ -1,6 +1,5 @@
 import ast
 import re
-import tomllib
 from pathlib import Path
 
 import jupytext
@@ -21,9 +20,9 @@ def study(request):
 
 @pytest.fixture
 def local_data(study, shared, monkeypatch):
-    """Points `bf.datasets` at the real stock that a study needs, so that none is downloaded."""
-    if name := tomllib.loads((study / "study.toml").read_text()).get("data", {}).get("dataset"):
-        monkeypatch.setenv("BAYESFISH_DATA", str(shared(f"data/{name}").parent))
+    """Points `bf.datasets` at the real stocks, so that none is downloaded."""
+    if "bf.datasets" in (study / "notebook.py").read_text():
+        monkeypatch.setenv("BAYESFISH_DATA", str(shared("data")))
 
 
 def code_cells(study):
@@ -31,6 +30,7 @@ def code_cells(study):
     return [ast.parse(cell.source) for cell in cells if cell.cell_type == "code"]
 
 
+@pytest.mark.parametrize("study", [path.parent for path in sorted(ROOT.glob("*/study.toml"))])
 def test_the_study_file_is_accepted(study, local_data):
     plan = make_plan(open_request([study / "study.toml"], {}))
     assert plan.study.mse or plan.study.forecast
@@ -49,6 +49,18 @@ def test_the_notebook_uses_only_the_public_api(study):
         if isinstance(node, ast.Attribute):
             assert not node.attr.startswith("_")
             assert ast.unparse(node.value) != "bf" or node.attr in bf.__all__
+
+
+@pytest.mark.parametrize(
+    "stored", sorted(ROOT.glob("*/notebook.ipynb")), ids=lambda p: p.parent.name
+)
+def test_a_stored_notebook_is_its_source_with_outputs(stored):
+    cells = jupytext.read(stored).cells
+    assert [c.source for c in cells] == [
+        c.source for c in jupytext.read(stored.with_suffix(".py")).cells
+    ]
+    kinds = {output.output_type for cell in cells for output in cell.get("outputs", ())}
+    assert "execute_result" in kinds and "error" not in kinds
 
 
 def test_the_simulated_data_file_is_the_notebooks_stock():

@@ -37,7 +37,9 @@ def my_files(tmp_path, monkeypatch):
 
 @pytest.mark.examples
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
-def test_a_page_runs_with_no_warning_from_a_library(page, my_files):
+def test_a_page_runs_with_no_warning_from_a_library(page, my_files, shared, monkeypatch):
+    if any("dataset" in block for _, block in blocks(page)):
+        monkeypatch.setenv("BAYESFISH_DATA", str(shared("data")))
     names, in_ci = {"__name__": "__main__"}, (ROOT / ".ci/run").read_text().splitlines()
     with warnings.catch_warnings(record=True) as caught:
         for language, block in blocks(page):

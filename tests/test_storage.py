@@ -117,3 +117,10 @@ def test_a_large_fit_is_saved_small_and_comes_back_whole(plaice_fit, tmp_path):
     xr.testing.assert_allclose(loaded, plaice_fit.posterior, rtol=1e-11, atol=0)
     with xr.open_dataset(path, group="posterior") as stored:
         assert set(loaded) - set(stored) == {"numbers", "f", "biomass", "catch"}
+
+
+def test_a_production_fit_of_format_1_is_refitted_with_a_steady_q():
+    fit = bf.load(SAVED / "format-1/fit-production.nc")
+    index = fit.stock.indices[0]
+    two = fit.stock.replace(indices=[index, index.replace(name="another")])
+    assert fit.model.resolve(two).q_drift == 0 < bf.model("production").resolve(two).q_drift

@@ -52,7 +52,7 @@ bf.plot.consistency(stock)
 #
 # ## The fit
 #
-# The default model has no knots to choose. It estimates how smooth F is, and fits a stock-recruit
+# This model has no knots to choose. It estimates how smooth F is, and fits a stock-recruit
 # curve with the rest.
 
 # %%
@@ -117,7 +117,7 @@ bf.plot.prior_sensitivity(examination.tables["prior_sensitivity"])
 # Look at the curve before you trust what follows from it.
 
 # %%
-bf.plot.stock_recruit(bf.condition(fit, seed=1))
+bf.plot.stock_recruit(bf.condition(fit, recruitment="beverton-holt", seed=1))
 
 # %% [markdown]
 # Recruits rise almost in proportion to SSB over all that has been seen, so this curve puts SSBmsy

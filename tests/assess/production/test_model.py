@@ -136,3 +136,21 @@ def test_catch_alone_needs_a_depletion_prior_and_nuts(two_indices):
         bf.model("production").sample(stock, seed=1)
     with pytest.raises(bf.InputError, match="no likelihood"):
         bf.model("production", depletion={49: (0.2, 0.6)}).optimize(stock, seed=1)
+
+
+@pytest.mark.slow
+def test_a_smooth_index_that_drifts_does_not_carry_the_fit():
+    made = bf.simulate_production(seed=1, index_sd=[0.2, 0.2, 0.03], process_sd=0.05)
+    *sound, smooth = made.stock.indices
+    crept = smooth.replace(values=smooth.values * np.exp(-0.03 * made.stock.years))
+    stock, truth = made.stock.replace(indices=[*sound, crept]), made.truth["b_bmsy"].values[-1]
+    steady, fit = (bf.model("production", q_drift=sd).sample(stock, seed=1) for sd in (0, None))
+    errors = [np.log(one.posterior["b_bmsy"].values[..., -1] / truth) for one in (steady, fit)]
+    assert errors[0].max() < 0 < np.quantile(errors[1], 0.999)
+    assert abs(np.median(errors[1])) < 0.6 * abs(np.median(errors[0]))
+
+    # The simulated index goes on from where it has drifted to, and not from its mean q.
+    om = bf.condition(fit, iterations=50, seed=1)
+    np.testing.assert_allclose(
+        np.median(om.history()["last_fitted_index"][:, 2]), crept.values[-1], rtol=0.1
+    )
