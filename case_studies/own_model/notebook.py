@@ -27,7 +27,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 quick = bool(os.environ.get("BAYESFISH_QUICK"))
-M0, M1, B0 = 0.15, 0.55, 300_000
+M0, M1, B0 = 0.15, 0.45, 300_000
 
 # %% [markdown]
 # ## A stock with a known truth
@@ -39,7 +39,7 @@ M0, M1, B0 = 0.15, 0.55, 300_000
 rng = np.random.default_rng(1)
 years, ages = np.arange(1991, 2021), np.arange(1, 7)
 weight, maturity = 0.15 * ages**1.3, np.array([0, 0.3, 0.8, 1, 1, 1])
-f = np.outer(np.interp(years, [1991, 2005, 2020], [0.05, 0.6, 0.1]), [0.3, 0.7, 1, 1, 1, 1])
+f = np.outer(np.interp(years, [1991, 2005, 2020], [0.05, 0.5, 0.1]), [0.3, 0.7, 1, 1, 1, 1])
 numbers, m = np.empty(f.shape), np.empty(f.shape)
 alive = 45_000 * np.exp(-0.17 * (ages - 1)) * np.where(ages == 6, 6, 1)
 for y in range(len(years)):
@@ -101,7 +101,7 @@ bf.plot.series({"Density-dependent M": fit, "Constant M": plain})
 # model is that of the assessment that ignores the effect.
 
 # %%
-settings = {"iterations": 50 if quick else 1000, "blim": 25_000, "seed": 1}
+settings = {"iterations": 50 if quick else 1000, "blim": 30_000, "seed": 1}
 fitted = bf.condition(fit, **settings)
 draws = fitted.history()
 crowding = bf.DensityDependentM(m0=draws["m0"].values, m1=draws["m1"].values, b0=B0)
@@ -109,34 +109,31 @@ worlds = {
     "M responds": fitted.with_relations(crowding),
     "M is constant": bf.condition(plain, **settings),
 }
-bf.plot.stock_recruit(fitted)
+crowding
 
 # %% [markdown]
 # ## What ignoring it costs
 #
 # We tune a constant F as if M were constant, so that SSB falls below Blim with a risk of at most 5%
-# in any year. Then we fish at that F in both worlds.
+# in each year of the second decade. Then we fish at that F in both worlds.
 
 # %%
 rule = bf.Procedure(estimator=bf.Shortcut(), rule=bf.ConstantF(f=0.3))
-tuning = bf.tune(
-    worlds["M is constant"],
-    rule,
-    parameter="f",
-    between=(0.05, 1.2),
-    at_most=0.05,
-    years=20,
-    seed=1,
-)
+later = {"years": 20, "periods": {"later": (2031, 2040)}}
+goal = {"parameter": "f", "between": (0.05, 1.5), "at_most": 0.05, "period": "later"}
+tuning = bf.tune(worlds["M is constant"], rule, seed=1, **goal, **later)
 tuning
 
 # %%
-result = bf.evaluate(worlds, {"Tuned F": tuning.procedure}, years=20, seed=2)
-performance = result.performance().query("statistic in ['risk3', 'catch'] and period == 'all'")
+result = bf.evaluate(worlds, {"Tuned F": tuning.procedure}, seed=2, **later)
+performance = result.performance().query("statistic in ['risk3', 'catch'] and period == 'later'")
 performance[["operating_model", "statistic", "value", "mc_se"]].round(3)
 
 # %%
-bf.plot.robustness(result)
+bf.plot.trajectories(result, operating_model="M is constant")
+
+# %%
+bf.plot.trajectories(result, operating_model="M responds")
 
 # %% [markdown]
 # The F that looks safe under a constant M is not safe where M responds. Fishing lowers the biomass,

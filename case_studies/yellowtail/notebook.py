@@ -18,9 +18,11 @@
 
 # %%
 import os
+import warnings
 
 import bayesfish as bf
 
+warnings.formatwarning = lambda message, *_: f"Warning: {message}\n"  # without the line of code
 quick = bool(os.environ.get("BAYESFISH_QUICK"))
 peels = 2 if quick else 7
 
@@ -81,7 +83,7 @@ ensemble = bf.diagnose.ensemble(fits, dict(ranking[["model", "weight"]].values),
 ensemble
 
 # %%
-forecast = bf.forecast(ensemble, f=0, years=5, seed=1)
+forecast = bf.forecast(ensemble, f=0.2, years=5, seed=1)
 bf.plot.forecast(forecast)
 
 # %%

@@ -49,6 +49,8 @@ def advice(sheet: Findings) -> Figure:
             _recruits(ax, history[name])
         else:
             canvas.ribbon(ax, history[name])
+        if len(history[name]) == 1:
+            ax.set_xlim(sheet.history["year"].min() - 0.5, sheet.history["year"].max() + 0.5)
         levels = sheet.status[sheet.status["quantity"] == name].drop_duplicates("point")
         for level in levels.itertuples():
             canvas.guide(ax, y=level.level, name=point_name(level.point), **_LOOKS[level.point])
@@ -102,6 +104,7 @@ def _finish(ax: Axes, title: str, y: str, x: str = "Year") -> None:
     if count := len(ax.get_legend_handles_labels()[0]):
         ax.set_ylim(0, ax.get_ylim()[1] * (1.13 if count < 4 else 1.24))
         look: dict[str, Any] = {"fontsize": 7.5, "handlelength": 1.6, "columnspacing": 1}
+        look |= {"frameon": True, "edgecolor": "none", "framealpha": 0.9}
         ax.legend(loc="upper right", ncols=min(count, 3), borderaxespad=0, **look)
     if x != "Year":
         ax.set_xlim(0, None)

@@ -106,7 +106,7 @@ def headline(sheet: Findings) -> Banner:
     for row in sheet.comparison.itertuples() if sheet.catch else ():
         side = f"{rounded(abs(100 * row.change))}% {'above' if row.change > 0 else 'below'}"
         side = "the same as" if abs(row.change) < 5e-5 else side
-        detail.append(f"It is {side} the {row.against} ({amount(row.value)}{unit}).")
+        detail.append(f"That catch is {side} the {row.against} ({amount(row.value)}{unit}).")
     if sheet.points["basis"].str.startswith("Proposal").any():
         detail.append("It rests on a proposed Blim, which experts should confirm.")
     words = words if sheet.catch else f"There should be no catch{when}"
