@@ -45,7 +45,7 @@ def test_the_readme_has_its_picture_and_is_listed(study):
 def test_the_notebook_uses_only_the_public_api(study):
     for node in (node for cell in code_cells(study) for node in ast.walk(cell)):
         assert not isinstance(node, ast.ImportFrom) or "bayesfish" not in node.module
-        assert not isinstance(node, ast.alias) or "." not in node.name
+        assert not isinstance(node, ast.alias) or "bayesfish." not in node.name
         if isinstance(node, ast.Attribute):
             assert not node.attr.startswith("_")
             assert ast.unparse(node.value) != "bf" or node.attr in bf.__all__

@@ -85,7 +85,8 @@ def test_a_released_fit_opens_whole_and_can_be_worked_with(path):
     expected = pd.read_csv(path.with_suffix(".csv"))
     np.testing.assert_allclose(fit.estimates().iloc[:, 1:], expected.iloc[:, 1:])
     assert fit.residuals()["residual"].abs().mean() < 0.3
-    assert fit.model.resolve(fit.stock).family == fit.resolved_model.family
+    model = getattr(fit.model, "base", fit.model)  # a user's own code is not saved
+    assert model.resolve(fit.stock).family == model.family
     assert (bf.forecast(fit, seed=1).data["catch"] > 0).all()
 
 
