@@ -18,7 +18,8 @@ CORRELATIONS = {
     "survival_rho_age": Prior(dist="Beta", alpha=2.0, beta=2.0),
     "survival_rho_year": Prior(dist="Beta", alpha=2.0, beta=2.5),
     "recruitment_rho": Prior(dist="Normal", mu=0.6, sigma=0.25, lower=-0.9, upper=0.98),
-    "catch_rho": Prior(dist="Beta", alpha=2.0, beta=3.0),
+    # A catch at age that another model has smoothed would take this to 1, where NUTS fails.
+    "catch_rho": Prior(dist="Beta", alpha=2.0, beta=3.0, upper=0.9),
     "index_rho": Prior(dist="Beta", alpha=2.0, beta=3.0),
 }
 # A fit would put these near 0.3, to follow the noise of single years. Held high, the deviations

@@ -85,7 +85,8 @@ class FormulaBuilder:
         return np.where(seen, np.unique(keys[seen]).searchsorted(keys), -1)
 
     def _fishing(self) -> tuple[Walk, ...]:
-        walks, names = [], slugs(self.population.fleets)
+        """Fleets share `f_rho`, as a small fleet's erratic catch says too little about its own."""
+        walks, names, rho = [], slugs(self.population.fleets), None
         for fleet, own in enumerate(self.f_state):
             name = self.population.fleets[fleet] if names else ""
             states, first = np.unique(own[own >= 0], return_index=True)
@@ -93,7 +94,7 @@ class FormulaBuilder:
             log_sd = self._by_age("f_sd", ages, name, names.get(name))
             correlation = None
             if self.model.f_correlation != "none" and len(ages) > 1:
-                rho = self._correlation("f_rho", names.get(name))
+                rho = self._correlation("f_rho") if rho is None else rho
                 correlation = Correlation(self.model.f_correlation, ages, rho)
             walks.append(Walk(states, log_sd, correlation))
         return tuple(walks)

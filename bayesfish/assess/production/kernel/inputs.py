@@ -14,7 +14,8 @@ from bayesfish.data.stock import Stock
 
 # Small beside any residual, so that least absolute values are exact to that precision.
 _ROUNDING = 1e-5
-_SLACK = 0.1
+# In process sds. With much more or less, NUTS diverges where a stock is fished hard.
+_SLACK = 0.2
 _ERRORS = {None: NORMAL, "normal": NORMAL, "student-t": STUDENT, "laplace": LAPLACE}
 
 

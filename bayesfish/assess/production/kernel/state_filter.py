@@ -8,7 +8,7 @@ say about each state, as a precision L and a weighted mean h. The states then fo
     x[y+1] = (w g(x[y]) + h[y+1] - c[y] x[y]) / J + z[y+1] / sqrt(J),    J = w + L[y+1],
 
 where w is the process precision, c couples the two states that a mid-year index sees, and g is
-the true step, held within `Data.slack` of the linearised one so that no path collapses.
+the true step, held within `Data.slack` process sds of the linearised one so that no path collapses.
 Any such map leaves the posterior as it is; a good one makes z standard normal.
 """
 
@@ -34,7 +34,7 @@ from bayesfish.assess.production.parameters import LOG_B0, LOG_K, LOG_PROCESS_SD
 from bayesfish.population.production import DISCRETE
 
 # Columns of the data's information on each state, and of each sweep's record.
-PRECISION, WEIGHTED, COUPLING, X, STEP, FOLLOWED = range(6)
+PRECISION, WEIGHTED, COUPLING, X, STEP, FOLLOWED, BY_SLACK = range(7)
 # The first sweep linearises about `Data.usual`, and each other about the path before it.
 SWEEPS = 2
 
@@ -118,7 +118,7 @@ def filter_states(
     years = catch.size
     r, p = math.exp(state[LOG_R]), state[SHAPE]
     w = math.exp(-2 * state[LOG_PROCESS_SD])
-    steps, sweeps = np.zeros((SWEEPS + 1, years, 4, COLUMNS)), np.zeros((SWEEPS + 1, years + 1, 6))
+    steps, sweeps = np.zeros((SWEEPS + 1, years, 4, COLUMNS)), np.zeros((SWEEPS + 1, years + 1, 7))
     told = _inform(data, state, sweeps[0], state, False)
     before, falls = steps[0], np.ones(years)
     for year in range(years):
@@ -161,9 +161,10 @@ def filter_states(
                 )
                 moved = x - sweeps[sweep - 1, year, X]
                 straight = before[year, END, 0] + before[year, SLOPE, 0] * moved
-                kept = 1 / math.sqrt(1 + ((end - straight) / data.slack) ** 2)
+                kept = 1 / math.sqrt(1 + w * ((end - straight) / data.slack) ** 2)
                 known[year, STEP] = end * kept + straight * (1 - kept)
                 known[year, FOLLOWED] = kept**3
+                known[year, BY_SLACK] = (end - straight) * (kept - kept**3)
                 pushed = w * known[year, STEP] - told[year, COUPLING] * x
     return log_jacobian, steps, sweeps, told
 
@@ -201,6 +202,7 @@ def filter_gradient(
                 gradient[LOG_B0] += by_sum * w
             else:
                 by_w += by_precision + by_sum * known[year - 1, STEP]
+                by_w -= by_sum * known[year - 1, BY_SLACK] / 2
                 weights[year - 1, END] = by_sum * w * known[year - 1, FOLLOWED]
                 by_straight[year - 1] = by_sum * w - weights[year - 1, END]
                 by_told[year - 1, COUPLING] -= by_sum * known[year - 1, X]

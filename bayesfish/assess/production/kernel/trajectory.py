@@ -44,7 +44,7 @@ class Data(NamedTuple):
     process_error: bool
     df: float
     rounding: float  # half the width over which the corner of an absolute value is rounded
-    slack: float  # how far the filter follows the true step away from the linearised one
+    slack: float  # how many process sds the filter follows the true step from the linearised one
     max_f: float
     b0_penalty: float
     lowest: float  # x is penalised below this, and above the next
