@@ -25,9 +25,10 @@ CORRELATIONS = {
 # A fit would put these near 0.3, to follow the noise of single years. Held high, the deviations
 # follow slow changes in mortality and reporting, and real stocks are revised half as much.
 HELD = {"survival_rho_age": 0.8, "survival_rho_year": 0.85}
-# A small fleet's catch is erratic, and in some years only the fleets' sum is known. Without these
-# limits its F would wander back through those years by factors of a hundred.
-MOST_FOR_A_FLEET = {"f_sd_level": 0.35, "f_rho": 0.95}
+# A small fleet's catch is erratic, and in some years only the fleets' sum is known. With the usual
+# priors its F would wander back through those years by factors of a hundred.
+HELD_FOR_A_FLEET = {"f_rho": 0.9}
+F_SD_OF_A_FLEET = Prior(dist="LogNormal", median=0.2, sigma=0.15)
 YEAR_SHARE = Prior(dist="Beta", alpha=2.0, beta=4.0)
 STEADINESS = Prior(dist="Beta", alpha=3.0, beta=2.0)
 Q_DRIFT_SD = Prior(dist="LogNormal", median=0.03, sigma=0.5)

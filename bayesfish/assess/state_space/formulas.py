@@ -85,8 +85,7 @@ class FormulaBuilder:
         return np.where(seen, np.unique(keys[seen]).searchsorted(keys), -1)
 
     def _fishing(self) -> tuple[Walk, ...]:
-        """Fleets share `f_rho`, as a small fleet's erratic catch says too little about its own."""
-        walks, names, rho = [], slugs(self.population.fleets), None
+        walks, names = [], slugs(self.population.fleets)
         for fleet, own in enumerate(self.f_state):
             name = self.population.fleets[fleet] if names else ""
             states, first = np.unique(own[own >= 0], return_index=True)
@@ -94,7 +93,7 @@ class FormulaBuilder:
             log_sd = self._by_age("f_sd", ages, name, names.get(name))
             correlation = None
             if self.model.f_correlation != "none" and len(ages) > 1:
-                rho = self._correlation("f_rho") if rho is None else rho
+                rho = self._correlation("f_rho", names.get(name))
                 correlation = Correlation(self.model.f_correlation, ages, rho)
             walks.append(Walk(states, log_sd, correlation))
         return tuple(walks)
@@ -221,16 +220,12 @@ class FormulaBuilder:
         return Predictor.of(self.parameters.add(name, default, LOG, penalized=True, **traits))
 
     def _correlation(self, name: str, short: str | None = None) -> Predictor:
-        default = self._limited(name, defaults.CORRELATIONS[name])
-        return self._arctanh(for_index(name, short), default)
+        held = defaults.HELD | (defaults.HELD_FOR_A_FLEET if self.population.fleets else {})
+        return self._arctanh(for_index(name, short), defaults.CORRELATIONS[name], held.get(name))
 
-    def _limited(self, name: str, prior: Prior) -> Prior:
-        most = defaults.MOST_FOR_A_FLEET.get(name) if self.population.fleets else None
-        return prior.replace(upper=most) if most else prior
-
-    def _arctanh(self, name: str, default: Prior) -> Predictor:
-        traits = {"is_variance": True, "penalized": True, "held": defaults.HELD.get(name)}
-        return Predictor.of(self.parameters.add(name, default, ARCTANH, **traits))  # type: ignore[arg-type]
+    def _arctanh(self, name: str, default: Prior, held: float | None = None) -> Predictor:
+        traits: dict[str, Any] = {"is_variance": True, "penalized": True, "held": held}
+        return Predictor.of(self.parameters.add(name, default, ARCTANH, **traits))
 
     def _formula(self, submodel: str, owner: str, ages: int) -> str:
         given = getattr(self.model, submodel)
@@ -286,7 +281,9 @@ class FormulaBuilder:
         traits: dict[str, Any] = dict.fromkeys(("is_variance", "penalized"), submodel != "q")
         total = NOTHING.broadcast(age.shape)
         if matrices.has_level:
-            default = self._limited(f"{submodel}_level", defaults.level_prior(submodel, level))
+            default = defaults.level_prior(submodel, level)
+            if submodel == "f_sd" and self.population.fleets:
+                default = defaults.F_SD_OF_A_FLEET
             total = Predictor.of(parameters.add(name(f"{submodel}_level"), default, LOG, **traits))
         if matrices.fixed:
             columns, key = (
