@@ -139,15 +139,16 @@ def test_catch_alone_needs_a_depletion_prior_and_nuts(two_indices):
 
 
 @pytest.mark.slow
-def test_a_smooth_index_that_drifts_does_not_carry_the_fit():
+def test_the_drift_of_a_smooth_index_is_told_from_its_noise():
     made = bf.simulate_production(seed=1, index_sd=[0.2, 0.2, 0.03], process_sd=0.05)
     *sound, smooth = made.stock.indices
     crept = smooth.replace(values=smooth.values * np.exp(-0.03 * made.stock.years))
-    stock, truth = made.stock.replace(indices=[*sound, crept]), made.truth["b_bmsy"].values[-1]
+    stock = made.stock.replace(indices=[*sound, crept])
     steady, fit = (bf.model("production", q_drift=sd).sample(stock, seed=1) for sd in (0, None))
-    errors = [np.log(one.posterior["b_bmsy"].values[..., -1] / truth) for one in (steady, fit)]
-    assert errors[0].max() < 0 < np.quantile(errors[1], 0.999)
-    assert abs(np.median(errors[1])) < 0.6 * abs(np.median(errors[0]))
+    assert fit.posterior["sigma"][..., 2].median() < 0.07 < steady.posterior["sigma"][..., 2].min()
+    trends = fit.posterior["q_drift_terms"].values[..., 0] * 0.07 / np.sqrt(len(stock.years) - 1)
+    apart = trends[..., 2] - trends[..., :2].mean(axis=-1)
+    assert abs(apart.mean() + 0.03) < 4 * apart.std() < 0.015
 
     # The simulated index goes on from where it has drifted to, and not from its mean q.
     om = bf.condition(fit, iterations=50, seed=1)
