@@ -22,7 +22,8 @@ LEVEL = 0.05
 CELL = ["source", "year", "age"]
 # The weight of an observation that a model is to predict but not learn from.
 HELD_OUT = 1e-9
-_ENOUGH_ESS = 1200
+# With fewer, the largest of hundreds of R-hats misses its limit by chance, and costs a second round.
+_ENOUGH_ESS = 2400
 _NEEDS = {
     "nuts": 'draws from NUTS. Fit the model with `sample`, or with method = "nuts"',
     "ml": 'a maximum likelihood fit. Fit the model with `optimize`, or with method = "ml"',

@@ -17,6 +17,7 @@ from bayesfish.assess.inference.banded_space import banded_space
 from bayesfish.assess.inference.multistart import best_optimum, starts_around
 from bayesfish.assess.inference.newton import Density, Optimum
 from bayesfish.assess.inference.space import Space
+from bayesfish.assess.inference.steepness_shear import NO_SHEAR, Shear
 from bayesfish.assess.problem import Prediction, Problem
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
@@ -137,10 +138,32 @@ class GraphProblem(Problem):
     def space(self, rng: np.random.Generator) -> Space:
         graph = self.graph
         if not graph.notes.states:
-            return sampling_space(graph.posterior, self.start(), graph.parts, graph.scales)
+            return sampling_space(
+                graph.posterior, self.start(), graph.parts, graph.scales, self._shear
+            )
         joint, variances = graph.banded(self._posterior), graph.scales[~graph.parts.random]
         cohorts = partial(graph.notes.cohorts, graph.places)
         return banded_space(joint, variances, self.start(), cohorts, graph.posterior, rng)
+
+    def _shear(self, theta: Array) -> Shear:
+        """Only where the curve's half-saturation follows its parameters as that of ours does."""
+        places = [self.graph.places.get(name) for name in ("unfished_recruits", "steepness")]
+        own = [at.item() for at in places if at is not None and at.size == 1]
+        if self.model.recruitment != "beverton-holt" or len(own) < 2:
+            return NO_SHEAR
+        (level, steepness), rows = own, np.tile(theta, (3, 1))
+        rows[[1, 2], own] += 1
+        draws = self.derive(rows)
+        if "recruitment_b" not in draws:
+            return NO_SHEAR
+        with np.errstate(all="ignore"):
+            offsets = np.log(draws["recruitment_b"].values) - rows[:, level] + rows[:, steepness]
+            offset = float(offsets[0] - np.log(draws["ssb"].values[0]).mean())
+        return (
+            (level, steepness, offset)
+            if np.ptp(offsets) < 1e-6 and np.isfinite(offset)
+            else NO_SHEAR
+        )
 
     def maximize(self, rng: np.random.Generator, start: Array | None = None) -> Optimum:
         """Random effects are integrated out. The value leaves out the priors that are kept."""

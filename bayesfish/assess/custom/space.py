@@ -11,6 +11,7 @@ from bayesfish.assess.inference.estimation import Mask, Parts, fit_means, margin
 from bayesfish.assess.inference.newton import Density
 from bayesfish.assess.inference.rescaling import UNSCALED, Rescaling, measure, rescale
 from bayesfish.assess.inference.space import Factor, Space
+from bayesfish.assess.inference.steepness_shear import Shear, straightened
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +23,7 @@ class RescaledSpace(Space):
 
     def to_theta(self, points: Array) -> Array:
         theta = points.copy()
-        for row in theta if len(self.rescaling.groups) else ():
+        for row in theta:
             rescale(row, self.rescaling)
         return theta
 
@@ -31,11 +32,16 @@ class RescaledSpace(Space):
 
 
 def sampling_space(
-    posterior: Callable[..., Density], start: Array, parts: Parts, outer: Mask
+    posterior: Callable[..., Density],
+    start: Array,
+    parts: Parts,
+    outer: Mask,
+    shear_at: Callable[[Array], Shear],
 ) -> Space:
     """Centred where the marginal posterior of the `outer` elements is highest."""
-    function, curved = posterior(), bool(parts.random.any())
-    theta, rescaling = fit_means(function, start, parts), UNSCALED
+    theta, curved = fit_means(posterior(), start, parts), bool(parts.random.any())
+    rescaling = UNSCALED._replace(shear=(shear := shear_at(theta)))
+    theta, function = straightened(theta, shear), posterior(rescaling)
     mode = None if outer.all() else marginal_mode(function, theta, outer, curved)
     if mode is None:
         top = newton.maximize(function, theta)
@@ -48,6 +54,7 @@ def sampling_space(
         center, covariance = marginal.best.theta, marginal.joint_covariance(spread)
         if curved:
             rescaling = measure(function, center, outer, np.sqrt(np.diag(spread)))
+            rescaling = rescaling._replace(shear=shear)
     if len(rescaling.groups):
         undo = np.eye(center.size) - rescaling.slopes()
         covariance = undo @ covariance @ undo.T

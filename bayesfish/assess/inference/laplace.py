@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from bayesfish._types import Array
-from bayesfish.assess.inference.newton import Density, Restricted, climb, polish
+from bayesfish.assess.inference.newton import Density, Restricted, at_points, climb, polish
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,6 @@ class Marginal:
     second differences of the gradient along the columns of a root of H's inverse, so it costs no
     more than H itself, however many outer parameters there are. With a `sparsity`, the cost does
     not grow with the count of inner ones either.
-
-    A function with a method `at_points`, which takes and gives rows, is asked for many at once.
     """
 
     def __init__(
@@ -154,8 +152,5 @@ class Marginal:
         """The gradients a step up and a step down, for steps in the inner or other parameters."""
         points = np.tile(theta, (2 * len(steps), 1))
         points[:, self.inner if moving is None else moving] += np.vstack([steps, -steps])
-        if hasattr(self.function, "at_points"):
-            slopes = self.function.at_points(points)[1]
-        else:
-            slopes = np.array([self.function(point)[1] for point in points]).reshape(points.shape)
+        slopes = at_points(self.function, points)[1]
         return slopes[: len(steps)], slopes[len(steps) :]

@@ -6,6 +6,7 @@ the model's arrays, packed once, so that a call neither looks at their types nor
 
 import ctypes
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
@@ -15,6 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from bayesfish._cores import local_cores
 from bayesfish._jit import c_function, kernel
 from bayesfish._types import Array
 
@@ -22,6 +24,7 @@ _VALUES = types.CPointer(types.float64)
 _CALL = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
 # The memory starts with a count of the draws, on a cache line of its own.
 _HEADER_BYTES, _ROOM_BYTES = 128, 8192
+_LARGE = 10_000
 
 
 class Native:
@@ -47,6 +50,21 @@ class Native:
         at = ctypes.addressof(ctypes.c_char.from_buffer(values.data))
         self._call(size, at, at + 8 * size, at + 16 * size, self._address)
         return values.item(2 * size), values[size:-1]
+
+    def at_points(self, points: Array) -> tuple[Array, Array]:
+        """The value and the gradient for each row. A large batch shares the cores."""
+        points, size = np.ascontiguousarray(points, dtype=float), self.size
+        values, gradients = np.empty(len(points)), np.empty_like(points)
+        given, slopes, heights = (array.ctypes.data for array in (points, gradients, values))
+
+        def work(first: int) -> None:
+            for at in range(8 * first, 8 * len(points), 8 * threads):
+                self._call(size, given + at * size, slopes + at * size, heights + at, self._address)
+
+        threads = min(4, local_cores()) if points.size > _LARGE else 1
+        with ThreadPoolExecutor(threads) as pool:
+            list((pool.map if threads > 1 else map)(work, range(threads)))
+        return values, gradients
 
     def __reduce__(self) -> Any:
         """A copy packs its own addresses."""

@@ -84,16 +84,29 @@ class Restricted:
         value, gradient = self.function(self.point)
         return value, gradient[self.free]
 
+    def at_points(self, values: Array) -> tuple[Array, Array]:
+        points = np.tile(self.point, (len(values), 1))
+        points[:, self.free] = values
+        heights, gradients = at_points(self.function, points)
+        return heights, gradients[:, self.free]
+
+
+def at_points(function: Density, points: Array) -> tuple[Array, Array]:
+    """The value and the gradient for each row: all at once, if the function has such a method."""
+    if hasattr(function, "at_points"):
+        return function.at_points(points)
+    found = [function(point) for point in points]
+    return np.array([one[0] for one in found]), np.reshape([one[1] for one in found], points.shape)
+
 
 def hessian(function: Density, theta: Array, gradient: Array | None = None) -> Array:
     """Minus the second derivatives: by central differences, or one-sided from `gradient`."""
-    step = 1e-5 if gradient is None else 1e-6
-    rows = np.empty((theta.size, theta.size))
-    for i, shift in enumerate(step * np.eye(theta.size)):
-        if gradient is None:
-            rows[i] = (function(theta - shift)[1] - function(theta + shift)[1]) / (2 * step)
-        else:
-            rows[i] = (gradient - function(theta + shift)[1]) / step
+    shifts = (1e-5 if gradient is None else 1e-6) * np.eye(theta.size)
+    above = at_points(function, theta + shifts)[1]
+    if gradient is None:
+        rows = (at_points(function, theta - shifts)[1] - above) / 2e-5
+    else:
+        rows = (gradient - above) / 1e-6
     return np.nan_to_num((rows + rows.T) / 2, nan=0.0, posinf=1e12, neginf=-1e12)
 
 

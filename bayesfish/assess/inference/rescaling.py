@@ -24,6 +24,7 @@ from scipy.linalg import eigh
 from bayesfish._jit import kernel, vector_kernel
 from bayesfish._types import Array
 from bayesfish.assess.inference.newton import Density, Restricted, hessian
+from bayesfish.assess.inference.steepness_shear import NO_SHEAR, Shear, apply_shear, shear_gradient
 
 _STEP = 0.1
 # A direction is left alone if one sd of the outer parameter changes its scale by less than this.
@@ -38,6 +39,7 @@ class Rescaling(NamedTuple):
         components: Take the components u from theta less the `origin`.
         directions: Turn changes in u into changes in theta.
         shapes: L, c, A and B.
+        shear: Applied last.
     """
 
     origin: Array
@@ -45,6 +47,7 @@ class Rescaling(NamedTuple):
     components: NDArray[np.float32]
     directions: NDArray[np.float32]
     shapes: Array
+    shear: Shear = NO_SHEAR
 
     def slopes(self) -> Array:
         """d theta/d point at the origin, less the identity."""
@@ -116,7 +119,7 @@ def _shapes(up: Array, down: Array, rise: Array, fall: Array) -> Array:
 @kernel
 def rescale(point: Array, rescaling: Rescaling) -> tuple[float, Array]:
     """Turn the point into theta, in place. Gives the log Jacobian, and what the gradient needs."""
-    log_jacobian, kept = 0.0, np.empty((3, len(rescaling.shapes)))
+    log_jacobian, kept = 0.0, np.empty((3, len(rescaling.shapes) + 1))
     shapes, changes = rescaling.shapes, np.empty(len(rescaling.shapes))
     for k in range(len(rescaling.groups)):
         at, first, last = rescaling.groups[k, 0], rescaling.groups[k, 1], rescaling.groups[k, 2]
@@ -131,6 +134,7 @@ def rescale(point: Array, rescaling: Rescaling) -> tuple[float, Array]:
             kept[0, i], kept[2, i] = r - 1, d_log_r
             kept[1, i] = (u + 2 * r * pull) * r * d_log_r + r * r * c * w * (a + 2 * b * w)
         _add_rows(rescaling.directions, first, last, changes, point)
+    kept[0, -1] = apply_shear(point, rescaling.shear)
     return log_jacobian, kept
 
 
@@ -138,6 +142,7 @@ def rescale(point: Array, rescaling: Rescaling) -> tuple[float, Array]:
 def rescale_gradient(gradient: Array, kept: Array, rescaling: Rescaling) -> None:
     """Turn the gradient in theta into that in the point, with the Jacobian's, in place."""
     slopes = np.empty(len(rescaling.shapes))
+    shear_gradient(gradient, kept[0, -1], rescaling.shear)
     for k in range(len(rescaling.groups) - 1, -1, -1):
         at, first, last = rescaling.groups[k, 0], rescaling.groups[k, 1], rescaling.groups[k, 2]
         _project(rescaling.directions, first, last, gradient, slopes)

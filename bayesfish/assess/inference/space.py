@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 
 from bayesfish._jit import vector_kernel
 from bayesfish._types import Array
-from bayesfish.assess.inference.newton import Density
+from bayesfish.assess.inference.newton import Density, at_points
 
 Factor = NDArray[np.float32]
 
@@ -65,7 +65,7 @@ class Space:
         """
         factor = self.factor()
         density = self.whitened(factor)
-        gradients = np.array([density(point)[1] for point in z])
+        gradients = at_points(density, z)[1]
         shrink = 0.02 * np.eye(z.shape[1])
         spread = np.atleast_2d(np.cov(z.T)) + shrink
         steepness = np.atleast_2d(np.cov(gradients.T)) + shrink

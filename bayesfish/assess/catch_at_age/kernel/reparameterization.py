@@ -9,11 +9,7 @@ L of the prior's. At another sd, each has its deviation scaled by r and its mean
 
 and every other parameter follows by its regression on the block. The map from the point at sd0
 to the point at sd has the log Jacobian sum(log r). It is exact however poor the approximation.
-
-Beverton-Holt's R0 and steepness form a bend, because the data fix the recruits at the usual SSB,
-and not those of an unfished stock. With S the usual SSB and b the curve's half-saturation,
-taking log(1 + b/S) from both log R0 and logit steepness leaves b as it is and straightens the
-bend. That shear has a Jacobian of 1.
+`steepness_shear` then straightens the stock-recruit curve's parameters.
 """
 
 import math
@@ -25,14 +21,11 @@ from numpy.typing import NDArray
 from bayesfish._jit import kernel
 from bayesfish._types import Array
 from bayesfish.assess.catch_at_age.kernel.predictors import multiply, multiply_transposed
+from bayesfish.assess.inference.steepness_shear import NO_SHEAR, Shear, apply_shear, shear_gradient
 
 
 class Coordinates(NamedTuple):
-    """`blocks` holds each block's place, size, sd's place, and start in `rotations`.
-
-    `shear` holds the place of log R0 (or -1), that of steepness, and the c of
-    log(b/S) = c + log R0 - logit steepness.
-    """
+    """`blocks` holds each block's place, size, sd's place, and start in `rotations`."""
 
     blocks: NDArray[np.int64]
     origin: Array
@@ -40,7 +33,7 @@ class Coordinates(NamedTuple):
     regressions: Array
     means: Array
     shares: Array
-    shear: tuple[int, int, float] = (-1, -1, 0.0)
+    shear: Shear = NO_SHEAR
 
 
 def scaled_effects(
@@ -91,23 +84,15 @@ def to_theta(point: Array, coordinates: Coordinates) -> tuple[float, Array]:
             slopes[2, done + i] = d_log_r
         multiply_transposed(coordinates.regressions[done * point.size :], shift, point)
         done += count
-    level, steepness, offset = coordinates.shear
-    if level >= 0:
-        saturation = math.exp(offset + point[level] - point[steepness])
-        point[level] += math.log1p(saturation)
-        point[steepness] += math.log1p(saturation)
-        slopes[0, done] = saturation / (1 + saturation)
+    slopes[0, done] = apply_shear(point, coordinates.shear)
     return log_jacobian, slopes
 
 
 @kernel
 def pull_back_coordinates(gradient: Array, slopes: Array, coordinates: Coordinates) -> None:
     """Turn the gradient in theta into that in the point, with the Jacobian's, in place."""
-    done, (level, steepness, _) = coordinates.means.size, coordinates.shear
-    if level >= 0:
-        d_difference = (gradient[level] + gradient[steepness]) * slopes[0, done]
-        gradient[level] += d_difference
-        gradient[steepness] -= d_difference
+    done = coordinates.means.size
+    shear_gradient(gradient, slopes[0, done], coordinates.shear)
     for b in range(len(coordinates.blocks) - 1, -1, -1):
         at, count, sd = coordinates.blocks[b, 0], coordinates.blocks[b, 1], coordinates.blocks[b, 2]
         done -= count

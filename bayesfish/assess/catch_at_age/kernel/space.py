@@ -21,6 +21,7 @@ from bayesfish.assess.inference.estimation import fit_means, marginal_mode
 from bayesfish.assess.inference.native import Native
 from bayesfish.assess.inference.newton import Density, Optimum
 from bayesfish.assess.inference.space import Factor, Space
+from bayesfish.assess.inference.steepness_shear import straightened
 from bayesfish.assess.prior_kernels import to_bounded
 from bayesfish.data.stock import Stock
 
@@ -81,11 +82,8 @@ def _sheared(layout: Layout, stock: Stock, theta: Array) -> tuple[Array, Coordin
     history = History(layout, stock, theta[None])
     usual = np.log(history.ssb(layout.spawners.fecundity)).mean()
     offset = float(np.log(layout.spawners.per_recruit(history.m_level)[0] / 5) - usual)
-    point = theta.copy()
-    point[[level.at, steepness.at]] -= np.logaddexp(
-        0, offset + theta[level.at] - theta[steepness.at]
-    )
-    return point, UNCHANGED._replace(shear=(level.at, steepness.at, offset))
+    shear = level.at, steepness.at, offset
+    return straightened(theta, shear), UNCHANGED._replace(shear=shear)
 
 
 def _effect_to_scale(block: Block, layout: Layout, theta: Array) -> tuple[slice, int, Array] | None:
