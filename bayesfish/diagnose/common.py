@@ -22,7 +22,7 @@ LEVEL = 0.05
 CELL = ["source", "year", "age"]
 # The weight of an observation that a model is to predict but not learn from.
 HELD_OUT = 1e-9
-# With fewer, the largest of hundreds of R-hats misses its limit by chance, and costs a second round.
+# With fewer, the largest of hundreds of R-hats misses its limit by chance, which costs a new round.
 _ENOUGH_ESS = 2400
 _NEEDS = {
     "nuts": 'draws from NUTS. Fit the model with `sample`, or with method = "nuts"',

@@ -24,7 +24,7 @@ _VALUES = types.CPointer(types.float64)
 _CALL = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
 # The memory starts with a count of the draws, on a cache line of its own.
 _HEADER_BYTES, _ROOM_BYTES = 128, 8192
-_LARGE = 10_000
+_LARGE = 20_000
 
 
 class Native:
