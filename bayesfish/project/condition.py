@@ -55,7 +55,8 @@ def condition(
         draws: "best" gives every iteration the maximum likelihood estimate.
         recruitment: "beverton-holt", "ricker", "segmented" or "mean". By default the model's own
             curve, from the posterior, or else Beverton-Holt; but "segmented" where the data do not
-            show that curve's plateau. One that the model lacks is fitted to each draw.
+            show that curve's plateau, or a state-space model has only a mean. One that the model
+            lacks is fitted to each draw.
         recruitment_a: With `recruitment_b`, fixes the curve.
         recruitment_b: Alone, fixes b and fits a.
         recruitment_years: The first and last year of the recruits that the curve is fitted to.
@@ -123,28 +124,26 @@ def within_evidence(
     fit: Fit, options: Conditioning, name: str | None = None
 ) -> tuple[Conditioning, list[str]]:
     """The settings with a curve and a Blim, where they leave those open, and the reasons."""
-    chosen = getattr(fit.model, "recruitment", None) not in (None, "none")
+    own = getattr(fit.model, "recruitment", None)
+    # A state-space model's mean only steadies its estimates, and says nothing of a lower SSB.
+    steadied = "survival_sd" in fit.posterior and own in (None, "mean")
+    chosen = own not in (None, "none") and not steadied
     chosen |= any(getattr(options, key) is not None for key in CURVE_SETTINGS[:3])
     limited = options.replace(proposed_blim=None).limits != Conditioning().limits
     limited |= options.bpa is not None or options.blim is not None
     if chosen and limited:
         return options, []
     model, reasons = trial_stock(fit, options, name), []
-    if not chosen and model.form != "segmented":
-        equilibrium = model.equilibrium()
-        far, beyond = _far(model, equilibrium.at(equilibrium.fmsy()).ssb)
-        if beyond.mean() > 0.25 or (beyond & far).mean() > 0.01:
-            reasons.append(
-                f"{model.name}: the data do not show the plateau of a {model.form} curve. In "
-                f"{beyond.mean():.0%} of the draws, its recruits at SSBmsy differ by over a "
-                "quarter from those at the highest past SSB. So the curve is a segmented one, "
-                f'which levels off within the data. Set recruitment = "{model.form}" to undo this.'
-            )
-            streaks = options.deviations is None and model.draws["recruitment_rho"].any()
-            options = options.replace(
-                recruitment="segmented", **({"deviations": "ar1"} if streaks else {})
-            )
-            model = trial_stock(fit, options, name)
+    if not chosen and (doubt := _doubt_of_curve(model)):
+        reasons.append(
+            f"{model.name}: {doubt} So the curve is a segmented one, which levels off within the "
+            f'data. Set recruitment = "{model.form}" to undo this.'
+        )
+        streaks = options.deviations is None and model.draws["recruitment_rho"].any()
+        options = options.replace(
+            recruitment="segmented", **({"deviations": "ar1"} if streaks else {})
+        )
+        model = trial_stock(fit, options, name)
     if not limited:
         proposal = propose_blim(model)
         options = options.replace(proposed_blim=proposal.blim)
@@ -153,6 +152,22 @@ def within_evidence(
             "to set your own."
         )
     return options, reasons
+
+
+def _doubt_of_curve(model: AgeStock) -> str:
+    """Why the stock's curve is not to be projected by default, if it is not."""
+    if model.form == "mean":
+        return "under the model's mean recruitment, no F could make recruits fail."
+    if model.form == "segmented":
+        return ""
+    equilibrium = model.equilibrium()
+    far, beyond = _far(model, equilibrium.at(equilibrium.fmsy()).ssb)
+    if beyond.mean() <= 0.25 and (beyond & far).mean() <= 0.01:
+        return ""
+    return (
+        f"the data do not show the plateau of a {model.form} curve. In {beyond.mean():.0%} of the "
+        "draws, its recruits at SSBmsy differ by over a quarter from those at the highest past SSB."
+    )
 
 
 def with_conventional_limits(om: OperatingModel) -> OperatingModel:

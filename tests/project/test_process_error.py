@@ -108,3 +108,13 @@ def test_an_index_keeps_its_power_and_the_walk_of_its_q(base):
     walk = np.log(index / (3 * (numbers * np.exp(-0.65 * (f + m))) ** 0.5))[:, :4]
     np.testing.assert_allclose(walk, walk[:, :1].repeat(4, axis=1), atol=1e-9)
     assert abs(walk.mean()) < 0.2 * CHANCE and walk.std() == pytest.approx(0.2, rel=CHANCE)
+
+
+def test_recruits_can_fail_although_the_state_space_model_has_only_their_mean():
+    stock = bf.simulate_stock(seed=1, years=15, ages=5, indices=1).stock
+    fit, found = bf.model("state-space").optimize(stock, seed=1, draws=20), {}
+    for name, settings in {"default": {}, "flat": {"recruitment": "mean"}}.items():
+        om = bf.condition(fit, iterations=20, seed=1, recruitment_sd=0, **settings)
+        found[name] = bf.forecast(om, f=3, years=25, seed=1).data["ssb"][:, -1].median()
+        assert any("make recruits fail" in note for note in om.notes) == (name == "default")
+    assert found["default"] < found["flat"] / 10
