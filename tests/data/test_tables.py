@@ -244,3 +244,17 @@ def test_a_file_past_the_limit_is_refused_unread(write):
         file.truncate(100_000_001)
     with pytest.raises(bf.InputError, match="limit is 100,000,000"):
         bf.read_stock(path)
+
+
+def test_a_workbooks_third_sheet_may_hold_cvs_and_an_unclear_one_asks_for_a_name(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "a.xlsx"
+    for name, column, value in (("catch", "Total", 9), ("cpue", "A", 2), ("CV", "A", 0.5)):
+        sheet = book.create_sheet(name)
+        for row in (("Yr", column), (2000, value), (2001, value)):
+            sheet.append(row)
+    book.save(path)
+    assert bf.read_stock(path).indices[0].se.values == pytest.approx(np.log(1.25) ** 0.5)
+    sheet.title = "Sheet3"
+    book.save(path)
+    with pytest.raises(bf.InputError, match=r"Sheet3.*Rename the sheet"):
+        bf.read_stock(path)

@@ -111,6 +111,6 @@ def _no_header(grid: Grid) -> InputError:
     if bare and len(rows[0]) > 1 and not year_of(rows[0][0]):
         return unlabelled(grid.label, len(rows), len(rows[0]))
     return InputError(
-        f"{grid.label}: no header with a column 'year' was found, and this is not an R, Lowestoft "
-        "or ASPIC file. Start the table with a row of names, such as: year, catch, cpue."
+        f"{grid.label}: no header with a column 'year' was found, and this is not an R, Lowestoft, "
+        "ASAP or ASPIC file. Start the table with a row of names, such as: year, catch, cpue."
     )

@@ -34,7 +34,7 @@ def read_by_year(table: Table, year: int) -> None:
         return
     if role == "errors" and (table.source.role or not any(map(names_catch, table.header))):
         for column in columns:
-            is_cv = (error_of(table.header[column]) or ("", False))[1]
+            is_cv = (error_of(table.header[column]) or error_of(table.name) or ("", False))[1]
             table.parts.errors[table.header[column]] = log_scale(series(column), is_cv)
         return
 
@@ -45,9 +45,12 @@ def read_by_year(table: Table, year: int) -> None:
     indices = [column for column in columns if column not in fleets + effort]
     hinted = role or fleets or any(names_index(table.header[column]) for column in indices)
     if table.source.found and not hinted:
+        cure = "Name the files one by one, as `catch`, `indices` (--indices) or `errors`."
+        if table.source.path and table.name != table.source.path.stem:
+            cure = "Rename the sheet to catch, cpue, se or cv, or hide it if it is not needed."
         raise InputError(
             f"{table.label}: it is unclear whether this holds catches, indices or something "
-            "else. Name the files one by one, as `catch`, `indices` (--indices) or `errors`."
+            f"else. {cure}"
         )
 
     def se(column: int) -> xr.DataArray | None:

@@ -31,7 +31,7 @@ def error_of(label: str) -> tuple[str, bool] | None:
 def role_by_name(source: Source, name: str) -> str | None:
     """ "catch", "indices" or "errors", for names such as JABBA's catchX, cpueX and seX."""
     error = error_of(name)
-    if error and not error[1] and not names_catch(name):
+    if error and not (error[1] and error[0]) and not names_catch(name):
         return "errors"
     if source.path and name.lower().startswith("se"):
         twin = f"cpue{source.path.name[2:]}".lower()
