@@ -106,6 +106,9 @@ class Model(Spec):
     def _from_table(cls, settings: Mapping[str, Any]) -> Self:
         return cls(**settings)
 
+    def _require_code(self) -> None:
+        """Refuse, where a refit needs a user's functions that a saved fit could not keep."""
+
     def _for_likelihood(self, stock: Stock) -> Self:
         """The model as maximum likelihood fits it."""
         return self

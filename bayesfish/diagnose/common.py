@@ -101,6 +101,7 @@ def refits(
     progress: Progress | None,
 ) -> Iterator[tuple[Key, Fit | None, dict[str, Any]]]:
     """Each refit, or None where it was refused, with its `converged` and `note` columns."""
+    fit.model._require_code()
     if "target_accept" in fit.statistics:  # steps too long for the fit would diverge again
         reached = {"target_accept": fit.statistics["target_accept"]}
         # A refit must pass the same checks, and draws more if it does not, but needs no surplus.

@@ -122,9 +122,9 @@ def examine(
                     "The assessment was made elsewhere, so there is no model to check."
                 )
             if check not in wanted or (check in _REFITTING and not refits):
-                raise InputError(
-                    "This check was not asked for. `bayesfish diagnose` runs them all."
-                )
+                coded = fit.model.family in ("pymc", "extended")
+                way = "bf.diagnose.examine" if coded else "bayesfish diagnose"
+                raise InputError(f"This check was not asked for. `{way}` runs them all.")
             tables |= getattr(maker, check)()
         except InputError as reason:
             rows.append((check, *Line(_TITLES[check], np.nan, "", "not run", 0, str(reason))))

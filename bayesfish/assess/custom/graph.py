@@ -35,6 +35,7 @@ class BoundGraph:
 
     Attributes:
         places: Those of each free variable in theta, in the variable's own shape.
+        output_shapes: Those of the variables that `evaluate` gives, for one draw.
         start: Theta at the graph's initial values.
         unsupported: What the tape cannot hold, where PyTensor had to compile the graph.
     """
@@ -84,7 +85,7 @@ class BoundGraph:
             )
             self._evaluator = Compiled(inputs, list(self.places.values()), self.start)
             shapes = self._shapes(given, outputs)
-        own = dict(zip(self._outputs, shapes, strict=False))
+        own = self.output_shapes = dict(zip(self._outputs, shapes, strict=False))
         self._coords = {d: np.asarray(c) for d, c in graph.coords.items() if c is not None}
         self._dims = {name: self._dims_of(name, shape) for name, shape in own.items()}
 
@@ -239,6 +240,19 @@ class BoundGraph:
         coefficients = [n for n, dims in self._dims.items() if dims == (f"{n}_element",)]
         return tuple(name for name in self._outputs if name not in hidden.union(coefficients))
 
+    @property
+    def own_observations(self) -> list[str]:
+        """The observed variables that are not those of the observation block."""
+        dims, block = self.graph.named_vars_to_dims, "log_fitted" in self.graph.named_vars
+        names = [variable.name for variable in self.graph.observed_RVs]
+        return [n for n in names if not block or tuple(dims.get(n, ())) != ("observation",)]
+
+    @property
+    def own_priors(self) -> list[str]:
+        """Those of the user's free variables, as PyMC writes them."""
+        free = [self.graph[n] for n in self.own if n in self.places and n not in self.notes.priors]
+        return [pm.printing.str_for_dist(variable) for variable in free]
+
 
 def _check_variables(graph: Any, stock: Stock) -> None:
     if not isinstance(graph, pm.Model):
@@ -257,12 +271,15 @@ def _check_variables(graph: Any, stock: Stock) -> None:
 def _attempt(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
     """Shapes that do not fit together only show when a graph is first evaluated."""
     try:
-        return function(*arguments, **keywords)
+        # A rewrite that meets the fault would log a traceback, before the evaluation raises it.
+        with pytensor.config.change_flags(on_opt_error="ignore"):
+            return function(*arguments, **keywords)
     except InputError:
         raise
     except (ValueError, IndexError, TypeError, AssertionError, NotImplementedError) as error:
         first_line = str(error).strip().partition("\n")[0]
         raise InputError(
             f"The model cannot be evaluated ({first_line:.300}). Check the shapes of its arrays: "
-            "they are by year, or by year and then age."
+            "they are by year, or by year and then age. A year's place in them is "
+            "`stock.years.searchsorted(year)`."
         ) from error

@@ -95,8 +95,16 @@ class GraphModel(Model):
         """These settings, with the functions of a model that is otherwise the same."""
         raise NotImplementedError
 
-    def _functions(self) -> list[str]:
+    def _functions(self) -> list[Callable[..., Any]]:
         raise NotImplementedError
+
+    def _function_names(self) -> str:
+        return ", ".join(map(_name, self._functions()))
+
+    def _require_code(self) -> None:
+        for function in self._functions():
+            if isinstance(function, Absent):
+                function()
 
     def _optimize(
         self, stock: Stock, seed: int | None, draws: int, start: Array | None = None
@@ -140,8 +148,8 @@ class PyMCModel(GraphModel):
             return call(self.function, stock)
         return graph
 
-    def _functions(self) -> list[str]:
-        return [_name(self.function)]
+    def _functions(self) -> list[Callable[..., Any]]:
+        return [self.function]
 
     def _with_code_of(self, other: Any) -> Self:
         function = getattr(other, "function", other)
@@ -258,9 +266,9 @@ class Extended(GraphModel):
     def _for_likelihood(self, stock: Stock) -> Self:
         return self.replace(base=self.base._for_likelihood(stock))
 
-    def _functions(self) -> list[str]:
+    def _functions(self) -> list[Callable[..., Any]]:
         replacing = [f for functions in self.replacements.values() for f in functions]
-        return [_name(function) for function in (*self.additions, *replacing)]
+        return [*self.additions, *replacing]
 
     def _with_code_of(self, other: Any) -> Self:
         def outline(model: "Extended") -> Any:
@@ -269,7 +277,7 @@ class Extended(GraphModel):
         if not isinstance(other, Extended) or outline(other) != outline(self):
             raise InputError(
                 f"The fit is of the {self.base.family} model extended by "
-                f"{', '.join(self._functions())}. Give that model, with the same extensions."
+                f"{self._function_names()}. Give that model, with the same extensions."
             )
         base = (
             self.base._with_code_of(other.base) if isinstance(self.base, GraphModel) else self.base

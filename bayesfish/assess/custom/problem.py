@@ -75,6 +75,14 @@ class GraphProblem(Problem):
         found = list(dict.fromkeys(graph.notes.remarks))
         if "log_fitted" not in graph.graph.named_vars:
             found.append(observations.ESTIMATED)
+        elif own := graph.own_observations:
+            found.append(
+                f"Your own observations ({', '.join(own)}) inform the fit, which warns if it "
+                "disagrees with them. The residuals, the predictive checks and LOO are of the "
+                "stock's data alone."
+            )
+        if priors := graph.own_priors:
+            found.append(f"Your own priors are {'; '.join(priors)}.")
         if not graph.notes.complete:
             found += overridden(graph.evaluate(graph.start[None])[0], self._example)
         return tuple(found)
@@ -213,6 +221,10 @@ class GraphProblem(Problem):
 
     def review(self, draws: xr.Dataset) -> tuple[str, ...]:
         own = contract.departures(draws, self.stock, self.model.dynamics)
+        if self._draws is None and self.graph.own_observations:
+            from bayesfish.assess.custom.replicates import conflicts
+
+            own = (*own, *conflicts(self.graph, draws))
         return (*own, *self._given._review(self._whole, draws))
 
 

@@ -39,7 +39,7 @@ def blocks(contents: Contents) -> Iterator[Block]:
 
 
 def _own_code(model: GraphModel) -> str:
-    if not (names := ", ".join(model._functions())):
+    if not (names := model._function_names()):
         return "The model was fitted through its PyMC graph."
     what = "The model below is extended by" if hasattr(model, "base") else "The model is given by"
     return f"{what} PyMC code that this report does not hold: {names}. Review that code with it."
