@@ -15,7 +15,7 @@ import xarray as xr
 from bayesfish._storage import write_groups
 from bayesfish.assess.compact import compacted, restored
 from bayesfish.assess.inference.nuts import Sampling, by_sample
-from bayesfish.assess.library import from_table
+from bayesfish.assess.library import from_table, tool_of
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 
@@ -207,7 +207,9 @@ class Fit:
             )
         elif "nll" in found:
             verdict += f" (negative log-likelihood {found['nll']:.3f})"
-        how = f"{self.model.family} by {self.method}, {verdict}"
+        base, tool = getattr(self.model, "base", self.model), tool_of(self.model)
+        how = f"{base.family}{', extended,' * (base is not self.model)} by {self.method}, {verdict}"
+        how += f", with {tool}'s model" if tool and self.method != "ensemble" else ""
         how = "as given in its files" if self.method == "given" else how
         lines = [f"Fit of {self.stock.name}, {years[0]}-{years[-1]}: {how}"]
         for name, estimate, lower, upper in self.estimates().itertuples(index=False):

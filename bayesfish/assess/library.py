@@ -21,6 +21,8 @@ _FAMILIES = {
     "pymc": ("custom", "PyMCModel"),
     "extended": ("custom", "Extended"),
 }
+# The ready-made models that reproduce a tool. One that has all of another's settings goes first.
+_TOOLS = {"sam": "SAM", "a4a": "a4a", "jabba": "JABBA", "aspic": "ASPIC", "biodyn": "biodyn"}
 # Tables whose entries are overridden one by one, so that setting one prior keeps the others.
 _MERGED = ("priors", "fixed", "bounds", "start", "starts")
 
@@ -56,6 +58,18 @@ def family(name: object) -> Any:
         raise InputError(f"family: {name!r} is not a model family. {suggest(name, named)}")
     package, title = _FAMILIES[name]
     return getattr(import_module(f"bayesfish.assess.{package}.model"), title)
+
+
+def tool_of(given: "Model") -> str | None:
+    """The tool whose ready-made model has no setting that differs from this model's."""
+    base = getattr(given, "base", given)
+    for name, tool in _TOOLS.items():
+        table = tomllib.loads(ready_made()[name].read_text(encoding="utf-8"))
+        if table["family"] == base.family:
+            theirs = from_table(table)
+            if all(getattr(base, key) == getattr(theirs, key) for key in table):
+                return tool
+    return None
 
 
 def ready_made() -> dict[str, Path]:

@@ -183,6 +183,10 @@ def advise(
     model: Model = None,
     method: Method = None,
     blim: Annotated[float | None, typer.Option(metavar="SSB", help="Blim, if it is known.")] = None,
+    fmsy: Annotated[float | None, typer.Option(metavar="F", help="Fmsy, if it is known.")] = None,
+    btrigger: Annotated[
+        float | None, typer.Option(metavar="SSB", help="MSY Btrigger, if it is known.")
+    ] = None,
     last_advice: Annotated[
         float | None, typer.Option(metavar="CATCH", help="To compare with.")
     ] = None,
@@ -209,7 +213,7 @@ def advise(
     tables = {
         "model": given(ssb_sd=ssb_sd),
         "fit": given(method=method),
-        "reference_points": given(blim=blim),
+        "reference_points": given(blim=blim, fmsy=fmsy, btrigger=btrigger),
         "advice": given(last_advice=last_advice, last_tac=last_tac, rule=rule),
     }
     changes = given(data=data, seed=seed, **tables)

@@ -40,6 +40,8 @@ def describe_stock(stock: Stock, doubts: Sequence[str]) -> str:
         rows.append(("Index", "none. A fit needs one: give it as `indices` (--indices)."))
     if stock.assessment is not None:
         rows.append(("Assessment", 'the files hold numbers and F. The model "given" takes them.'))
+    if stock.settings.get("sam"):
+        rows.append(("SAM", 'its configuration was read. The model "sam" (--model sam) uses it.'))
     if aspic := stock.settings.get("aspic"):
         words = " ".join(
             aspic.get(key, "") for key in ("mode", "shape", "conditioning", "objective")

@@ -17,14 +17,7 @@ from bayesfish.report import page
 from bayesfish.report.contents import Contents
 from bayesfish.report.plots.inputs import as_truth
 from bayesfish.report.sections import advice, checks, data, estimates, fits, model, mse, summary
-from bayesfish.report.wording import heading, method_name, plain
-
-_FAMILIES = {
-    "catch-at-age": "Statistical catch at age",
-    "production": "Surplus production",
-    "state-space": "State-space catch at age",
-    "pymc": "A PyMC model",
-}
+from bayesfish.report.wording import assessment_name, heading, plain
 
 
 class Report:
@@ -124,15 +117,6 @@ def _subtitle(contents: Contents) -> str:
     fit, stock = contents.fit, contents.stock
     if stock is None:
         return "Management strategy evaluation"
-    what = "Data"
-    if fit is not None and fit.method == "ensemble":
-        what = "An ensemble of assessments"
-    elif fit is not None and fit.method == "given":
-        what = "An assessment that was made elsewhere"
-    elif fit is not None:
-        base = getattr(fit.model, "base", fit.model)
-        family = _FAMILIES.get(base.family)
-        family = f"{family}, extended," if base is not fit.model else family
-        what = f"{family} by {method_name(fit.method)}" if family else method_name(fit.method)
+    what = "Data" if fit is None else assessment_name(fit)
     ages = f", ages {spans(stock.ages)}{'+' * stock.plus_group}" if stock.has_ages else ""
     return f"{what}, {spans(stock.years)}{ages}"

@@ -4,6 +4,7 @@ import html
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ from bayesfish.project.sheet.index import advice_by_index, advice_for_stock
 from bayesfish.project.sheet.production import advice_by_production
 from bayesfish.report import page
 from bayesfish.report.sections import sheet as parts
-from bayesfish.report.wording import heading, plain
+from bayesfish.report.wording import assessment_name, heading, plain
 from bayesfish.report.workbook import workbook
 
 _METHODS = {
@@ -59,7 +60,8 @@ class Advice(Findings):
     def html(self) -> str:
         """The sheet as one page, which opens offline and prints on A4."""
         subtitle = f"Advice{f' for {self.year}' if self.year else ''}, by {_METHODS[self.kind]}"
-        footer = f"Made with bayesfish {__version__}"
+        footer = f"{name}. " if (name := self._extras.get("assessment")) else ""
+        footer += f"Made with bayesfish {__version__}"
         footer += f" and the seed {self.seed}" * (self.seed is not None)
         footer += ". It follows ICES's methods, and is not advice from ICES."
         body = page.sections([("", parts.blocks(self))])
@@ -158,7 +160,8 @@ def advise(
             '`sample`, or give a stock with rule = "rfb", "rb" or "chr".'
         )
     advice_for = advice_by_age if "numbers" in fit.posterior else advice_by_production
-    return _issued(advice_for(fit, points, how, settle_seed(seed)))
+    found = advice_for(fit, points, how, settle_seed(seed))
+    return _issued(replace(found, _extras={**found._extras, "assessment": assessment_name(fit)}))
 
 
 def rfb(index: Any, *, catch: Any = None, name: str = "stock", **settings: Any) -> Advice:

@@ -4,7 +4,10 @@ import math
 import re
 from typing import TYPE_CHECKING
 
+from bayesfish.assess.library import tool_of
+
 if TYPE_CHECKING:
+    from bayesfish.assess.fit import Fit
     from bayesfish.data.stock import Stock
 
 MISSING = "\N{EN DASH}"
@@ -43,6 +46,12 @@ _QUANTITIES = {
     "natural_mortality": ("M", "rate"),
     "index": ("Biomass index", ""),
     "mean_length": ("Mean length", ""),
+}
+_FAMILIES = {
+    "catch-at-age": "Statistical catch at age",
+    "production": "Surplus production",
+    "state-space": "State-space catch at age",
+    "pymc": "A PyMC model",
 }
 _METHODS = {
     "nuts": "NUTS",
@@ -219,3 +228,16 @@ def heading(what: str, name: str) -> str:
         return name[0].upper() + name[1:]
     is_generic = re.fullmatch(rf"((my|{_GENERIC})[\W_\d]*)*", name, re.IGNORECASE)
     return what if is_generic else f"{what}: {name}"
+
+
+def assessment_name(fit: "Fit") -> str:
+    """The model and the method, as in "Surplus production (JABBA's model) by NUTS"."""
+    if fit.method == "ensemble":
+        return "An ensemble of assessments"
+    if fit.method == "given":
+        return "An assessment that was made elsewhere"
+    base = getattr(fit.model, "base", fit.model)
+    if not (family := _FAMILIES.get(base.family)):
+        return method_name(fit.method)
+    family += f" ({tool}'s model)" if (tool := tool_of(base)) else ""
+    return f"{family}{', extended,' * (base is not fit.model)} by {method_name(fit.method)}"

@@ -48,6 +48,10 @@ class Sheet:
 
         def check_advice() -> Any:
             with request.at("advice"):
+                if "points" in (study.advice or {}):
+                    raise InputError(
+                        "points: give each one under [reference_points], as in fmsy = 0.3."
+                    )
                 return AdviceSettings(**study.advice or {}).rule
 
         rule = together(check_points, check_advice)[1]

@@ -37,6 +37,9 @@ method = "nuts"
 # Reference points and a one-page advice sheet, by ICES's methods.
 # [advice]
 
+# [reference_points]            # any that are agreed; the others are worked out
+# fmsy = 0.3
+
 # [forecast]
 # years = 3
 # f = "fmsy"                    # or catch = ..., as one value or a list with one a year

@@ -11,11 +11,13 @@ QUICK = "[reference_points]\niterations = 50\nyears = 40\n"
 
 
 def test_a_file_that_holds_an_assessment_is_not_refitted(bayesfish, shared, undrawn):
-    done = bayesfish("advise", shared("data/ices-stocks/sol.27.4.rds"), "--blim", 30828)
+    agreed = "--blim", 30828, "--fmsy", 0.2, "--btrigger", 50000
+    done = bayesfish("advise", shared("data/ices-stocks/sol.27.4.rds"), *agreed)
     assert done.status == 0 and all(Path("results", name).is_file() for name in SHEET)
     assert json.loads(Path("results/summary.json").read_text())["method"] == "given"
     points = pd.read_csv("results/ices_points.csv").set_index("point")["value"]
     assert points["blim"] == 30828 and points["bpa"] == pytest.approx(42838, rel=1e-3)
+    assert (points["fmsy"], points["btrigger"]) == (0.2, 50000)
 
 
 def test_one_study_has_one_set_of_points(bayesfish, files, undrawn):

@@ -45,6 +45,16 @@ def test_the_graph_gives_the_kernels_posterior(aged, pooled, name, route):
     np.testing.assert_allclose(*residuals, atol=4.5 * 1.25 * (2 / 500) ** 0.5)
 
 
+def test_the_graph_is_sampled_with_the_kernels_shear_of_steepness(aged):
+    model, rng = bf.model("catch-at-age", **SEPARABLE), np.random.default_rng(1)
+    kernel, graph = (m._problem(aged.stock).space(rng) for m in (model, model.extend(nothing)))
+    assert graph.rescaling.shear[2] == pytest.approx(kernel.coordinates.shear[2], abs=0.1)
+    density, z = graph.whitened(graph.factor()), rng.standard_normal(graph.center.size)
+    shifts = 1e-5 * np.eye(z.size)
+    rises = density.at_points(z + shifts)[0] - density.at_points(z - shifts)[0]
+    np.testing.assert_allclose(density(z)[1], rises / 2e-5, 1e-4, 1e-4)
+
+
 @pytest.mark.parametrize("name", ["a4a", "catch-at-age", "biodyn"])
 def test_maximum_likelihood_through_the_graph_is_the_kernels(aged, pooled, name):
     model = bf.model(
@@ -237,3 +247,34 @@ def test_k_by_year_and_a_drifting_q_in_a_production_model(pooled):
     start = problem.derive(problem.start()[None]).isel(sample=0)
     np.testing.assert_allclose(start["bmsy"], start["first_k"].item() * scale / 2)
     np.testing.assert_allclose(np.exp(start["log_fitted"]), 2 * start["biomass"])
+
+
+@pytest.mark.parametrize("times", [1, 3])
+def test_a_fit_warns_where_it_disagrees_with_an_observation_of_the_users(pooled, times, recwarn):
+    model = bf.model("biodyn")
+    r = float(model.optimize(pooled.stock, seed=1).best["r"])
+
+    def life_history(graph, stock):
+        bias = pm.LogNormal("bias", 0, 0.01)
+        pm.LogNormal("rate", pt.log(bias * graph["r"]), 0.2, observed=times * r)
+
+    fit = model.extend(life_history).optimize(pooled.stock, seed=1)
+    assert any("your observation 'rate'" in str(w.message) for w in recwarn) == (times > 1)
+    assert "Your own priors are bias ~ LogNormal(0, 0.01)." in fit.notes
+    assert "production, extended, by ml" in repr(fit) and "with biodyn's model" in repr(fit)
+
+
+def test_a_year_that_is_used_as_a_place_gets_one_plain_error(aged, caplog):
+    def mistaken(graph, stock):
+        pm.Normal("count", graph["ssb"][1990], 1, observed=1)
+
+    with pytest.raises(bf.InputError, match="searchsorted"):
+        bf.model("state-space").extend(mistaken).optimize(aged.stock)
+    assert not caplog.records
+
+
+def test_checks_that_refit_ask_for_the_code_of_a_saved_fit(pooled, tmp_path):
+    bf.model("biodyn").extend(nothing).optimize(pooled.stock, seed=1).save(tmp_path / "fit.nc")
+    card = bf.diagnose.examine(bf.load(tmp_path / "fit.nc")).scorecard.set_index("check")
+    for check in ("retrospective", "hindcast", "self_test"):
+        assert card["verdict"][check] == "not run" and "model's code" in card["advice"][check]
