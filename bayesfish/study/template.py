@@ -36,10 +36,7 @@ method = "nuts"
 
 # Reference points and a one-page advice sheet, by ICES's methods.
 # [advice]
-
-# [reference_points]            # any that are agreed; the others are worked out
-# fmsy = 0.3
-
+{points}
 # [forecast]
 # years = 3
 # f = "fmsy"                    # or catch = ..., as one value or a list with one a year
@@ -54,6 +51,10 @@ method = "nuts"
 # name = "hockey stick"
 # estimator = {{ use = "shortcut", sd = 0.2 }}
 # rule = {{ use = "hockey-stick", ftarget = "0.8 fmsy" }}
+"""
+_POINTS = """
+# [reference_points]            # any that are agreed; the others are worked out
+# fmsy = 0.3
 """
 _AGE_HINTS = """\
 # Other models: "sam", which honours a model.cfg; "catch-at-age" and "a4a", whose F is a
@@ -100,6 +101,7 @@ def study_text(stock: Stock, data: DataTable, target: Path) -> str:
         data_hints=hints,
         model=default_model(stock),
         model_hints=_AGE_HINTS if stock.has_ages else _PRODUCTION_HINTS,
+        points=_POINTS * stock.has_ages,
         advice="catch_options" if stock.has_ages else "kobe",
     )
 

@@ -224,7 +224,7 @@ class GraphProblem(Problem):
         if self._draws is None and self.graph.own_observations:
             from bayesfish.assess.custom.replicates import conflicts
 
-            own = (*own, *conflicts(self.graph, draws))
+            own += conflicts(self.graph, draws)
         return (*own, *self._given._review(self._whole, draws))
 
 

@@ -121,7 +121,8 @@ def test_draws_from_elsewhere_give_the_same_fit_and_their_own_verdict(plain, mod
     assert fit.converged and fit.method == "nuts"
     assert fit.estimates().equals(plain.estimates())
     card = bf.diagnose.examine(fit, peels=1).scorecard.set_index("check")
-    assert "model=" in " ".join(bf.diagnose.retrospective(fit, 1)["note"])
+    with pytest.raises(bf.InputError, match="model="):
+        bf.diagnose.retrospective(fit, 1)
     assert "compute_log_likelihood" in card["advice"]["loo"]
     assert "outside bayesfish" in bf.report(fit)._repr_html_()
 
