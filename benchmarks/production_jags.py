@@ -1,4 +1,4 @@
-"""The model `production` in JAGS, the engine of JABBA, as a baseline for `speed.py`.
+"""The model `production` with constant q in JAGS, which JABBA uses: a baseline for `speed.py`.
 
 The priors are the ones that bayesfish chose for the stock. Two chains run side by side.
 """
@@ -47,7 +47,7 @@ def as_r(values: dict) -> str:
 
 def inputs(stock: bf.Stock) -> tuple[dict, dict]:
     """The data with the priors' settings, and starting values."""
-    problem = bf.model("production")._problem(stock)
+    problem = bf.model("production", q_drift=0)._problem(stock)
     priors, data = problem.priors, problem.data
     levels = [problem.model.priors[f"unfished_index[{name}]"].median for name in problem.names]
     lognormal = {name: priors[name] for name in ("K", "b0", "process_sd", "sigma")}
@@ -103,7 +103,7 @@ if __name__ == "__main__":
     swordfish = bf.datasets.load("swordfish")
     elapsed, theirs = run_jags(swordfish, seed=1)
     print(f"JAGS: {elapsed:.0f} s, smallest ESS {mixing_table(theirs)['ess_bulk'].min():.0f}")
-    ours = bf.model("production").sample(swordfish, seed=1).posterior.isel(year=-1)
+    ours = bf.model("production", q_drift=0).sample(swordfish, seed=1).posterior.isel(year=-1)
     for quantity in ("r", "K", "msy", "b_bmsy"):
         both = (
             np.quantile(found[quantity], [0.05, 0.5, 0.95]).round(3) for found in (theirs, ours)
