@@ -73,6 +73,7 @@ def test_names_without_a_download(served):
         datasets.load("dabs")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesfish.BayesfishWarning")
 def test_every_checksum_is_that_of_the_published_file(shared, monkeypatch):
     monkeypatch.setenv("BAYESFISH_DATA", str(shared("data")))

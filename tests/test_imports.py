@@ -3,6 +3,7 @@ import sys
 from graphlib import TopologicalSorter
 
 import grimp
+import pytest
 
 import bayesfish as bf
 
@@ -16,6 +17,7 @@ def test_importing_the_package_loads_nothing_heavy():
     assert not loaded_by("import bayesfish") & {"numpy", "pymc", "numba", "matplotlib"}
 
 
+@pytest.mark.slow
 def test_no_public_name_loads_pymc():
     assert not loaded_by("from bayesfish import *") & {"pymc", "pytensor"}
 

@@ -90,6 +90,7 @@ def test_a_released_fit_opens_whole_and_can_be_worked_with(path):
     assert (bf.forecast(fit, seed=1).data["catch"] > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", sorted(SAVED.glob("*/")), ids=lambda folder: folder.name)
 def test_a_released_mse_and_its_operating_model_open_whole(folder):
     result, om = bf.load(folder / "mse.nc"), bf.load(folder / "operating-model.nc")

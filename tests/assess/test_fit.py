@@ -18,6 +18,7 @@ def fit(stock):
     return MODEL.sample(stock, seed=1, draws=500)
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_numbers(stock, fit):
     assert fit.converged
     xr.testing.assert_identical(fit.refit(stock).posterior, fit.posterior)
@@ -51,6 +52,7 @@ def test_draws_cannot_be_changed(fit):
         fit.posterior["ssb"].values[0] = 0
 
 
+@pytest.mark.slow
 def test_a_loaded_fit_is_the_fit_and_arviz_opens_it(fit, tmp_path):
     loaded = bf.load(fit.save(tmp_path / "fit.nc"))
     assert (loaded.summary(), repr(loaded)) == (fit.summary(), repr(fit))

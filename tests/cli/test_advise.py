@@ -10,6 +10,7 @@ SHEET = ("advice.html", "advice.xlsx", "catch_options.csv", "ices_points.csv")
 QUICK = "[reference_points]\niterations = 50\nyears = 40\n"
 
 
+@pytest.mark.slow
 def test_a_file_that_holds_an_assessment_is_not_refitted(bayesfish, shared, undrawn):
     agreed = "--blim", 30828, "--fmsy", 0.2, "--btrigger", 50000
     done = bayesfish("advise", shared("data/ices-stocks/sol.27.4.rds"), *agreed)
@@ -20,6 +21,7 @@ def test_a_file_that_holds_an_assessment_is_not_refitted(bayesfish, shared, undr
     assert (points["fmsy"], points["btrigger"]) == (0.2, 50000)
 
 
+@pytest.mark.slow
 def test_one_study_has_one_set_of_points(bayesfish, files, undrawn):
     Path("study.toml").write_text(
         f"[data]\nstock = '{files.dab}'\n[fit]\nmethod = 'ml'\n{QUICK}[advice]\niterations = 50\n"
@@ -53,6 +55,7 @@ def test_settings_are_checked_before_the_fit(bayesfish, files):
         assert done.status == 2 and message in done.err
 
 
+@pytest.mark.slow
 def test_fit_refits_a_saved_sam_fit_with_its_configuration(bayesfish, shared, undrawn):
     assert bayesfish("fit", shared("data/saithe"), "--method", "ml").status == 0
     assert bayesfish("fit", shared("data/saithe"), "--model", "given", "--out", "given").status == 0

@@ -27,6 +27,7 @@ def imported_by(*arguments):
     return set(done.stderr.split())
 
 
+@pytest.mark.slow
 def test_help_and_check_import_nothing_that_they_do_not_need(files):
     assert not imported_by("--help") & {"numpy", "pandas", "rich", "pydantic"}
     assert not imported_by("check", files.dab) & {"numba", "pymc", "matplotlib", "scipy"}
@@ -102,6 +103,7 @@ def test_a_fit_that_does_not_converge_is_written_and_marked(bayesfish, files, un
     assert again.status == 3 and "up to date" in again.out and "NOT CONVERGED" in again.out
 
 
+@pytest.mark.slow
 def test_another_runs_results_are_replaced_only_by_force(bayesfish, study, undrawn):
     assert bayesfish("run", study(MSE)).status == 0
     Path("results/notes.txt").write_text("mine")
@@ -114,6 +116,7 @@ def test_another_runs_results_are_replaced_only_by_force(bayesfish, study, undra
     assert left == {"fit.nc", "series.csv", "summary.json", "report.html", "notes.txt"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["fit", "mse"])
 def test_a_finished_command_is_up_to_date_until_something_changes(
     bayesfish, study, files, undrawn, command
@@ -142,6 +145,7 @@ def test_a_finished_command_is_up_to_date_until_something_changes(
     assert bayesfish(command, path).status == 2
 
 
+@pytest.mark.slow
 def test_an_mse_from_a_saved_fit_equals_that_of_a_whole_run(bayesfish, study, undrawn):
     path = study(MSE)
     assert bayesfish("run", path, "--out", "whole").status == 0
@@ -167,6 +171,7 @@ def test_diagnose_from_a_saved_fit(bayesfish, study, undrawn):
     assert "not run" in set(pd.read_csv("d/scorecard.csv")["verdict"])
 
 
+@pytest.mark.slow
 def test_export_gives_the_stock_and_the_draws_back(bayesfish, files, undrawn):
     Path("model.toml").write_text('family = "catch-at-age"\ncatch_sd = "~ 1"')
     assert bayesfish("fit", files.dab, "--model", "model.toml", "--method", "ml").status == 0
@@ -210,6 +215,7 @@ def test_demo_shows_the_truth_and_leaves_a_study_that_runs(bayesfish):
     assert bayesfish("check", "demo/demo.toml").status == 0
 
 
+@pytest.mark.slow
 def test_a_saved_fit_is_refused_for_a_study_of_other_data_or_another_model(
     bayesfish, study, files, undrawn
 ):

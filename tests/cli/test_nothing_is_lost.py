@@ -68,6 +68,7 @@ def test_a_full_disk_leaves_the_earlier_results(bayesfish, study, undrawn, monke
     assert {path: path.read_bytes() for path in before} == before
 
 
+@pytest.mark.slow
 def test_a_stopped_mse_resumes_with_the_same_numbers(bayesfish, study, undrawn, monkeypatch):
     path = study(MSE)
     whole = run_study(path, "whole").results["performance"]

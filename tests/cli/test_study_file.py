@@ -110,6 +110,7 @@ def test_every_step_of_a_production_study(study, tmp_path):
         assert (tmp_path / "out" / name).stat().st_size > 100
 
 
+@pytest.mark.slow
 def test_a_grid_of_operating_models_with_tuning(study, tmp_path, undrawn):
     text = LOOP + TUNE.format('parameter = "f", statistic = "f_fmsy"').replace("0.1", "0.6")
     text += """
@@ -139,6 +140,7 @@ PREY = """
 """
 
 
+@pytest.mark.slow
 def test_fishing_the_predator_harder_raises_the_prey(study, tmp_path, undrawn):
     def procedure(f):
         stocks = f'tuna.rule = {{ use = "constant-f", f = {f} }}, prey.rule = "constant-f"'

@@ -8,6 +8,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayesfish.BayesfishWarning")
 TABLES = "[forecast]\niterations = 50\nyears = 3\nkobe = { catches = [0, 50], years = 3 }\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "stated",
     [
@@ -36,6 +37,7 @@ def test_two_intermediate_years_are_refused(study, bayesfish):
     assert found.status == 2 and "one intermediate year" in found.err
 
 
+@pytest.mark.slow
 def test_the_cap_on_f_is_warned_of_wherever_an_mse_is_shown(study, bayesfish, tmp_path, undrawn):
     from bayesfish.report.sections.mse import conclusions
 

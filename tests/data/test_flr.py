@@ -114,6 +114,7 @@ def test_refusals(write, content, message):
         bf.read_stock(write("a.rds", HEADER + content))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesfish.BayesfishWarning")
 @given(st.lists(st.tuples(st.integers(14, 10**4), st.integers(0, 255)), min_size=1, max_size=3))
 def test_a_mangled_file_gives_a_stock_or_our_error(tmp_path_factory, changes):

@@ -54,6 +54,7 @@ def assert_same(found, stock):
         assert theirs.timing == ours.timing
 
 
+@pytest.mark.slow
 @given(stocks())
 def test_lowestoft_files_give_back_the_stock(tmp_path_factory, stock):
     folder = tmp_path_factory.mktemp("lowestoft")
@@ -61,6 +62,7 @@ def test_lowestoft_files_give_back_the_stock(tmp_path_factory, stock):
     assert_same(bf.read_stock(folder), stock)
 
 
+@pytest.mark.slow
 @given(stocks(), st.sampled_from([(",", "."), (";", ","), ("\t", "."), ("\t", ",")]))
 def test_a_long_table_gives_back_the_arrays(tmp_path_factory, stock, marks):
     path = tmp_path_factory.mktemp("long") / "stock.csv"
@@ -68,6 +70,7 @@ def test_a_long_table_gives_back_the_arrays(tmp_path_factory, stock, marks):
     xr.testing.assert_equal(bf.read_stock(path).data, stock.data)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(stocks())
 def test_a_saved_stock_is_the_same(tmp_path_factory, stock):
@@ -109,6 +112,7 @@ JUNK += [b"1e999", b"99999999999999999999", b".5", b"year", b"+", b"\t", b"inf",
 EDITS = st.tuples(st.floats(0, 1), st.sampled_from([0, 1, 2, 5, 30, 10**6]), st.sampled_from(JUNK))
 
 
+@pytest.mark.slow
 @settings(max_examples=250)
 @given(st.integers(0, 8), st.lists(EDITS, min_size=1, max_size=3))
 def test_a_cut_or_mangled_file_gives_a_stock_or_our_error(samples, which, edits):

@@ -48,6 +48,7 @@ def test_a_peel_keeps_every_value_of_an_index_that_had_ended(shared):
     assert all(stock.until(2010).index(i.name).values.equals(i.values) for i in ended)
 
 
+@pytest.mark.slow
 def test_each_accepted_ices_assessment_is_read(shared):
     for path in sorted(shared("data/ices-stocks").glob("*.rds")):
         stock = bf.read_stock(path)

@@ -32,6 +32,7 @@ def test_a_drifting_q_trips_the_runs_test(name, request):
     assert (verdicts(faulty, "predictive") == "fail").all()
 
 
+@pytest.mark.slow
 def test_unreported_recent_catch_trips_mohns_rho(simulate_aged):
     stock = simulate_aged(catch_sd=0.05, index_sd=0.1, fbar=0.6).stock
     model = bf.model("a4a", f="~ factor(pmin(age, 5)) + factor(year)", catch_sd="~ 1")
@@ -65,6 +66,7 @@ def test_a_tight_wrong_prior_trips_the_sensitivity_check(pooled_nuts):
     assert (judge(0.15), judge(0.5)) == ("fail", "pass")
 
 
+@pytest.mark.slow
 def test_a_short_chain_trips_convergence(aged_nuts):
     assert (verdicts(aged_nuts, "convergence") == "pass").all()
     with pytest.warns(bf.ConvergenceWarning):
@@ -74,6 +76,7 @@ def test_a_short_chain_trips_convergence(aged_nuts):
     assert not bf.diagnose.convergence(short)["passed"].any()
 
 
+@pytest.mark.slow
 def test_an_outlier_trips_the_predictive_check_and_has_the_worst_loo(aged_nuts):
     def spoilt(values):
         return values.where((values["year"] != 2000) | (values["age"] != 2), 20 * values)

@@ -17,6 +17,7 @@ def with_m(fit, factor):
     return fit.refit(stock.replace(data=data))
 
 
+@pytest.mark.slow
 def test_loo_prefers_the_true_model(aged_nuts, wrong_nuts):
     fits = {"flat": wrong_nuts, "true": aged_nuts}
     table = bf.diagnose.compare(fits)
@@ -75,6 +76,7 @@ def test_each_member_is_projected_with_its_own_m(aged_ml):
     assert levels[1] / levels[0] == pytest.approx(1.5)
 
 
+@pytest.mark.slow
 def test_an_ensemble_of_production_models_can_be_forecast(pooled_ml, pooled_nuts):
     pooled = bf.diagnose.ensemble({"ml": pooled_ml, "nuts": pooled_nuts}, seed=1, draws=200)
     future = bf.forecast(pooled, catch=50, years=2, seed=1)

@@ -10,6 +10,7 @@ from bayesfish.diagnose.examination import CHECKS
 SMALL = {"peels": 2, "replicates": 2, "starts": 2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "not_run"),
     [
@@ -29,6 +30,7 @@ def test_every_check_runs_on_a_loaded_fit_or_says_why_not(name, not_run, request
     assert not card["unconverged"].any()
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_tables_alone_or_together(aged_ml):
     together = bf.diagnose.examine(aged_ml, seed=5, **SMALL).tables["self_test"]
     pd.testing.assert_frame_equal(together, bf.diagnose.self_test(aged_ml, 2, seed=5))
@@ -92,6 +94,7 @@ def test_jitter_finds_an_optimum_that_the_fit_missed(aged_ml):
     assert card["verdict"].iloc[0] == "fail"
 
 
+@pytest.mark.slow
 def test_the_self_test_recovers_a_sound_model(pooled_ml):
     summary = bf.diagnose.self_test_summary(bf.diagnose.self_test(pooled_ml, 40))
     assert summary["bias"].abs().max() < 0.05

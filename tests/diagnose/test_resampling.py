@@ -27,6 +27,7 @@ def at_age():
     return bf.model("a4a", f="~ factor(age) + s(year, k = 5)").optimize(stock, seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["ml", "residual", "parametric", "jackknife"])
 def test_each_way_finds_the_sampling_error(fit, true_sd, way, tmp_path):
     if way == "jackknife":

@@ -48,6 +48,7 @@ def test_stacking_finds_the_shares_of_a_mixture():
     np.testing.assert_allclose(stacking(norm.logpdf(values, [[0], [10]])), [0.3, 0.7])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["state-space", "a4a", "biodyn", "xsa"])
 def test_the_hidden_values_do_not_reach_their_predictions(stock, name):
     other = changed(stock, lambda year: 1 + 9 * (year > stock.years[-4]))
@@ -71,6 +72,7 @@ def test_sam_predicts_the_leagues_hidden_surveys_as_sam_did(shared):
     assert (np.abs(np.log(both["estimate"]) - both["pred"]) < 0.15 * both["predSd"]).all()
 
 
+@pytest.mark.slow
 def test_models_of_different_families_are_ranked_and_stacked(stock):
     wrong = bf.model("a4a", f="~ factor(age) + s(year, k = 5)", fixed={"index_sd_level": 0.03})
     models = {"states": bf.model("state-space"), "too sure": wrong}
@@ -85,6 +87,7 @@ def test_models_of_different_families_are_ranked_and_stacked(stock):
     assert (bf.diagnose.compare(fits, "holdout")["n"] == 6).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"), [("state-space", "optimize"), ("production", "sample")]
 )

@@ -56,6 +56,7 @@ def test_a_rules_digest_changes_with_its_helper_and_only_then(rule_with, helper)
     assert first == again != edited
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("helper", ["vectorize", "njit"])
 def test_chunks_are_recomputed_after_a_wrapped_helper_is_edited(
     make_om, rule_with, helper, tmp_path

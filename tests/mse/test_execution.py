@@ -38,11 +38,13 @@ def assert_usual(evaluate):
     return check
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "workers"), [(1, 3), (5, 1), (None, None)])
 def test_chunks_and_workers_change_nothing(evaluate, assert_usual, size, workers):
     assert_usual(evaluate(chunk_size=size, workers=workers))
 
 
+@pytest.mark.slow
 def test_a_stopped_run_resumes(evaluate, assert_usual, tmp_path, monkeypatch):
     def stop(label, done, total):
         if done == 6:
@@ -92,6 +94,7 @@ def test_a_dask_cluster_gives_the_same_even_when_a_worker_is_killed(evaluate, as
         assert not victim.is_alive()
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_iterations_under_summaries(make_om):
     def peak(iterations):
         om, procedure = make_om(iterations=iterations), {"estimator": "shortcut", "rule": "ices"}

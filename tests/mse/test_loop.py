@@ -18,7 +18,9 @@ QUIET = {"age": {"recruitment_sd": 0}, "production": {"process_sd": 0}}
 
 
 @pytest.mark.parametrize("family", ["age", "production"])
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize(
+    "estimator", [pytest.param(e, marks=[pytest.mark.slow] * (e == "nuts")) for e in ESTIMATORS]
+)
 def test_every_estimator_runs_with_every_rule_that_it_can_feed(make_om, family, estimator):
     om, procedures = make_om(family, iterations=1 if estimator == "nuts" else 2), {}
     for rule in RULES:
@@ -93,6 +95,7 @@ def test_the_hockey_stick_and_the_ices_rule_have_their_shapes(make_om, run):
     np.testing.assert_allclose(data["f_fmsy"], data["b_bmsy"].clip(max=1) * (data["b_bmsy"] >= 0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["age", "production"])
 def test_the_four_variants_keep_their_bounds_in_every_year(make_om, run, family):
     om, bounds = make_om(family), (0.9, 1.1)
@@ -179,6 +182,7 @@ def test_with_good_data_the_estimators_find_the_truth(make_om, run, family, esti
     np.testing.assert_allclose(data[f"perceived_{size}"][:, :3], data[size][:, :3], rtol=0.08)
 
 
+@pytest.mark.slow
 def test_a_lower_percentile_of_the_posterior_is_more_cautious(make_om, run):
     low, high = (
         run(

@@ -64,6 +64,7 @@ def test_summaries_alone_give_the_same_statistics(cases, result):
         light.performance({"late": (2012, 2014)})
 
 
+@pytest.mark.slow
 def test_a_saved_result_does_all_that_a_fresh_one_does(result, tmp_path):
     loaded = bf.load(result.save(tmp_path / "mse.nc"))
     xr.testing.assert_identical(loaded.data, result.data)
@@ -97,6 +98,7 @@ def test_tuning_finds_the_most_yield_within_a_limit_on_risk(make_om):
     assert risks(1)[0] == tuning.achieved and risks(1)[1] > 0.05 and risks(2)[0] == tuning.check
 
 
+@pytest.mark.slow
 def test_where_no_limit_binds_tuning_finds_fmsy(make_om):
     om = make_om("production", 3, process_sd=0)
     procedure = {"estimator": "perfect", "rule": "constant-f"}

@@ -122,6 +122,7 @@ def test_catch_options_by_fleet(om):
     np.testing.assert_allclose(usual["catch_net/1"], usual["catch"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shares", [None, {"trawl": 0.4, "net/1": 0.59, "fry": 0.01}])
 def test_an_mse_splits_its_tac_and_the_manager_knows_how(om, shares, tmp_path):
     how = bf.procedure(estimator="perfect", rule={"use": "constant-f", "f": 0.25}, shares=shares)

@@ -32,6 +32,7 @@ def assert_nothing_is_cut_off(figure):
         assert figure.bbox.padded(1).contains(*box.max), text
 
 
+@pytest.mark.slow
 def test_series_draws_the_fits_own_numbers_and_the_truth(aged, aged_fit):
     figure = bf.plot.series(aged_fit, truth=aged)
     table = aged_fit.series()

@@ -32,6 +32,7 @@ def fit(lately):
     return SEPARABLE.optimize(stock.replace(data=data), seed=1, draws=40)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("years", [[0, 9, 10], [19, 20, 21]])
 def test_f_is_zero_and_the_stock_is_found(name, years):
@@ -86,6 +87,7 @@ def test_resampling_keeps_the_closure(fit):
         assert resampled.posterior["ssb"][..., -1].std() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["separable", "xsa"])
 def test_refits_in_an_mse_see_a_closure(name):
     fit = SEPARABLE.optimize(closed_in([]).stock, seed=1, draws=3)

@@ -71,6 +71,7 @@ def test_the_gradient_and_the_numpy_likelihood(stock, name, plus_group):
         assert problem.objective(theta)[0] == pytest.approx(by_numpy, rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [*MODELS][:2] + [pytest.param(n, marks=SLOW) for n in [*MODELS][2:]]
 )
@@ -108,6 +109,7 @@ def test_the_kernel_is_the_pymc_graph(stock, name):
     assert graph.named_vars_to_dims["numbers"] == ("year", "age")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["default", "ricker"])
 def test_the_samplers_coordinates_keep_the_posterior(stock, name):
     problem = MODELS[name]._problem(stock)

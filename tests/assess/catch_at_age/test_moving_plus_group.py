@@ -37,6 +37,7 @@ def test_the_sum_is_fitted(stock, fit):
     assert "one group in 1981-1988" in fit.notes[0]
 
 
+@pytest.mark.slow
 def test_the_default_model_finds_the_early_ssb(shared):
     stock = bf.read_stock(shared("data/faults/plus-group-moves"), fbar=(3, 4))
     fit = bf.model("catch-at-age").optimize(stock, seed=1)
@@ -50,6 +51,7 @@ def test_xsa_refuses_and_names_the_years(stock):
     assert len(caught.value.problems) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("history", ["observed", "simulated"])
 def test_an_mse_knows_which_cells_are_sums(fit, history):
     om = bf.condition(fit, iterations=5, seed=1, recruitment="mean", recruitment_sd=0)

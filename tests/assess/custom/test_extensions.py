@@ -45,6 +45,7 @@ def test_the_graph_gives_the_kernels_posterior(aged, pooled, name, route):
     np.testing.assert_allclose(*residuals, atol=4.5 * 1.25 * (2 / 500) ** 0.5)
 
 
+@pytest.mark.slow
 def test_the_graph_is_sampled_with_the_kernels_shear_of_steepness(aged):
     model, rng = bf.model("catch-at-age", **SEPARABLE), np.random.default_rng(1)
     kernel, graph = (m._problem(aged.stock).space(rng) for m in (model, model.extend(nothing)))
@@ -55,6 +56,7 @@ def test_the_graph_is_sampled_with_the_kernels_shear_of_steepness(aged):
     np.testing.assert_allclose(density(z)[1], rises / 2e-5, 1e-4, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a4a", "catch-at-age", "biodyn"])
 def test_maximum_likelihood_through_the_graph_is_the_kernels(aged, pooled, name):
     model = bf.model(
@@ -249,6 +251,7 @@ def test_k_by_year_and_a_drifting_q_in_a_production_model(pooled):
     np.testing.assert_allclose(np.exp(start["log_fitted"]), 2 * start["biomass"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times", [1, 3])
 def test_a_fit_warns_where_it_disagrees_with_an_observation_of_the_users(pooled, times, recwarn):
     model = bf.model("biodyn")
@@ -273,6 +276,7 @@ def test_a_year_that_is_used_as_a_place_gets_one_plain_error(aged, caplog):
     assert not caplog.records
 
 
+@pytest.mark.slow
 def test_checks_that_refit_ask_for_the_code_of_a_saved_fit(pooled, tmp_path):
     bf.model("biodyn").extend(nothing).optimize(pooled.stock, seed=1).save(tmp_path / "fit.nc")
     card = bf.diagnose.examine(bf.load(tmp_path / "fit.nc")).scorecard.set_index("check")

@@ -151,6 +151,7 @@ EXPRESSIONS = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(st.one_of(EXPRESSIONS, st.text(max_size=12)))
 def test_any_text_gives_a_design_of_full_rank_or_our_error(formula):

@@ -18,6 +18,7 @@ def holding(made, **changes):
     return made.stock.replace(assessment=made.truth[["numbers", "f"]].assign(changes))
 
 
+@pytest.mark.slow
 def test_a_point_estimate_is_kept_and_said_to_have_no_uncertainty(made, tmp_path):
     fit = bf.load(bf.model("given").sample(holding(made), seed=1).save(tmp_path / "fit.nc"))
     for name in ("ssb", "fbar", "recruits", "catch"):
@@ -61,6 +62,7 @@ def test_what_cannot_be_used_is_refused(made):
         bf.Procedure(estimator="given", rule="ices")
 
 
+@pytest.mark.slow
 def test_the_saved_saithe_fit_keeps_sams_figures_and_runs_to_advice_and_an_mse(shared):
     fit = bf.read_fit(shared("data/saithe"), draws=4000)
     stored = fit.stock.assessment.sel(year=fit.stock.years)

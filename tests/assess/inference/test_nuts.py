@@ -62,6 +62,7 @@ def test_divergences_raise_the_target_and_are_reported():
     assert result.sample_stats["diverging"].sum() == result.statistics["divergences"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cores", [1, 2])
 def test_the_draws_depend_on_the_seed_and_not_on_the_cores(cores):
     first, second = (run(normal, draws=30, max_draws=60, cores=n) for n in (1, cores))

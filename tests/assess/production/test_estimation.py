@@ -23,6 +23,7 @@ def stock(replicates):
     return replicates[0]
 
 
+@pytest.mark.slow
 def test_r_and_k_are_recovered_on_biodyns_stock(replicates):
     refits = refit_many(bf.model("biodyn"), replicates[0], *arrays(replicates))
     assert refits.converged.all()
@@ -65,6 +66,7 @@ def test_the_shape_and_b0_are_recovered_and_the_fit_replays(p, dynamics):
     assert year.biomass[:-1] == pytest.approx(best["biomass"].values[1:], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_process_error_is_recovered_and_not_shrunk_away():
     found = []
     for seed in range(12):

@@ -49,6 +49,7 @@ def assert_the_same(model, stock):
     return kernel.log_likelihood(ours), graph.log_likelihood(theirs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETTINGS)
 def test_the_kernel_is_the_pymc_graph(small, name):
     likelihoods = assert_the_same(bf.model("state-space", **SETTINGS[name]), small.stock)

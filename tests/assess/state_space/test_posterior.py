@@ -71,6 +71,7 @@ def test_one_step_residuals_are_sams(cod_sam, shared):
     assert (np.abs(both["standardized"] - both["residual"]) < np.where(loose, 0.1, 0.02)).all()
 
 
+@pytest.mark.slow
 def test_the_residuals_are_white_where_the_model_is_right_and_not_where_it_is_wrong():
     stock = bf.simulate_stock(seed=1, years=40, ages=6, survival_sd=0.1, index_rho=0.8).stock
     right, wrong = (

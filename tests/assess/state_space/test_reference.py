@@ -22,6 +22,7 @@ NLL = {
 TWO_SDS = 2 * NormalDist().cdf(2) - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NLL)
 def test_maximum_likelihood_gives_sams_fit(name, real, shared):
     stock, model = real(name)
