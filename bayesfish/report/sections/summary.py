@@ -28,7 +28,7 @@ def blocks(contents: Contents) -> Iterator[Block]:
     doubts = fit.warnings + contents.misfits + contents.doubts
     doubts += tuple(text for one in contents.all("Forecast").values() for text in one.warnings)
     trusted = not (contents.misfits or (scorecard["verdict"] == "fail").any())
-    yield _status(fit, contents.status, trusted, weak_points=bool(contents.doubts))
+    yield _status(fit, contents.status, trusted, bool(contents.doubts), contents.points is None)
     if fit.method == "given":
         yield Banner("Trust", "The assessment was made elsewhere", " ".join(fit.notes), "")
     else:
@@ -64,7 +64,9 @@ def _checks(fit: Fit, examination: Examination | None) -> pd.DataFrame:
     return scorecard
 
 
-def _status(fit: Fit, status: Status | InputError, trusted: bool, weak_points: bool) -> Banner:
+def _status(
+    fit: Fit, status: Status | InputError, trusted: bool, weak_points: bool, at_equilibrium: bool
+) -> Banner:
     if isinstance(status, InputError):
         return Banner("Status", "Unknown: there are no reference points", str(status), "warn")
     year, bmsy = status.years[-1], f"{status.biomass}msy"
@@ -82,6 +84,8 @@ def _status(fit: Fit, status: Status | InputError, trusted: bool, weak_points: b
         detail += f"above Fmsy {chances[1]}."
     if status.biomass == "SSB":
         detail += " Both rest on the stock-recruit curve, which is shown under Estimates."
+        if at_equilibrium:
+            detail += " ICES's stochastic points, from `bayesfish advise`, can differ."
     if status.fixed_points and sure:
         detail += " The reference points are the median stock's, and are taken as certain here."
     if not fit.converged:
