@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.chains import Progress
+from bayesfish.assess.inference.mixing import draws_to_pass
 from bayesfish.assess.model import settle_seed
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
@@ -22,8 +23,6 @@ LEVEL = 0.05
 CELL = ["source", "year", "age"]
 # The weight of an observation that a model is to predict but not learn from.
 HELD_OUT = 1e-9
-# With fewer, the largest of hundreds of R-hats misses its limit by chance, which costs a new round.
-_ENOUGH_ESS = 2400
 _NEEDS = {
     "nuts": 'draws from NUTS. Fit the model with `sample`, or with method = "nuts"',
     "ml": 'a maximum likelihood fit. Fit the model with `optimize`, or with method = "ml"',
@@ -103,14 +102,13 @@ def refits(
     """Each refit, or None where it was refused, with its `converged` and `note` columns."""
     fit.model._require_code()
     if "target_accept" in fit.statistics:  # steps too long for the fit would diverge again
-        reached = {"target_accept": fit.statistics["target_accept"]}
-        # A refit must pass the same checks, and draws more if it does not, but needs no surplus.
         draws = fit._options.get("draws", 1000)
-        enough = (
-            fit.statistics.get("draws", draws) * _ENOUGH_ESS / max(fit.statistics["ess_min"], 1)
-        )
-        reached["draws"] = min(draws, max(int(enough), 250))
-        reached["max_draws"] = fit._options.get("max_draws") or 32 * draws
+        reached = {
+            "target_accept": fit.statistics["target_accept"],
+            # A refit draws more if it misses the same checks, so it needs no surplus.
+            "draws": int(min(draws, max(draws_to_pass(fit.statistics), 250))),
+            "max_draws": fit._options.get("max_draws") or 32 * draws,
+        }
         fit = replace(fit, _options={**fit._options, **reached})
     for done, (key, stock) in enumerate(stocks.items()):
         if progress:

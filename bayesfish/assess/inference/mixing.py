@@ -4,7 +4,7 @@ These equal ArviZ's, which a test checks. They work on all quantities at once, b
 sampler asks after every round and ArviZ's loop would take longer than the sampling.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any
@@ -46,6 +46,16 @@ def verdict(
     if divergences:
         failures.append(f"{divergences} draws diverged")
     return statistics, tuple(failures)
+
+
+def draws_to_pass(statistics: Mapping[str, Any]) -> float:
+    """How long chains that mix as these did must be, to pass the checks with room to spare.
+
+    ESS grows in proportion to their length, and the excess of R-hat over 1 falls so.
+    """
+    ess = min(statistics["ess_min"], statistics["ess_tail_min"])
+    by_rhat = (statistics["rhat_max"] - 1) / (0.7 * (RHAT_LIMIT - 1))
+    return statistics["draws"] * max(1.6 * ESS_LIMIT / max(ess, 1), by_rhat)
 
 
 def checked(posterior: xr.Dataset, free: Collection[str] = ()) -> xr.Dataset:

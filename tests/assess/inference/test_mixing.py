@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
-from bayesfish.assess.inference.mixing import mixing_table
+from bayesfish.assess.inference.mixing import draws_to_pass, mixing_table, verdict
 from bayesfish.assess.inference.nutpie_link import import_nutpie
 
 
@@ -34,3 +34,18 @@ def test_constants_and_empty_cells_are_left_out():
     values[..., 0], values[..., 2] = 1.0, np.nan
     posterior = xr.Dataset({"q": (("chain", "draw", "age"), values)}, coords={"age": [3, 4, 5]})
     assert list(mixing_table(posterior)["quantity"]) == ["q[4]"]
+
+
+@pytest.mark.parametrize("rho", [-0.3, 0.6])
+def test_chains_of_the_length_that_a_long_run_suggests_mostly_pass(rho):
+    rng = np.random.default_rng(1)
+
+    def judge(length):
+        draws = lfilter([1], [1, -rho], rng.standard_normal((4, length, 30)), axis=1)
+        statistics, failures = verdict(xr.Dataset({"x": (("chain", "draw", "k"), draws)}), 0)
+        return statistics | {"draws": length}, not failures
+
+    lengths = [int(draws_to_pass(judge(3000)[0])) for _ in range(20)]
+    assert np.median(lengths) < 2000
+    assert np.mean([judge(length)[1] for length in lengths]) >= 0.5
+    assert np.mean([judge(length // 4)[1] for length in lengths]) <= 0.2
