@@ -17,12 +17,11 @@ from bayesfish.assess.catch_at_age import defaults
 from bayesfish.assess.catch_at_age.names import distinct, for_any_index, for_index, slug, slugs
 from bayesfish.assess.catch_at_age.observations import Observations
 from bayesfish.assess.catch_at_age.recruitment import spawners_of
-from bayesfish.assess.formula.design import design
+from bayesfish.assess.formula.design import design, variables
 from bayesfish.assess.formula.parse import parse
 from bayesfish.assess.inference.estimation import Parts
 from bayesfish.assess.priors import Prior
 from bayesfish.assess.problem import CATCH
-from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
 from bayesfish.population.recruitment import CURVES
@@ -173,7 +172,7 @@ class Layout:
         formula = self._formula(submodel, index)
         owner = f"{submodel} of '{index}'" if index else submodel
         try:
-            matrices = design(formula, self._variables(formula, age, year))
+            matrices = design(formula, variables(formula, age, year, self.model.covariates))
         except InputError as error:
             raise InputError(f'{owner} = "{formula}": {error}') from None
         name = partial(for_index, index=self._short[index] if index else None)
@@ -235,19 +234,6 @@ class Layout:
             self._scalar(
                 "recruitment_rho", lambda: defaults.CORRELATION, is_variance=True, within=(-1, 1)
             )
-
-    def _variables(self, formula: str, age: np.ndarray, year: Whole) -> dict[str, np.ndarray]:
-        cells = {"year": year}
-        if not np.isnan(age).any():
-            cells |= {"age": age, "cohort": year - age}
-        elif {"age", "cohort"} & set(parse(formula).names()):
-            raise InputError("This index is a total, with no ages. Give it a formula of its own.")
-        for name in parse(formula).names():
-            if (values := self.model.covariates.get(name)) is not None:
-                if len(absent := np.setdiff1d(year, list(values))):
-                    raise InputError(f"'{name}' has no value for {spans(absent)}. Add those years.")
-                cells[name] = np.array([values[y] for y in year])
-        return cells
 
     def _extend(self, name: str, guess: Array) -> slice:
         self.spans[name] = slice(len(self.guess), len(self.guess) + len(guess))
