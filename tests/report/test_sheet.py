@@ -74,6 +74,15 @@ def test_below_blim_the_advice_rebuilds_or_is_zero(xsa_fit, ssb):
     assert closed.options.query("not reached")["basis"].str.contains("Blim|Btrigger").all()
 
 
+@pytest.mark.parametrize(("times", "words"), [(1.25, "20% below"), (0.8, "25% above")])
+def test_a_reported_catch_on_another_scale_is_warned_of(xsa_fit, times, words):
+    data = xsa_fit.stock.data.assign(catch=("year", times * xsa_fit.best["catch"].values))
+    fit = dataclasses.replace(xsa_fit, stock=xsa_fit.stock.replace(data=data))
+    with pytest.warns(bf.BayesfishWarning, match=f"{words} the reported one"):
+        sheet = bf.advise(fit, {"fmsy": 0.2, "btrigger": 1, "blim": 1}, **CALM)
+    assert words in sheet.html
+
+
 def test_the_fractile_advice_is_a_quantile_of_the_draws(pooled_fit):
     sheet = bf.advise(pooled_fit, iterations=400, seed=1)
     draws = pooled_fit._draws()

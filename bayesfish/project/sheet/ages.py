@@ -28,6 +28,7 @@ from bayesfish.project.sheet.findings import FOR_INDICES, AdviceSettings, Findin
 from bayesfish.project.targets import STATUS_QUO, Goal
 
 _RECENT_RECRUITS = 10
+_CATCH_GAP = 0.1
 _ENOUGH = {"fmsy", "btrigger", "blim"}
 
 
@@ -46,7 +47,7 @@ def advice_by_age(fit: Fit, given: Any, how: AdviceSettings, seed: int) -> Findi
     history = _history(fit, part, data)
     levels = {"fbar": ("fmsy", "fpa", "flim"), "ssb": ("btrigger", "bpa", "blim")}
     known = {name: {p: points[p] for p in own if p in points} for name, own in levels.items()}
-    doubts = [*getattr(found, "warnings", ()), *missed_intermediate(data)]
+    doubts = [*getattr(found, "warnings", ()), *missed_intermediate(data), *_catch_gap(part)]
     doubts += findings.doubts_about(fit, how, float(np.median(part.draws["catch"][:, -3:])))
     if table["biomass"][0] < 0.999 * points["blim"] <= table["advice_year_biomass"][0]:
         doubts.append(
@@ -77,6 +78,22 @@ def advice_by_age(fit: Fit, given: Any, how: AdviceSettings, seed: int) -> Findi
         if isinstance(found, EqSim)
         else {"conditioning": {"points": points}},
     )
+
+
+def _catch_gap(part: AgeStock) -> list[str]:
+    """A warning, where the catch that is projected is not on the scale of the reported one."""
+    reported = part.stock["catch"].values[-3:]
+    if not (known := reported > 0).any():
+        return []
+    fitted = np.median(part.draws["catch"][:, -3:], axis=0)
+    gap = fitted[known].sum() / reported[known].sum() - 1
+    if abs(gap) <= _CATCH_GAP:
+        return []
+    return [
+        f"In {spans(part.stock.years[-3:][known])}, the assessment's numbers and F give a catch "
+        f"{abs(gap):.0%} {'above' if gap > 0 else 'below'} the reported one. The advice is on the "
+        "assessment's scale, so find the cause before you set it beside a reported catch or a TAC."
+    ]
 
 
 def _points(fit: Fit, given: Any, seed: int) -> EqSim | dict[str, float]:
