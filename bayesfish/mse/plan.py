@@ -59,8 +59,8 @@ def make_plan(models: Any, procedures: Any, years: Any, seed: int, weights: Any 
             chosen[name] = by_stock(given, first.names)
         except InputError as error:
             problems += [f"Procedure '{name}': {problem}" for problem in error.problems]
-    if all(how._use == "ices-xsa" for stocks in chosen.values() for how in stocks.values()):
-        cases = {name: with_conventional_limits(om) for name, om in cases.items()}
+    as_flr = [s for s in first.names if all(p[s]._use == "ices-xsa" for p in chosen.values())]
+    cases = {name: with_conventional_limits(om, as_flr) for name, om in cases.items()}
     for name, stocks in chosen.items():
         for stock, how in stocks.items():
             problems += [

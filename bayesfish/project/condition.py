@@ -1,7 +1,7 @@
 """From a fit to an operating model."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -170,18 +170,23 @@ def _doubt_of_curve(model: AgeStock) -> str:
     )
 
 
-def with_conventional_limits(om: OperatingModel) -> OperatingModel:
-    """With Bpa = 0.5 Bmsy and Blim = Bpa/1.4 in the place of any Blim that was only proposed."""
-    if not any(model.settings.proposed_blim for model in om._models):
+def with_conventional_limits(om: OperatingModel, stocks: Collection[str]) -> OperatingModel:
+    """With Bpa = 0.5 Bmsy and Blim = Bpa/1.4, for those of these stocks whose Blim is proposed."""
+    names = [m.name for m in om._models if m.name in stocks and m.settings.proposed_blim]
+    if not names:
         return om
     models = tuple(
         replace(m, settings=m.settings.replace(proposed_blim=None, bpa="0.5 bmsy"))
-        if m.settings.proposed_blim
+        if m.name in names
         else m
         for m in om._models
     )
-    notes = [note for note in om.notes if PROPOSAL not in note]
-    notes.append("As in the FLR tutorial on MSE, Bpa is 0.5 SSBmsy, and Blim is Bpa/1.4.")
+    proposals = tuple(f"{name}: {PROPOSAL}" for name in names)
+    notes = [note for note in om.notes if not note.startswith(proposals)]
+    notes += [
+        f"{name}: As in the FLR tutorial on MSE, Bpa is 0.5 SSBmsy, and Blim is Bpa/1.4."
+        for name in names
+    ]
     return replace(om, _models=models, notes=tuple(notes), _cache={})
 
 

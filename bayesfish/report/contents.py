@@ -131,7 +131,7 @@ class Contents:
                 if points and "points" in points and not given._model(None).settings.points:
                     break
                 conventional = tested and tested.get("bpa") == "0.5 bmsy"
-                return with_conventional_limits(given) if conventional else given
+                return with_conventional_limits(given, given.names) if conventional else given
         if tested and (not points or tested.get("points")):
             return condition(fit, **tested)
         return operating_model_of(fit, **points or {})

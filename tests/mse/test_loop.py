@@ -3,6 +3,7 @@ import pytest
 import xarray as xr
 
 import bayesfish as bf
+from bayesfish.mse.plan import make_plan
 
 RULES = ["constant-f", "constant-catch", "ices", "hockey-stick", "index-slope", "index-ratio"]
 ESTIMATORS = {
@@ -216,6 +217,15 @@ def test_two_stocks_with_no_relation_equal_two_separate_runs(make_om):
         alone = bf.evaluate(om, {"p": procedures[name]}, years=6, seed=1).data
         xr.testing.assert_identical(both.data[list(alone)].sel(stock=[name]), alone)
     assert list(both.trajectories(history=True))[:2] == ["stock", "procedure"]
+
+
+def test_a_stocks_blim_does_not_depend_on_another_stocks_procedure(make_om):
+    om = bf.combine([make_om("age"), make_om("age", name="hake")])
+    plan = make_plan(om, {"p": {"cod": "ices-xsa", "hake": "biodyn"}}, 3, 1)
+    before, after = (model._chunk(range(20)).points for model in (om, plan.first))
+    np.testing.assert_allclose(after["cod"]["blim"], 0.5 * after["cod"]["bmsy"] / 1.4)
+    np.testing.assert_array_equal(after["hake"]["blim"], before["hake"]["blim"])
+    assert [note.split(":")[0] for note in plan.first.notes if "a proposal" in note] == ["hake"]
 
 
 def test_fishing_the_predator_harder_raises_the_prey(make_om):
