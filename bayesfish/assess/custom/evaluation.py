@@ -9,6 +9,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.replace import graph_replace
 
 from bayesfish._types import Array
 from bayesfish.assess.custom.kernel import arithmetic
@@ -116,7 +117,7 @@ class Compiled:
         return with_coordinates
 
     def _of_theta(self, expressions: Sequence[Any]) -> list[Any]:
-        return pytensor.graph_replace(list(expressions), self._parts, strict=False)
+        return graph_replace(list(expressions), self._parts, strict=False)
 
     def _compile(self, outputs: list[Any], mode: str) -> Any:
         with warnings.catch_warnings():
