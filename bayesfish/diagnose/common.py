@@ -13,6 +13,7 @@ from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.chains import Progress
 from bayesfish.assess.inference.mixing import draws_to_pass
+from bayesfish.assess.inference.nuts import Sampling
 from bayesfish.assess.model import settle_seed
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
@@ -102,12 +103,12 @@ def refits(
     """Each refit, or None where it was refused, with its `converged` and `note` columns."""
     fit.model._require_code()
     if "target_accept" in fit.statistics:  # steps too long for the fit would diverge again
-        draws = fit._options.get("draws", 1000)
+        asked = Sampling(**fit._options)
         reached = {
             "target_accept": fit.statistics["target_accept"],
             # A refit draws more if it misses the same checks, so it needs no surplus.
-            "draws": int(min(draws, max(draws_to_pass(fit.statistics), 250))),
-            "max_draws": fit._options.get("max_draws") or 32 * draws,
+            "draws": int(min(asked.draws, max(draws_to_pass(fit.statistics), 250))),
+            "max_draws": asked.budget,
         }
         fit = replace(fit, _options={**fit._options, **reached})
     for done, (key, stock) in enumerate(stocks.items()):

@@ -32,6 +32,10 @@ class Sampling(Spec):
     target_accept: float | None = Field(None, gt=0, lt=1)
     cores: int | None = Field(None, ge=1)
 
+    @property
+    def budget(self) -> int:
+        return self.max_draws or 32 * self.draws
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -53,7 +57,7 @@ def sample(
 ) -> Sample:
     """Draw more while R-hat or ESS fail; after divergences, start again with smaller steps."""
     target = options.target_accept or space.target_accept
-    budget = options.max_draws or 32 * options.draws
+    budget = options.budget
     before: Chains | None = None
 
     def run(label: str, draws: int) -> Chains:
