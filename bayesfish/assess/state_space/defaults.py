@@ -22,8 +22,8 @@ CORRELATIONS = {
     "catch_rho": Prior(dist="Beta", alpha=2.0, beta=3.0, upper=0.9),
     "index_rho": Prior(dist="Beta", alpha=2.0, beta=3.0),
 }
-# A fit would put these near 0.3, to follow the noise of single years. Held high, the deviations
-# follow slow changes in mortality and reporting, and real stocks are revised half as much.
+# A fit would put these near 0.3, to follow the noise of single cells. Held high, the deviations
+# follow changes in mortality and reporting that neighbouring ages, or years, share.
 HELD = {"survival_rho_age": 0.8, "survival_rho_year": 0.85}
 # A small fleet's catch is erratic, and in some years only the fleets' sum is known. With the usual
 # priors its F would wander back through those years by factors of a hundred.

@@ -54,7 +54,8 @@ class StateSpace(FormulaModel):
         f_plateau: The age from which F is the same at all ages; by default, the last but one.
         survival_sd: The sd of the deviations in survival, as a formula of age.
         survival_correlation: Whether they are AR(1) over "age", "year", "both" or "none". Each
-            correlation is held at a high value, unless `priors` gives it one.
+            correlation is held at a high value, unless `priors` gives it one. The default is
+            "age", or "both" where `priors` or `fixed` names `survival_rho_year`.
         recruitment: "mean", "beverton-holt", "ricker", "segmented" or "random-walk".
         autocorrelation: Whether the deviations from that mean or curve are AR(1).
         estimate_m: Whether M is an estimated level, `m_level`, times the stock's M.
@@ -79,13 +80,27 @@ class StateSpace(FormulaModel):
     f_correlation: Literal["none", "ar1", "constant"] = "ar1"
     f_plateau: int | None = None
     survival_sd: str | None = None
-    survival_correlation: Literal["none", "age", "year", "both"] = "both"
+    survival_correlation: Literal["none", "age", "year", "both"] = "age"
     recruitment: str | None = None
     autocorrelation: bool = True
     estimate_m: bool = False
     total_catch_sd: float = Field(0.1, gt=0)
 
     _check_own_syntax = field_validator("catch_sd", "f_sd", "survival_sd")(checked_formulas)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _settle_survival_correlation(cls, settings: Any) -> Any:
+        """Programs were written when "both" was the default, and could lean on it in two ways."""
+        if not isinstance(settings, Mapping):
+            return settings
+        if settings.get("defaults") == "sam":
+            stated = settings.get("survival_correlation") == "both"
+            return {**settings, "survival_correlation": "age"} if stated else settings
+        tables = (settings.get(key) for key in ("priors", "fixed"))
+        if any(isinstance(table, Mapping) and "survival_rho_year" in table for table in tables):
+            return {"survival_correlation": "both", **settings}
+        return settings
 
     @field_validator("recruitment")
     @classmethod
