@@ -1,6 +1,7 @@
 """Saved results: NetCDF files with a format version, written whole or not at all."""
 
 import errno
+import hashlib
 import json
 import os
 import platform
@@ -17,7 +18,10 @@ import xarray as xr
 from bayesfish._version import __version__
 from bayesfish.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+# From format 3 on, a file ends in this mark and the SHA-256 of all before it, in hexadecimal.
+# NetCDF's readers pass over both. HDF5 can hang on a damaged file, so the sum is checked first.
+_CHECKSUM_MARK, _CHECKSUM_LENGTH = b"\nbayesfish sha256 ", 64
 # Windows's codes for a file that another program holds: sharing and lock violations.
 _HELD = (32, 33)
 
@@ -77,8 +81,20 @@ def write_groups(
     encoding = {f"/{name}": _compression(group) for name, group in groups.items()}
     content = bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
     with atomic_path(path) as scratch:
-        scratch.write_bytes(content)
+        scratch.write_bytes(content + _CHECKSUM_MARK + _checksum(content))
     return Path(path)
+
+
+def _checksum(content: bytes | memoryview) -> bytes:
+    return hashlib.sha256(content).hexdigest().encode()
+
+
+def _matches_checksum(content: bytes) -> bool | None:
+    """None for a file that has no checksum."""
+    end = len(content) - _CHECKSUM_LENGTH
+    if not content.endswith(_CHECKSUM_MARK, 0, end):
+        return None
+    return _checksum(memoryview(content)[: end - len(_CHECKSUM_MARK)]) == content[end:]
 
 
 def _compression(group: xr.Dataset) -> dict[Any, Any]:
@@ -94,12 +110,20 @@ def read_groups(
     """The groups and the `meta` of a saved result. `meta["kind"]` says what it is."""
     if not Path(path).is_file():
         raise InputError(f"{path}: there is no such file. Give the path of a saved .nc file.")
+    damaged = InputError(
+        f"{path}: the file does not match its checksum, so it was damaged or changed after "
+        "bayesfish saved it. Use a sound copy, or run the work again."
+    )
     try:
+        if (sound := _matches_checksum(Path(path).read_bytes())) is False:
+            raise damaged
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             attrs = dict(tree.attrs)
             groups = {str(name): node.to_dataset().load() for name, node in tree.children.items()}
         found, version = attrs["bayesfish_kind"], int(attrs["format_version"])
         meta = json.loads(attrs["meta"])
+    except InputError:
+        raise
     except (OSError, ValueError, KeyError, RuntimeError):
         raise InputError(
             f"{path}: this is not a result that bayesfish saved, or it is damaged. "
@@ -110,6 +134,8 @@ def read_groups(
             f"{path}: its format version is {version}, and this bayesfish reads up to "
             f"{FORMAT_VERSION}. Upgrade bayesfish to open it."
         )
+    if version >= 3 and not sound:
+        raise damaged
     if kind not in (None, found):
         raise InputError(f"{path}: it holds a saved {found}. Give a saved {kind} here.")
     return groups, {**(_from_format_1(meta) if version == 1 else meta), "kind": found}

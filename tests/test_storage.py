@@ -73,6 +73,24 @@ def test_a_file_that_is_cut_incomplete_or_absent_gives_our_error(saved):
 SAVED = Path(__file__).parent / "saved"
 
 
+def test_a_zeroed_block_anywhere_in_a_saved_fit_is_refused(tmp_path):
+    path = bf.load(SAVED / "format-2/fit-production.nc").save(tmp_path / "fit.nc")
+    sound = path.read_bytes()
+    for start in range(0, len(sound), 4096):
+        block = sound[start : start + 4096]
+        if any(block):
+            path.write_bytes(sound[:start] + bytes(len(block)) + sound[start + 4096 :])
+            with pytest.raises(bf.InputError, match="damaged"):
+                bf.load(path)
+
+
+def test_a_saved_fit_is_refitted_with_the_survival_correlation_that_it_was_made_with():
+    fit = bf.load(SAVED / "format-2/fit-state-space.nc")
+    assert bf.model("state-space").survival_correlation == "age"
+    assert fit.model.resolve(fit.stock).fixed["survival_rho_year"] == 0.85
+    assert "survival_rho_year" not in bf.model("state-space").resolve(fit.stock).fixed
+
+
 def test_there_are_files_of_every_format_version():
     assert {path.name for path in SAVED.glob("*/")} == {
         f"format-{version}" for version in range(1, FORMAT_VERSION + 1)
