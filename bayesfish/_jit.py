@@ -13,7 +13,7 @@ import numba
 from numba.core import caching, ccallback, serialize, sigutils
 
 from bayesfish._fingerprint import fingerprint
-from bayesfish._storage import atomic_path
+from bayesfish._storage import atomic_path, matches_checksum, with_checksum
 from bayesfish.errors import BayesfishWarning, InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -72,8 +72,11 @@ class _Cache(caching.NullCache):
         if self._store is None:
             return None
         try:
-            saved = pickle.loads(self._path(signature, context.codegen()).read_bytes())
-        except (OSError, EOFError, ImportError, AttributeError, pickle.UnpicklingError):
+            content = self._path(signature, context.codegen()).read_bytes()
+            if not matches_checksum(content):  # damaged machine code would crash the process
+                return None
+            saved = pickle.loads(content)
+        except (OSError, ImportError, AttributeError):
             return None
         return self._store.rebuild(context, saved)
 
@@ -84,7 +87,7 @@ class _Cache(caching.NullCache):
             path = self._path(signature, result.codegen)
             try:
                 with atomic_path(path) as scratch:
-                    scratch.write_bytes(serialize.dumps(self._store.reduce(result)))
+                    scratch.write_bytes(with_checksum(serialize.dumps(self._store.reduce(result))))
             except InputError:
                 if not path.exists():
                     _say_that_nothing_is_kept()

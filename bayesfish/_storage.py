@@ -81,15 +81,20 @@ def write_groups(
     encoding = {f"/{name}": _compression(group) for name, group in groups.items()}
     content = bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
     with atomic_path(path) as scratch:
-        scratch.write_bytes(content + _CHECKSUM_MARK + _checksum(content))
+        scratch.write_bytes(with_checksum(content))
     return Path(path)
+
+
+def with_checksum(content: bytes) -> bytes:
+    """The content, and after it a checksum, which HDF5 and pickle both read past."""
+    return content + _CHECKSUM_MARK + _checksum(content)
 
 
 def _checksum(content: bytes | memoryview) -> bytes:
     return hashlib.sha256(content).hexdigest().encode()
 
 
-def _matches_checksum(content: bytes) -> bool | None:
+def matches_checksum(content: bytes) -> bool | None:
     """None for a file that has no checksum."""
     end = len(content) - _CHECKSUM_LENGTH
     if not content.endswith(_CHECKSUM_MARK, 0, end):
@@ -115,7 +120,7 @@ def read_groups(
         "bayesfish saved it. Use a sound copy, or run the work again."
     )
     try:
-        if (sound := _matches_checksum(Path(path).read_bytes())) is False:
+        if (sound := matches_checksum(Path(path).read_bytes())) is False:
             raise damaged
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             attrs = dict(tree.attrs)

@@ -67,6 +67,17 @@ def test_a_damaged_cache_is_renewed(fresh, tmp_path):
     assert fresh()(1.0) == 2 and path.stat().st_size > 100
 
 
+def test_a_zeroed_block_of_machine_code_is_compiled_again(fresh, tmp_path):
+    fresh()(1.0)
+    (path,) = tmp_path.rglob("*.nbc")
+    content = bytearray(path.read_bytes())
+    start = content.index(b"\x7fELF" if sys.platform == "linux" else b"jit_kernels") + 64
+    content[start : start + 512] = bytes(512)
+    path.write_bytes(content)
+    again = fresh()
+    assert again(1.0) == 2 and not again.stats.cache_hits and path.read_bytes() != content
+
+
 def test_with_nowhere_to_write_it_compiles_and_says_so_once(fresh, monkeypatch):
     def refuse(self):
         raise PermissionError(13, "Permission denied")
