@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesfish._storage import write_groups
+from bayesfish.assess import plausibility
 from bayesfish.assess.compact import compacted, restored
 from bayesfish.assess.inference.nuts import Sampling, by_sample
 from bayesfish.assess.library import from_table, tool_of
@@ -68,6 +69,11 @@ class Fit:
         for group in (self.posterior, self.best, self.sample_stats):
             for variable in group.data_vars.values() if group is not None else ():
                 variable.values.flags.writeable = False
+
+    @cached_property
+    def doubts(self) -> tuple[str, ...]:
+        """The checks of sense that fail, each with what to try. A converged fit can fail them."""
+        return plausibility.doubts(self)
 
     def estimates(self, interval: float = 0.9) -> pd.DataFrame:
         """`quantity, estimate, lower, upper`, in the last catch year for those that vary in time.
