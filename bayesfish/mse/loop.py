@@ -80,7 +80,7 @@ class Fishery:
     def __init__(
         self, procedure: Procedure, chunk: Chunk, noise: Noise, years: int, write: Write
     ) -> None:
-        name, how = noise.stock, procedure
+        name, how = list(chunk.models)[noise.stock], procedure
         self._how, self._write, self._noise, self._years = how, write, noise, years
         self._model = model = chunk.models[name]
         self._points, accepted = chunk.points[name], chunk.median_points[name]

@@ -85,6 +85,7 @@ class Observer:
         self._calibration: dict[str, tuple[Array, Array, Array | float]] = {}
         self._drift: dict[str, tuple[Array, Array]] = {}
         stock, past = model.stock, model.past()
+        self._places = {index.name: place for place, index in enumerate(stock.indices)}
         running = _running(self._how, model)
         timed = {} if self._how.timing is None else {"timing": (self._how.timing,) * 2}
         designs = tuple(
@@ -118,7 +119,7 @@ class Observer:
             abundance = _abundance(design, year, biology, self._model) ** power
             if design.name in self._drift:
                 sd, walked = self._drift[design.name]
-                walked += sd * self._noise.normal(f"drift {design.name}", when)
+                walked += sd * self._noise.normal(f"drift {self._places[design.name]}", when)
                 q = (q.T * np.exp(walked)).T
             if how.hyperstability != 1:
                 abundance = anchor ** (1 - how.hyperstability) * abundance**how.hyperstability
@@ -132,7 +133,8 @@ class Observer:
             catch, numbers, indices = seen
         else:
             indices = {
-                n: v * np.exp(self._errors[f"index {n}"].at(when)) for n, v in indices.items()
+                name: values * np.exp(self._errors[f"index {self._places[name]}"].at(when))
+                for name, values in indices.items()
             }
             error = np.exp(self._errors["catch"].at(when)) * (1 - how.unreported)
             if year.by_fleet and data.fleet_numbers is not None:
@@ -151,7 +153,7 @@ class Observer:
         """Work out an index's q and error, and give the past values that the procedure sees."""
         draws = self._model.draws
         power: Any = 1.0
-        place = [index.name for index in self._model.stock.indices].index(design.name)
+        place = self._places[design.name]
 
         def fitted(name: str) -> Array:
             """By (row, age); or by row for a total, which has its one value at each of its ages."""
@@ -177,7 +179,7 @@ class Observer:
             correlation = fitted("index_error_correlation") if design.has_ages else None
         given = self._how.index_sd
         given = given.get(design.name) if isinstance(given, dict) else given
-        errors = self._start_errors(f"index {design.name}", sd, given, _INDEX_SD, correlation)
+        errors = self._start_errors(f"index {place}", sd, given, _INDEX_SD, correlation)
         self._calibration[design.name] = np.exp(log_q), abundance[:, -1], power
         return real if errors is None else np.exp(log_q)[:, None] * abundance * errors
 

@@ -122,7 +122,7 @@ def _refusals(om: OperatingModel, stock: str, how: Procedure, years: int) -> lis
     try:
         chunk = om._chunk(range(1), {stock: how._points})
         with np.errstate(all="ignore"):
-            Fishery(how, chunk, Noise(0, stock, range(1)), years, print).check()
+            Fishery(how, chunk, Noise(0, om.names.index(stock), range(1)), years, print).check()
     except InputError as error:
         return error.problems
     return []

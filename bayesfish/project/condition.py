@@ -29,6 +29,8 @@ _PRODUCTION = ("r", "K", "p", "biomass_next", "biomass", "harvest_rate", "catch"
 _LEAST_PAIRS = 4
 # The defaults are chosen on these many draws, whatever the seed and the count of iterations.
 _TRIAL_DRAWS = 400
+# Keeps the order of the draws apart from the other uses of the same seed.
+_ORDER_STREAM = 2
 PROPOSAL = "Blim is a proposal, for experts to confirm."
 
 
@@ -48,8 +50,9 @@ def condition(
         points: What `eqsim` returns, or values by name. They take the place of the equilibrium's
             points, in every iteration. `eqsim`'s curve becomes the default one.
         iterations: Draws are taken at random, and none twice until all have been.
-        seed: Chooses the draws. Without one, a seed is drawn and recorded.
-        name: The stock's name in relations and results, and a key of its random numbers.
+        seed: Chooses the draws. Without one, a seed is drawn and recorded. Stocks from one joint
+            posterior keep their draws paired if they are given the same seed.
+        name: The stock's name in relations and results. It changes no number.
 
     Keyword Args:
         draws: "best" gives every iteration the maximum likelihood estimate.
@@ -110,7 +113,7 @@ def conditioned(
 ) -> tuple[Conditioned, str]:
     """The stock just as `options` say, and a note on it. With no `iterations`, a fixed sample."""
     name = fit.stock.name if name is None else str(name)
-    source = _draws(fit, options, iterations, seed, name)
+    source = _draws(fit, options, iterations, seed)
     return (_age_stock if "numbers" in source else _production_stock)(fit, source, options, name)
 
 
@@ -227,9 +230,7 @@ def assemble(
     return replace(bare, warnings=tuple(doubts))
 
 
-def _draws(
-    fit: Fit, options: Conditioning, iterations: int | None, seed: int, name: str
-) -> xr.Dataset:
+def _draws(fit: Fit, options: Conditioning, iterations: int | None, seed: int) -> xr.Dataset:
     if options.draws == "best":
         if fit.best is None:
             raise InputError(f'draws: a fit by {fit.method} has no "best". Use "posterior".')
@@ -237,7 +238,7 @@ def _draws(
     if iterations is None:
         return fit._draws(_TRIAL_DRAWS)
     draws = fit._draws()
-    order = np.random.default_rng([seed, *name.encode()]).permutation(draws.sizes["sample"])
+    order = np.random.default_rng([seed, _ORDER_STREAM]).permutation(draws.sizes["sample"])
     return draws.isel(sample=order[:iterations])
 
 

@@ -85,7 +85,7 @@ def life_history(
     settings = Conditioning(**{key: value for key, value in values.items() if key in shared})
     seed = settle_seed(seed)
     rows = min(require_count("iterations", iterations), _MOST_HISTORIES)
-    noise = Noise(seed, name, range(rows))
+    noise = Noise(seed, 0, range(rows))
     ages = np.arange(1, life.max_age + 1)
     years = np.arange(1 - life.history_years, 1) + life.last_year
     fbar = (

@@ -1,7 +1,8 @@
 """Random numbers that depend only on the seed, the stock, the stream, the year and the iteration.
 
 So every procedure meets the same ones, however the iterations are split into chunks, and
-drawing from one stream never disturbs another.
+drawing from one stream never disturbs another. Stocks and indices count by their position, so
+that a name changes no number.
 """
 
 import hashlib
@@ -15,8 +16,10 @@ from bayesfish._types import Array
 
 @dataclass(frozen=True)
 class Noise:
+    """`stock` is the stock's position in its operating model."""
+
     seed: int
-    stock: str
+    stock: int
     iterations: range
 
     def uniform(self, stream: str, year: int, *shape: int) -> Array:

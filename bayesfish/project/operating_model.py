@@ -284,7 +284,9 @@ class OperatingModel:
 def combine(models: Sequence[OperatingModel], *, relations: Sequence[Any] = ()) -> OperatingModel:
     """One operating model of several stocks, of either family, with `relations` between them.
 
-    The stocks need different names, the same last year and the same number of iterations.
+    The stocks need different names, the same last year and the same number of iterations. Those
+    that were conditioned with one seed take the same draw of their fits in each iteration, as
+    stocks from one joint posterior must. Each stock's future noise is its own.
     """
     parts = list(models) if isinstance(models, list | tuple) else []
     if not parts or not all(isinstance(part, OperatingModel) for part in parts):
@@ -301,9 +303,24 @@ def combine(models: Sequence[OperatingModel], *, relations: Sequence[Any] = ()) 
         counts[0],
         parts[0].seed,
         (*own, *_chosen(relations)),
-        tuple(text for part in parts for text in part.notes),
+        (*(text for part in parts for text in part.notes), *_pairing(parts)),
         tuple(text for part in parts for text in part.warnings),
     )
+
+
+def _pairing(parts: Sequence[OperatingModel]) -> list[str]:
+    """A note on whether the stocks' draws go together."""
+    seeds = [part.seed for part in parts]
+    paired = [name for part in parts if seeds.count(part.seed) > 1 for name in part.names]
+    if paired:
+        return [
+            f"{' and '.join(paired)} were conditioned with one seed, so their draws are paired, as "
+            "those of a joint posterior must be. Give stocks that are unrelated different seeds."
+        ]
+    return [
+        "The stocks were conditioned with different seeds, so their draws are independent. Give "
+        "the stocks of one joint posterior the same seed."
+    ] * (len(parts) > 1)
 
 
 def _chosen(relations: Any) -> tuple[Influence, ...]:

@@ -65,7 +65,7 @@ class World:
         }
 
     def noise(self, name: str) -> Noise:
-        return Noise(self._seed, name, self.iterations)
+        return Noise(self._seed, list(self.models).index(name), self.iterations)
 
     def step(
         self, targets: Mapping[str, Target], allocations: Mapping[str, Allocation | None] = {}
