@@ -47,7 +47,7 @@ class Fit:
         statistics: `rhat_max`, `ess_min`, `ess_tail_min` and `divergences` for NUTS, `nll` for
             maximum likelihood, and the count of `parameters` and the `seconds` for both.
         notes: How the data were used, and what the sampler had to do.
-        warnings: What stands in the way of trusting the fit.
+        warnings: What stands in the way of trusting the fit, with its `doubts` among them.
     """
 
     stock: Stock
@@ -69,10 +69,13 @@ class Fit:
         for group in (self.posterior, self.best, self.sample_stats):
             for variable in group.data_vars.values() if group is not None else ():
                 variable.values.flags.writeable = False
+        object.__setattr__(self, "warnings", tuple(dict.fromkeys([*self.warnings, *self.doubts])))
 
     @cached_property
     def doubts(self) -> tuple[str, ...]:
         """The checks of sense that fail, each with what to try. A converged fit can fail them."""
+        if "doubts" in self.statistics:  # an ensemble has those of its members
+            return tuple(self.statistics["doubts"])
         return plausibility.doubts(self)
 
     def estimates(self, interval: float = 0.9) -> pd.DataFrame:
@@ -118,7 +121,7 @@ class Fit:
         """The verdict, its statistics and the estimates, as plain values."""
         estimates = self.estimates().set_index("quantity").to_dict("index")
         head = {"converged": self.converged, "method": self.method, "seed": self.seed}
-        return {**head, **self.statistics, "estimates": estimates}
+        return {**head, **self.statistics, "doubts": list(self.doubts), "estimates": estimates}
 
     def refit(self, stock: Stock, *, seed: int | None = None) -> "Fit":
         """Fit the same model to other data in the same way. Look at the result's `converged`.
@@ -217,12 +220,13 @@ class Fit:
         how = f"{base.family}{', extended,' * (base is not self.model)} by {self.method}, {verdict}"
         how += f", with {tool}'s model" if tool and self.method != "ensemble" else ""
         how = "as given in its files" if self.method == "given" else how
+        how += ", but IN DOUBT" * bool(self.doubts)
         lines = [f"Fit of {self.stock.name}, {years[0]}-{years[-1]}: {how}"]
         for name, estimate, lower, upper in self.estimates().itertuples(index=False):
             label = f"{name} {years[-1]}" if "year" in self.posterior[name].dims else name
             band = f"  (90%: {short(lower)} to {short(upper)})" if upper > lower else ""
             lines.append(f"  {label:<12}{short(estimate):>12}{band}")
-        lines += [f"  Note: {text}" for text in self.notes if self.method == "given"]
+        lines += [f"  Note: {text}" for text in self.notes]
         return "\n".join(lines + [f"  Warning: {text}" for text in self.warnings])
 
 

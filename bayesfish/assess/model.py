@@ -10,6 +10,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesfish._checks import require_count
+from bayesfish._limits import MAX_DRAWN_VALUES, check_limit
 from bayesfish._spec import Spec
 from bayesfish._types import Array
 from bayesfish.assess import library
@@ -126,6 +127,7 @@ class Model(Spec):
     ) -> Fit:
         """`sample` without its warnings, for callers that report convergence themselves."""
         seed, stock = settle_seed(seed), self._as_configured(require_stock(stock))
+        require_room(stock, options.chains * (options.tune + min(options.draws, options.budget)))
         began = time.perf_counter()
         if progress:
             progress("Preparing the model", 0, 1)
@@ -167,6 +169,7 @@ class Model(Spec):
     ) -> Fit:
         """`optimize` without its warnings, and from theta = `start` if that is given."""
         seed, stock = settle_seed(seed), self._as_configured(require_stock(stock))
+        require_room(stock, draws)
         began = time.perf_counter()
         with threadpool_limits(1):
             problem = self._problem(stock)
@@ -213,6 +216,14 @@ def require_stock(stock: object) -> Stock:
             "frames with bf.read_stock first; a simulation has its stock in `.stock`."
         )
     return stock
+
+
+def require_room(stock: Stock, draws: int) -> int:
+    """Refuse more draws of the stock's history than memory could hold."""
+    cells = len(stock.years) * (2 * len(stock.ages) + 8)
+    cure = f"Ask for at most {MAX_DRAWN_VALUES // cells:,} draws over all chains."
+    check_limit(draws * cells, MAX_DRAWN_VALUES, f"values in {draws:,} draws of this stock", cure)
+    return draws
 
 
 def _fleets_added(stock: Stock, draws: xr.Dataset) -> tuple[str, ...]:

@@ -94,6 +94,7 @@ def ensemble(
         notes.append(f"Not every member has {', '.join(dropped)}, so the ensemble leaves it out.")
     if "recruitment_a" not in pooled and any("recruitment_a" in part for part in parts):
         notes.append("The members' stock-recruit curves differ, so conditioning fits one anew.")
+    doubts = [f"{n}: {text}" for n, fit in members.items() if shares[n] for text in fit.doubts]
     return Fit(
         stock=base.stock.without(*dropped),
         model=base.model,
@@ -102,7 +103,7 @@ def ensemble(
         seed=seed,
         posterior=by_chain(pooled.isel(sample=rng.permutation(draws))),
         converged=all(fit.converged for fit in members.values()),
-        statistics={"weights": shares},
+        statistics={"weights": shares, "doubts": doubts},
         notes=tuple(notes),
         warnings=tuple(f"{name}: {text}" for name, fit in members.items() for text in fit.warnings),
         _extras={"residuals": _mean_residuals(members, shares, leader, dropped)},

@@ -19,14 +19,15 @@ def rough_history(
 
 
 def cohort_analysis(
-    stock: Stock, oldest_f: float = 0.3, last_change: float = 1.0
+    stock: Stock, oldest_f: float = 0.3, last_change: float = 1.0, m: Array | None = None
 ) -> tuple[Array, Array]:
     """N and F by year and age, tuned to no index.
 
     The oldest ages have `oldest_f`, and the last year has `last_change` times the recent F.
+    M is by default the stock's.
     """
     usual = _filled(np.where(summed_ages(stock), np.nan, stock["catch_numbers"].values))
-    m, fished = stock["natural_mortality"].values, ~stock.closed
+    m, fished = stock["natural_mortality"].values if m is None else m, ~stock.closed
     catch, f = usual * fished[:, None], np.full(usual.shape, oldest_f)
     for _ in range(3):
         numbers = usual / catch_numbers(np.ones_like(f), f, m)

@@ -21,6 +21,7 @@ from bayesfish.assess.inference.banded_whitening import Whitening, pull_back, to
 from bayesfish.assess.inference.newton import Density
 from bayesfish.assess.inference.rescaling import UNSCALED, Rescaling, rescale, rescale_gradient
 from bayesfish.assess.inference.space import Factor, unwhiten, whiten_gradient
+from bayesfish.errors import InputError
 
 # From rows of theta to an array for each expression, with the rows first.
 Values = Callable[[Array], list[Array]]
@@ -62,6 +63,16 @@ class Taped:
         return [one for array in arrays for one in np.ravel(array).tolist()]
 
 
+def pytensor_values(
+    expressions: Sequence[Any], inputs: Sequence[Any], values: Sequence[Array], stabilised: bool
+) -> list[Array]:
+    """What PyTensor itself gives, with no compiling. Stabilising the graph takes far longer."""
+    outputs = rewrite_pregrad(list(expressions)) if stabilised else list(expressions)
+    mode = pytensor.compile.mode.Mode(linker="py", optimizer=None)
+    with np.errstate(all="ignore"):
+        return compile_function(inputs, outputs, mode=mode, on_unused_input="ignore")(*values)
+
+
 class Compiled:
     """The same through PyTensor's Numba back end, which keeps its work on disk."""
 
@@ -91,7 +102,14 @@ class Compiled:
         sums = pt.stack([term.sum() for term in self._of_theta(terms)])
         total = rewrite_pregrad(sums.sum())
         gradient = pytensor.grad(total, self._theta, disconnected_inputs="ignore")
-        function = self._compile([total, gradient], "NUMBA")
+        compiled = self._compile([total, gradient], "NUMBA")
+
+        def function(theta: Array) -> Any:
+            try:
+                return compiled(theta)
+            except AssertionError as error:
+                message = str(error).strip().partition("\n")[0]
+                raise InputError(f"An assertion in the model fails: {message:.300}") from error
 
         def with_coordinates(
             rescaling: Rescaling | Whitening = UNSCALED,

@@ -1,5 +1,6 @@
 """A PyMC graph as functions of one vector, theta, which holds its free variables unconstrained."""
 
+import re
 import sys
 import threading
 from collections.abc import Callable, Sequence
@@ -14,10 +15,10 @@ from pytensor.graph.traversal import ancestors
 
 from bayesfish._types import Array
 from bayesfish.assess.custom import contract
-from bayesfish.assess.custom.evaluation import Compiled, Taped
+from bayesfish.assess.custom.evaluation import Compiled, Taped, pytensor_values
 from bayesfish.assess.custom.kernel.tape import UnsupportedError
 from bayesfish.assess.custom.parameters import places_of, roles_of
-from bayesfish.assess.graph.distributions import UNCOMPILED
+from bayesfish.assess.graph.distributions import UNCOMPILED, written
 from bayesfish.assess.graph.model import check_shape, notes
 from bayesfish.assess.inference.banded_differences import DifferencedJoint
 from bayesfish.assess.inference.estimation import Mask, Parts
@@ -76,6 +77,7 @@ class BoundGraph:
         self._evaluator: Taped | Compiled = Taped(inputs, list(self.places.values()))
         try:
             shapes = self._shapes(given, [*outputs, *terms, *jacobians])
+            self._compare_with_pymc(inputs)
         except UnsupportedError as reason:
             self.unsupported = str(reason)
             print(
@@ -84,7 +86,7 @@ class BoundGraph:
                 file=sys.stderr,
             )
             self._evaluator = Compiled(inputs, list(self.places.values()), self.start)
-            shapes = self._shapes(given, outputs)
+            shapes = self._shapes(given, [*outputs, *terms])
         own = self.output_shapes = dict(zip(self._outputs, shapes, strict=False))
         self._coords = {d: np.asarray(c) for d, c in graph.coords.items() if c is not None}
         self._dims = {name: self._dims_of(name, shape) for name, shape in own.items()}
@@ -94,6 +96,20 @@ class BoundGraph:
         for expression, (_, shape, owner) in zip(given, self.notes.replaced, strict=True):
             check_shape(_attempt(self._evaluator.shapes, [expression])[0], shape, owner)
         return _attempt(self._evaluator.shapes, expressions)
+
+    def _compare_with_pymc(self, inputs: Sequence[Any]) -> None:
+        """Each term of the density, at the initial values."""
+        terms, point = [*self._terms.values()], [self.start[at] for at in self.places.values()]
+        taped = [values[0] for values in self._evaluator.values(terms)(self.start[None])]
+        for stabilised in (False, True):
+            theirs = _attempt(pytensor_values, terms, inputs, point, stabilised)
+            pairs = list(zip(self._terms, taped, theirs, strict=True))
+            differ = [n for n, x, y in pairs if not np.allclose(x, y, 1e-7, 1e-7, equal_nan=True)]
+            if not differ and all(np.isfinite(values).all() for values in taped):
+                return
+        # Where PyMC finds no density either, the start is to blame.
+        if differ and all(np.isfinite(values).all() for values in theirs):
+            raise UnsupportedError(f"a density of '{differ[0]}' that only PyTensor gets right")
 
     def _dims_of(self, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
         named = self.graph.named_vars_to_dims.get(name) or (None,) * len(shape)
@@ -137,10 +153,17 @@ class BoundGraph:
 
     @cached_property
     def objective(self) -> Density:
-        """The likelihood and the priors that are not vague, as densities of theta."""
+        """The likelihood and the priors that are not vague."""
         left_out = [term for name in self.notes.vague for term in self._prior(name)]
+        left_out += self._own_jacobians
         terms = *self._terms.values(), *self._jacobians.values(), *self._penalties
         return self._evaluator.density([t for t in terms if not any(t is v for v in left_out)])()
+
+    @property
+    def _own_jacobians(self) -> list[Any]:
+        """A user's priors count on their own scale, so a uniform one leaves the top where it is."""
+        own = (n for n in self._jacobians if n not in self.notes.roles)
+        return [self._jacobians[name] for name in own if self.roles[name] != "random"]
 
     @cached_property
     def penalised(self) -> list[str]:
@@ -151,6 +174,7 @@ class BoundGraph:
     def penalty(self, theta: Array) -> float:
         """What `objective` has beside the likelihood and the density of the random effects."""
         terms = [term for name in self.penalised for term in self._prior(name)] + self._penalties
+        terms = [term for term in terms if not any(term is one for one in self._own_jacobians)]
         return (
             sum(float(v.sum()) for v in self._evaluator.values(terms)(theta[None])) if terms else 0
         )
@@ -251,7 +275,7 @@ class BoundGraph:
     def own_priors(self) -> list[str]:
         """Those of the user's free variables, as PyMC writes them."""
         free = [self.graph[n] for n in self.own if n in self.places and n not in self.notes.priors]
-        return [pm.printing.str_for_dist(variable) for variable in free]
+        return [written(variable) for variable in free]
 
 
 def _check_variables(graph: Any, stock: Stock) -> None:
@@ -278,6 +302,10 @@ def _attempt(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> 
         raise
     except (ValueError, IndexError, TypeError, AssertionError, NotImplementedError) as error:
         first_line = str(error).strip().partition("\n")[0]
+        if isinstance(error, AssertionError) and not re.search("shape|broadcast", first_line, re.I):
+            raise InputError(
+                f"An assertion in the model fails at the initial values: {first_line:.300}"
+            ) from error
         raise InputError(
             f"The model cannot be evaluated ({first_line:.300}). Check the shapes of its arrays: "
             "they are by year, or by year and then age. A year's place in them is "

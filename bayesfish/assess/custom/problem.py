@@ -14,6 +14,7 @@ from bayesfish.assess.custom import contract, observations
 from bayesfish.assess.custom.space import sampling_space
 from bayesfish.assess.inference import banded_estimation, estimation
 from bayesfish.assess.inference.banded_space import banded_space
+from bayesfish.assess.inference.modes import modes_from
 from bayesfish.assess.inference.multistart import best_optimum, starts_around
 from bayesfish.assess.inference.newton import Density, Optimum
 from bayesfish.assess.inference.space import Space
@@ -25,7 +26,7 @@ from bayesfish.errors import InputError
 if TYPE_CHECKING:
     from bayesfish.assess.custom.graph import BoundGraph
 
-_OTHER_STARTS = 4
+_OTHER_STARTS, _PRIOR_DRAWS = 4, 100
 
 
 class GraphProblem(Problem):
@@ -35,6 +36,8 @@ class GraphProblem(Problem):
     """
 
     priors = {}
+    _search_notes: tuple[str, ...] = ()
+    _search_warnings: tuple[str, ...] = ()
 
     def __init__(self, given: Any, stock: Stock, draws: xr.Dataset | None = None) -> None:
         self._given, self._whole, self._draws = given, stock, draws
@@ -85,7 +88,7 @@ class GraphProblem(Problem):
             found.append(f"Your own priors are {'; '.join(priors)}.")
         if not graph.notes.complete:
             found += overridden(graph.evaluate(graph.start[None])[0], self._example)
-        return tuple(found)
+        return (*found, *self._search_notes)
 
     @cached_property
     def _example(self) -> xr.Dataset:
@@ -146,12 +149,25 @@ class GraphProblem(Problem):
     def space(self, rng: np.random.Generator) -> Space:
         graph = self.graph
         if not graph.notes.states:
-            return sampling_space(
-                graph.posterior, self.start(), graph.parts, graph.scales, self._shear
-            )
+            start = self._highest_start()
+            return sampling_space(graph.posterior, start, graph.parts, graph.scales, self._shear)
         joint, variances = graph.banded(self._posterior), graph.scales[~graph.parts.random]
         cohorts = partial(graph.notes.cohorts, graph.places)
         return banded_space(joint, variances, self.start(), cohorts, graph.posterior, rng)
+
+    def _highest_start(self) -> Array:
+        """The initial values, unless a draw from the priors leads to a higher mode than they do."""
+        if self.graph.notes.complete:
+            return self.start()
+        drawn = self.graph.draw_priors(np.random.default_rng(0), _PRIOR_DRAWS)
+        search = modes_from(self._posterior, self.start(), drawn, self.graph.parts)
+        self._search_notes = (search.note,)
+        self._search_warnings = search.rivals(self._last_size)
+        return search.start
+
+    def _last_size(self, theta: Array) -> float:
+        name = "ssb" if contract.has_ages(self._example) else "biomass"
+        return float(self.derive(theta[None])[name].values[0, -1])
 
     def _shear(self, theta: Array) -> Shear:
         """Only where the curve's half-saturation follows its parameters as that of ours does."""
@@ -190,7 +206,9 @@ class GraphProblem(Problem):
     def _from_several_starts(self, start: Array | None) -> Optimum:
         parts, function = self.graph.parts, self.graph.objective
         first = (
-            estimation.fit_means(self._posterior, self.start(), parts) if start is None else start
+            estimation.fit_means(self._posterior, self._highest_start(), parts)
+            if start is None
+            else start
         )
         found = [estimation.local_maximum(function, first, parts)]
         size, rate = (
@@ -203,11 +221,8 @@ class GraphProblem(Problem):
 
             starts = starts_around(found[0], log_f, _OTHER_STARTS)
             found += estimation.other_maxima(function, found[0], starts, parts)
-        return best_optimum(
-            found,
-            lambda theta: self.derive(theta[None])[size].values[0, -1],
-            "SSB" if size == "ssb" else size,
-        )
+        self._search_notes = self._search_warnings = ()  # they are about chains
+        return best_optimum(found, self._last_size, "SSB" if size == "ssb" else size)
 
     def free_variables(self) -> tuple[str, ...]:
         return tuple(self.graph.places)
@@ -225,7 +240,7 @@ class GraphProblem(Problem):
             from bayesfish.assess.custom.replicates import conflicts
 
             own += conflicts(self.graph, draws)
-        return (*own, *self._given._review(self._whole, draws))
+        return (*self._search_warnings, *own, *self._given._review(self._whole, draws))
 
 
 def completed(

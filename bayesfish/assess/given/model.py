@@ -12,7 +12,7 @@ from bayesfish._checks import require_count
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.given.problem import GivenProblem
 from bayesfish.assess.inference.nuts import by_chain
-from bayesfish.assess.model import Model, announce, require_stock, settle_seed
+from bayesfish.assess.model import Model, announce, require_room, require_stock, settle_seed
 from bayesfish.data.read import read_stock
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
@@ -38,6 +38,7 @@ class Given(Model):
 
     def _optimize(self, stock: Stock, seed: int | None, draws: int, start: Any = None) -> Fit:
         began, seed, problem = time.perf_counter(), settle_seed(seed), self._problem(stock)
+        require_room(stock, draws)
         best, drawn = problem.histories(np.random.default_rng(seed), draws)
         return Fit(
             stock=problem.stock,

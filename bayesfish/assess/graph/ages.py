@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesfish.assess.graph.model import current, labelled, report, spread
+from bayesfish.assess.graph.model import current, dimensions, labelled, report, spread, variable
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 
@@ -31,7 +31,7 @@ def cohorts(
     shape = require_ages(stock)
     given = f
     f = spread(f, shape, "The `f` of `cohorts`") * ~stock.closed[:, None]
-    if stock.closed.any() and current().named_vars.get("f") is given:
+    if stock.closed.any() and variable("f") is given:
         raise InputError("The fishery was closed in some years. Leave it to `cohorts` to name `f`.")
     if natural_mortality is not None:
         natural_mortality = spread(natural_mortality, shape, "The M of `cohorts`")
@@ -100,19 +100,18 @@ def series(stock: Stock, numbers: Any, f: Any, m: Any) -> dict[str, Any]:
 def mortality(stock: Stock, given: Any = None) -> Any:
     if given is not None:
         return given
-    graph = current()
-    own = graph.named_vars.get("natural_mortality")
-    if own is not None and own not in graph.data_vars:
+    own = variable("natural_mortality")
+    if own is not None and own not in current().data_vars:
         return own
-    return graph.named_vars.get("m_level", 1.0) * stock["natural_mortality"].values
+    return variable("m_level", 1.0) * stock["natural_mortality"].values
 
 
 def quantity(stock: Stock, name: str) -> Any:
     """One of the stock's arrays by year and age, as a shared variable of the graph."""
     graph = labelled(stock)
-    if name not in graph.named_vars:
-        return pm.Data(name, stock[name].values.copy(), dims=BY_CELL)
-    return graph[name] if graph[name] in graph.data_vars else stock[name].values
+    if (own := variable(name)) is None:
+        return pm.Data(name, stock[name].values.copy(), dims=dimensions(BY_CELL))
+    return own if own in graph.data_vars else stock[name].values
 
 
 def require_ages(stock: Stock) -> tuple[int, int]:

@@ -64,6 +64,28 @@ def described(
     return title, dict(enumerate(values)), log_density, draw
 
 
+def written(variable: Any) -> str:
+    """A random variable with its distribution, as in `sd ~ Gamma(3.79, 2)`."""
+    op, plain = variable.owner.op, pm.printing.str_for_dist(variable)
+    name, settings = _KNOWN.get(getattr(op, "name", ""), (None, None))
+    given = op.dist_params(variable.owner) if getattr(op, "signature", None) else ()
+    parents = [
+        [v.name for v in pytensor.graph.ancestors([one]) if v.owner and _is_random(v.owner.op)]
+        for one in given
+    ]
+    if name and settings and not any(parents):
+        values = settings(*(one.eval(mode=UNCOMPILED) for one in given))
+        shown = ", ".join(map(_span, values.values()))
+        return f"{variable.name} ~ {name}({shown})"
+    # PyMC writes f() for a setting that is worked out from constants.
+    return plain.replace("f()", "...")
+
+
+def _span(values: Any) -> str:
+    low, high = f"{np.min(values):.3g}", f"{np.max(values):.3g}"
+    return low if low == high else f"{low} to {high}"
+
+
 def _is_random(op: Any) -> bool:
     symbolic = pm.distributions.distribution.SymbolicRandomVariable
     return isinstance(op, pt.random.op.RandomVariable | symbolic)

@@ -10,7 +10,16 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesfish.assess.graph.model import current, is_replaced, notes, process, report, spread
+from bayesfish.assess.graph.model import (
+    add_dimension,
+    dimensions,
+    is_replaced,
+    notes,
+    process,
+    report,
+    spread,
+    variable,
+)
 from bayesfish.assess.observation_labels import to_labels
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
@@ -35,22 +44,21 @@ def likelihood(
         family, settings = pm.Laplace, {"mu": mean, "b": sd / np.sqrt(2)}
         report("observation_is_laplace", 1.0)
     if (rows["weight"] == 1).all():
-        family(name, **settings, observed=observed, dims="observation")
+        family(name, **settings, observed=observed, dims=dimensions("observation"))
     else:
         pm.Potential(name, weight * pm.logp(family.dist(**settings), observed))
 
 
 def declare(rows: pd.DataFrame, mean: Any, sd: Any) -> tuple[Any, Any]:
     """Keep each observation's mean and sd for the checks. Gives the log values and weights."""
-    graph = current()
-    if "log_fitted" in graph.named_vars:
+    if variable("log_fitted") is not None:
         raise InputError("This graph has its observations already. Call `observe` only once.")
-    graph.add_coord("observation", to_labels(rows))
+    add_dimension("observation", to_labels(rows))
     report("log_fitted", mean, "observation")
     report("observation_sd", sd * np.ones(len(rows)), "observation")
     return (
-        pm.Data("log_observed", rows["observed"].to_numpy(float), dims="observation"),
-        pm.Data("weight", rows["weight"].to_numpy(float), dims="observation"),
+        pm.Data("log_observed", rows["observed"].to_numpy(float), dims=dimensions("observation")),
+        pm.Data("weight", rows["weight"].to_numpy(float), dims=dimensions("observation")),
     )
 
 

@@ -79,7 +79,42 @@ class Graph(pm.Model):
 
 def notes(graph: Any = None) -> Notes:
     """Of this graph, or of the one that is being built."""
-    return (graph or current()).root.__dict__.setdefault("_bayesfish", Notes())
+    graph = graph or current()
+    while graph.parent is not None and graph.parent.prefix == graph.prefix:
+        graph = graph.parent
+    return graph.__dict__.setdefault("_bayesfish", Notes())
+
+
+def variable(name: str, default: Any = None) -> Any:
+    """That of this name in the graph that is being built, which may be a named part of another."""
+    return current().named_vars.get(current().name_for(name), default)
+
+
+def add_dimension(name: str, labels: Any) -> None:
+    """A named part of a model has its own, where the whole has other labels under that name."""
+    graph = current()
+    differs = name in graph.coords and not np.array_equal(graph.coords[name], labels)
+    graph.add_coord(graph.name_for(name) if differs else name, labels)
+
+
+def dimensions(dims: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    """The names that `add_dimension` gave these."""
+    graph, names = current(), [dims] if isinstance(dims, str) else dims or ()
+    own = tuple(graph.name_for(n) if graph.name_for(n) in graph.coords else n for n in names)
+    return own or None
+
+
+def without_prefix(graph: Any) -> Any:
+    """Take a whole model's own name off its variables, so that they are those of a fit."""
+    start = f"{graph.prefix}::"
+    if graph.prefix and graph.parent is None:
+        for one in (*graph.named_vars.values(), *graph.value_vars):
+            one.name = one.name.removeprefix(start)
+        for table in (graph.named_vars, graph.named_vars_to_dims):
+            for name in list(table):
+                table[name.removeprefix(start)] = table.pop(name)
+        graph.name = ""
+    return graph
 
 
 def current() -> Any:
@@ -187,15 +222,14 @@ def labelled(stock: Stock) -> Any:
         raise InputError(f"A block takes the stock first, and got a {type(stock).__name__}.")
     graph = current()
     for dim, labels in (("year", stock.years), ("age", stock.ages)):
-        if dim not in graph.coords and len(labels):
-            graph.add_coord(dim, labels)
+        if len(labels) and (dim not in graph.coords or graph.prefix):
+            add_dimension(dim, labels)
     return graph
 
 
 def report(name: str, value: Any, dims: str | tuple[str, ...] | None = None) -> Any:
     """Make the value a variable of the posterior, unless one has that name already."""
-    graph = current()
-    if name in graph.named_vars:
+    if variable(name) is not None:
         return value
     notes().reported.add(name)
-    return pm.Deterministic(name, pt.as_tensor(value).astype("float64"), dims=dims)
+    return pm.Deterministic(name, pt.as_tensor(value).astype("float64"), dims=dimensions(dims))

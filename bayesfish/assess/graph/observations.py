@@ -18,7 +18,15 @@ from bayesfish.assess.graph.likelihood import (
     for_indices,
     likelihood,
 )
-from bayesfish.assess.graph.model import current, labelled, notes, report, spread
+from bayesfish.assess.graph.model import (
+    add_dimension,
+    current,
+    labelled,
+    notes,
+    report,
+    spread,
+    variable,
+)
 from bayesfish.assess.graph.priors import prior_variable
 from bayesfish.assess.priors import Prior
 from bayesfish.assess.problem import CATCH
@@ -57,16 +65,16 @@ def observe(
         degrees_of_freedom: Of Student-t errors.
         timing: For a stock without ages, the time of year of indices that state none.
     """
-    graph = labelled(stock)
+    labelled(stock)
     if errors not in ERRORS:
         raise InputError(f"There are no '{errors}' errors. {suggest(errors, ERRORS)}")
-    if has_ages := "numbers" in graph and "f" in graph:
+    if has_ages := variable("numbers") is not None and variable("f") is not None:
         seen, remarks = gather(stock, _TOTAL_CATCH_SD, has_curve=False)
         rows, known = seen.table(), seen.se**2
-        history = graph["numbers"], graph["f"], ages.mortality(stock)
+        history = variable("numbers"), variable("f"), ages.mortality(stock)
         mean = log_expected(stock, seen, *history, next_recruits(stock, seen, history[0][:, 0]))
         usual_q = rough_history(stock, seen)[2]
-    elif "biomass" in graph:
+    elif variable("biomass") is not None:
         stock = stock.aggregate()
         rows, known, mean, remarks = _of_biomass(stock, timing)
         usual_q = rows["observed"].to_numpy() - np.log(4 * stock["catch"].values.max())
@@ -123,8 +131,8 @@ def next_recruits(stock: Stock, seen: Observations, recruits: Any) -> Any:
     """Those of the year after the catch, where a survey counts them: about the earlier ones."""
     if not (seen.cell == len(stock.years) * len(stock.ages)).any():
         return 0.0
-    if "recruits_next" in current():
-        return current()["recruits_next"]
+    if (own := variable("recruits_next")) is not None:
+        return own
     notes().roles["recruits_next"] = "mean"
     return pm.LogNormal("recruits_next", pt.log(recruits).mean(), 1.0)
 
@@ -138,9 +146,10 @@ def report_catchability(stock: Stock, seen: Observations, log_q: Any) -> None:
         shares[i, seen.cell[own] % len(stock.ages), row[own]] = 1
     counts = shares.sum(axis=2)
     means = (shares / np.maximum(counts, 1)[..., None]).reshape(counts.size, -1) @ log_q
-    if "index" not in current().coords:
-        current().add_coord("index", names)
-    if list(current().coords["index"]) == names:
+    graph = current()
+    if "index" not in graph.coords or graph.prefix:
+        add_dimension("index", names)
+    if graph.prefix or list(graph.coords["index"]) == names:
         values = pt.switch(counts > 0, pt.exp(means.reshape(counts.shape)), np.nan)
         report("catchability", values, ("index", "age"))
 
@@ -155,19 +164,20 @@ def log_biomass_seen(observed: totals.Observed, biomass: Any, mean_biomass: Any)
 
 
 def _of_biomass(stock: Stock, timing: float) -> tuple[pd.DataFrame, Any, Any, list[str]]:
-    graph = current()
-    dynamics = "continuous" if "mean_biomass" in graph else "discrete"
+    dynamics = "discrete" if variable("mean_biomass") is None else "continuous"
     rows, observed, remarks = totals.plain_observations(stock, timing, dynamics)
     if rows.empty:
         raise InputError(f"'{stock.name}' has no index of biomass to fit. Leave out `observe`.")
-    last = graph.named_vars.get("biomass_next")
+    last = variable("biomass_next")
     if last is None and (observed.time[observed.year == len(stock.years) - 1] > 0).any():
         raise InputError(
             "An index is seen during the last year, so the graph needs `biomass_next`, the "
             "biomass at its end. Add that variable, or set `timing` to 0."
         )
-    biomass = pt.concatenate([graph["biomass"], pt.as_tensor(1.0 if last is None else last)[None]])
-    mean = log_biomass_seen(observed, biomass, graph.named_vars.get("mean_biomass"))
+    biomass = pt.concatenate(
+        [variable("biomass"), pt.as_tensor(1.0 if last is None else last)[None]]
+    )
+    mean = log_biomass_seen(observed, biomass, variable("mean_biomass"))
     notes().settings["timing"] = timing
     return rows, observed.known_variance, mean, remarks
 
@@ -175,11 +185,13 @@ def _of_biomass(stock: Stock, timing: float) -> tuple[pd.DataFrame, Any, Any, li
 def _free_log_q(name: str, rows: pd.DataFrame, usual: np.ndarray) -> Any:
     level = float(np.exp(usual.mean()))
     # Without ages it is so wide that even many indices leave the prior of K as it is.
-    prior = Prior(dist="LogNormal", median=level, sigma=3.0 if "numbers" in current() else 10.0)
+    prior = Prior(
+        dist="LogNormal", median=level, sigma=10.0 if variable("numbers") is None else 3.0
+    )
     notes().vague.add(name)
     if rows["age"].isna().any():
         return pt.log(prior_variable(name, prior, start=level, role="mean"))
     own, which = np.unique(rows["age"].to_numpy().astype(int), return_inverse=True)
-    current().add_coord(f"{name}_age", own)
+    add_dimension(f"{name}_age", own)
     start = np.exp(np.bincount(which, usual) / np.bincount(which))
     return pt.log(prior_variable(name, prior, f"{name}_age", start, role="mean"))[which]

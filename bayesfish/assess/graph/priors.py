@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesfish.assess.graph.model import Role, notes
+from bayesfish.assess.graph.model import Role, dimensions, notes
 from bayesfish.assess.prior_kernels import to_bounded
 from bayesfish.assess.prior_tables import DensityTable
 from bayesfish.assess.priors import SETTINGS, Prior
@@ -23,26 +23,27 @@ def prior_variable(
     the same log density at the same point.
     """
     model, (lower, upper) = pm.modelcontext(None), prior._support()
+    axes = dimensions(dims)
     bounds = [None if np.isinf(limit) else limit for limit in (lower, upper)]
     transform = None if bounds == [None, None] else pm.distributions.transforms.Interval(*bounds)
     if prior.dist in ("Flat", *_AS_POTENTIALS):
-        value = pm.Flat(name, dims=dims, default_transform=transform)
+        value = pm.Flat(name, dims=axes, default_transform=transform)
         if prior.dist != "Flat":
             pm.Potential(f"{name}_prior", log_prior(prior, value))
         if start is None:
             start = prior._quantile(0.5) if prior.table else to_bounded(np.zeros(()), lower, upper)
     elif prior.dist == "Uniform":
-        value = pm.Uniform(name, lower, upper, dims=dims)
+        value = pm.Uniform(name, lower, upper, dims=axes)
     else:
         given = {key: pm.Data(f"{name}_{key}", getattr(prior, key)) for key in SETTINGS[prior.dist]}
         family, settings = _family(prior, given)
         if prior.lower is None and prior.upper is None:
-            value = family(name, **settings, dims=dims)
+            value = family(name, **settings, dims=axes)
         else:
             whole = family.dist(**settings)
-            value = pm.Truncated(name, whole, *bounds, dims=dims, default_transform=transform)
+            value = pm.Truncated(name, whole, *bounds, dims=axes, default_transform=transform)
     if start is not None:
-        model.set_initval(value, np.full(len(model.coords[dims]) if dims else (), start, float))
+        model.set_initval(value, np.full(len(model.coords[axes[0]]) if axes else (), start, float))
     notes().priors[name] = prior
     if role:
         notes().roles[name] = role

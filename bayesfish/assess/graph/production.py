@@ -8,7 +8,7 @@ import pytensor
 import pytensor.tensor as pt
 
 from bayesfish._types import Array
-from bayesfish.assess.graph.model import labelled, notes, report, spread
+from bayesfish.assess.graph.model import add_dimension, dimensions, labelled, notes, report, spread
 from bayesfish.assess.production.problem import EXCESS_SD
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
@@ -110,8 +110,8 @@ def follow(
         )
         x = pt.concatenate([first[None], later])
     else:
-        graph.add_coord("state_year", np.r_[stock.years, stock.years[-1] + 1])
-        x = pm.Flat("log_depletion", dims="state_year")
+        add_dimension("state_year", np.r_[stock.years, stock.years[-1] + 1])
+        x = pm.Flat("log_depletion", dims=dimensions("state_year"))
         graph.set_initval(x, np.full(count + 1, -0.3) if start is None else start)
         notes().roles["log_depletion"] = "random"
     end, fished, excess = step(r, catch / K, given_f, x[:-1], p)

@@ -12,7 +12,7 @@ from bayesfish.assess.catch_at_age import defaults
 from bayesfish.assess.catch_at_age.names import distinct, slug
 from bayesfish.assess.formula.design import design
 from bayesfish.assess.formula.parse import parse
-from bayesfish.assess.graph.model import current, labelled, notes
+from bayesfish.assess.graph.model import add_dimension, current, dimensions, labelled, notes
 from bayesfish.assess.graph.priors import prior_variable
 from bayesfish.assess.priors import Prior
 from bayesfish.data.labels import spans
@@ -85,12 +85,13 @@ def effect(
     length `period`; or else are flat, for the caller to give a density.
     """
     graph, dims = current(), f"{name}_element"
-    graph.add_coord(dims, np.arange(columns.shape[1]))
+    add_dimension(dims, np.arange(columns.shape[1]))
     if prior:
         values = prior_variable(name, prior, dims, start, role="mean")
     else:
         independent = sd is not None and rho is None
-        values = pm.Normal(name, 0, sd, dims=dims) if independent else pm.Flat(name, dims=dims)
+        axes = dimensions(dims)
+        values = pm.Normal(name, 0, sd, dims=axes) if independent else pm.Flat(name, dims=axes)
         if rho is not None:
             pm.Potential(f"{name}_prior", ar1_density(values.reshape((-1, period)), sd, rho))
         if start is not None:

@@ -16,6 +16,7 @@ _add, _mul, _div, _max, _min, _less, _equal, _keep, _exp, _log, _log1p, _expm1, 
 )
 # Below this many entries that are not zero, a matrix is no faster than its own steps.
 _DENSE_ENTRIES, _DENSE_SHARE = 64, 0.1
+_MOST_TERMS, _LARGEST = 100_000, 1e300
 
 
 def _abs(x: Any) -> Any:
@@ -36,8 +37,7 @@ def _switch(condition: Any, x: Any, y: Any) -> Any:
 
 def _softplus(x: Any) -> Any:
     # Both parts take the same side at zero, so that the slope there is right.
-    top = _max(x, 0)
-    return top + _log1p(_exp(x - 2 * top))
+    return _max(x, 0) + _log1p(_exp(_min(-x, x)))
 
 
 def _sigmoid(x: Any) -> Any:
@@ -47,20 +47,21 @@ def _sigmoid(x: Any) -> Any:
 def log_of_sum(x: Any) -> Any:
     """The log of a sum of exponentials is taken from its largest, as PyTensor would rewrite it."""
     terms, waiting = list[Any](), [x]
-    while waiting and len(terms) < 64:
+    while waiting and len(terms) < _MOST_TERMS:
         one = waiting.pop()
         if type(one) is Step and one.code == steps.ADD:
             waiting += one.left, one.right
         elif type(one) is Step and one.code == steps.EXP:
             terms.append(one.left)
-        elif type(one) is not Step and one > 0:
-            terms.append(math.log(one))
+        elif type(one) is not Step and one >= 0:
+            terms += [math.log(one)] if one else []
         else:
             return _log(x)
     if waiting or len(terms) < 2:
         return _log(x)
-    top = reduce(_max, terms)
-    return top + _log(reduce(_add, (_exp(term - top) for term in terms)))
+    array = np.array(terms, dtype=object)
+    top = _min(_max(reduced(_max, array, None).item(), -_LARGEST), _LARGEST)
+    return top + _log(reduced(_add, each(lambda term: _exp(term - top), array), None).item())
 
 
 def checked(value: Any, holds: Any) -> Any:

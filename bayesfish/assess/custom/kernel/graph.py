@@ -21,7 +21,7 @@ Known = dict[Any, Any]
 
 _UNCHANGED = {
     *("DeepCopyOp", "ViewOp", "ScalarFromTensor", "TensorFromScalar", "SpecifyShape"),
-    *("TransformedValue", "Assert", "CheckAndRaise", "Print", "TypeCastingOp"),
+    *("TransformedValue", "Print", "TypeCastingOp"),
 }
 # Operations that only move elements, each with how many of its first inputs hold elements.
 _MOVES = dict.fromkeys(("DimShuffle", "Reshape", "ExtractDiag", "Repeat", "Split"), 1)
@@ -77,12 +77,23 @@ def _apply(op: Any, node: Any, inputs: list[Any]) -> Sequence[Any]:
     if "CheckParameterValue" in kinds:
         holds = reduced(SCALAR["AND"], np.array([np.ravel(c)[0] for c in inputs[1:]], object), None)
         return [each(arithmetic.checked, inputs[0], holds)]
+    if "CheckAndRaise" in kinds:
+        if any(map(_varies, inputs[1:])):
+            raise UnsupportedError("an `Assert` that depends on the parameters")
+        if not all(map(np.all, inputs[1:])):
+            raise op.exc_type(op.msg)
+        return inputs[:1]
     if _UNCHANGED & set(kinds):
         return inputs[: len(node.outputs)]
     if "Scan" in kinds or "Blockwise" in kinds:
         return (_scan if "Scan" in kinds else _blockwise)(op, node, inputs)
-    if "IfElse" in kinds and not _varies(inputs[0]):
-        return inputs[1 : 1 + op.n_outs] if inputs[0] else inputs[1 + op.n_outs :]
+    if "IfElse" in kinds:
+        branches = inputs[1 : 1 + op.n_outs], inputs[1 + op.n_outs :]
+        if not _varies(inputs[0]):
+            return branches[not inputs[0]]
+        if any(np.shape(x) != np.shape(y) for x, y in zip(*branches, strict=True)):
+            raise UnsupportedError("a shape that depends on the parameters")
+        return [each(SCALAR["Switch"], inputs[0], *pair) for pair in zip(*branches, strict=True)]
     if not any(map(_varies, inputs)):
         return _perform(op, node, inputs)
     for kind in kinds:
@@ -108,6 +119,8 @@ def _scalar(op: Any, node: Any) -> Callable[..., Any]:
     name = type(op).__name__
     if name == "Cast":
         return arithmetic.CASTS[np.dtype(node.outputs[0].type.dtype).kind]
+    if name == "Add" and node.outputs[0].type.dtype == "bool":
+        name = "OR"
     bitwise = name in ("AND", "OR", "Invert") and node.outputs[0].type.dtype != "bool"
     if name not in SCALAR or bitwise:
         raise UnsupportedError(f"the function {op}")
@@ -155,7 +168,6 @@ _RULES: dict[str, Callable[..., Any]] = {
     "Join": _join,
     "MakeVector": lambda op, node, *items: np.array([np.ravel(i)[0] for i in items], object),
     "Alloc": lambda op, node, value, *shape: np.broadcast_to(value, _fixed(*shape)),
-    "IfElse": lambda op, node, condition, x, y: each(SCALAR["Switch"], condition, x, y),
     "LogSoftmax": lambda op, node, x: _softmax(op, x),
     "Softmax": lambda op, node, x: each(SCALAR["Exp"], _softmax(op, x)),
     "Cholesky": _cholesky,

@@ -11,8 +11,10 @@ from bayesfish.assess.custom.kernel.steps import (
     ADD,
     DIV,
     EXP,
+    EXPM1,
     KEEP,
     LOG,
+    LOG1P,
     MAX,
     MIN,
     MUL,
@@ -69,6 +71,8 @@ def step(code: int, x: Any, y: Any = 0.0) -> Any:
             return step(code, y, x)
         if code == KEEP:
             return y if x else 0.0
+        if (code, x, y.code) == (SUB, 1, EXP):  # 1 - p keeps its digits where p is near 1
+            return -step(EXPM1, y.left)
         return y.tape.record(code, x, y, y.depth)
     if type(y) is Step:
         if x is y and code in (MIN, MAX):
@@ -84,6 +88,8 @@ def step(code: int, x: Any, y: Any = 0.0) -> Any:
         return power if y > 0 else 1 / power
     if code == LOG and x.code == EXP:
         return x.left
+    if (code, x.code) == (LOG1P, SUB) and x.left == 0 and x.right.code == EXP:
+        return step(LOG, 1 - x.right)
     return x.tape.record(code, x, y, x.depth)
 
 
