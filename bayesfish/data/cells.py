@@ -8,6 +8,8 @@ from bayesfish.data.validate import ROUND_OFF, SHARES
 from bayesfish.errors import InputError
 
 MISSING_WORDS = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", ".", "-", "\u2013"}
+# A smoothed ogive, or a mean of rounded shares, may overshoot 1 by this much.
+LARGEST_SHARE = 1.01
 MISSING_CODES = (-1, -9, -99, -999, -9999, -99999)
 OBSERVATIONS = ("catch_numbers", "landings_numbers", "discards_numbers", "index")
 MOST_PROBLEMS = 20
@@ -44,7 +46,7 @@ def fault(value: float, quantity: str) -> str | None:
         return "is infinite. Correct it."
     if value <= -ROUND_OFF:
         return "is negative. Correct it, or write NA if it is missing."
-    if value >= 1 + ROUND_OFF and quantity in SHARES:
+    if value > LARGEST_SHARE and quantity in SHARES:
         return "is above 1. Give a share from 0 to 1, not a percentage."
     return None
 

@@ -57,7 +57,8 @@ def landed_share(arrays: Arrays, grid: Arrays) -> tuple[np.ndarray, list[str]]:
     # Rounded numbers may put a share just outside its range, and a fitted catch further.
     if (excess := np.abs(share - 0.5) > 0.51).any():
         where = f"The landings or discards exceed the catch ({cells(excess, *grid.values())})."
-        if np.median(np.abs(share[excess] - 0.5)) > 1:
+        # Another unit would show in most cells.
+        if np.nanmedian(np.abs(share[share != 0] - 0.5)) > 1:
             raise InputError(f"{where} Check that all three are numbers in the same unit.")
         warnings.append(f"{where} They are taken as the whole of it there.")
     if "landed_share" not in arrays and "landings_numbers" not in arrays:

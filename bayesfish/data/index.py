@@ -13,6 +13,8 @@ from bayesfish.errors import InputError, suggest
 Kind = Literal["numbers", "biomass", "ssb", "abundance", "recruits"]
 ARRAYS = ("values", "se", "likelihood_weight")
 SETTINGS = ("name", "timing", "kind", "ages", "plus_group", "absolute")
+# The weights are saved beside the values, but have years and ages of their own.
+_WEIGHT_DIMS = {"year": "weight_year", "age": "weight_age"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +34,8 @@ class Index:
         se: Standard errors of the log values.
         likelihood_weight: A multiplier of each observation's log-likelihood.
         absolute: Whether the values are in the stock's own units, so that q = 1.
+        weight_at_age: The index's own weights of a fish, by `age` and perhaps `year`, where its
+            biomass is not in the stock weights. Other years take the nearest year's.
     """
 
     name: str
@@ -43,6 +47,7 @@ class Index:
     se: xr.DataArray | None = None
     likelihood_weight: xr.DataArray | None = None
     absolute: bool = False
+    weight_at_age: xr.DataArray | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -58,6 +63,7 @@ class Index:
             "ages": None if self.ages is None else age_range(self.ages, f"{owner}: `ages`"),
             "plus_group": bool(self.plus_group),
             "absolute": bool(self.absolute),
+            "weight_at_age": self._checked_weights(owner),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -76,6 +82,12 @@ class Index:
         """A copy with some attributes changed."""
         return replaced(self, changes)
 
+    def _weights(self, years: Any, ages: np.ndarray, stock_weight: Any) -> Any:
+        """What a fish weighs in this index: its own weights by year and age, or the stock's."""
+        if self.weight_at_age is None:
+            return stock_weight
+        return self.weight_at_age.sel(year=years, age=ages, method="nearest").values
+
     def __repr__(self) -> str:
         return f"Index({self.name!r}: {self._summary()})"
 
@@ -89,7 +101,8 @@ class Index:
         if self.timing:
             when = ", timing " + "-".join(f"{time:.2g}" for time in dict.fromkeys(self.timing))
         errors = ", with standard errors" * (self.se is not None)
-        return f"{what}, {spans(self.years)}{when}{errors}"
+        weights = ", with its own weights" * (self.weight_at_age is not None)
+        return f"{what}, {spans(self.years)}{when}{errors}{weights}"
 
     def _checked_arrays(self, owner: str) -> dict[str, xr.DataArray]:
         grid = {}
@@ -115,6 +128,23 @@ class Index:
                 )
             arrays[name] = xr.DataArray(values, coords=grid, dims=tuple(grid))
         return arrays
+
+    def _checked_weights(self, owner: str) -> xr.DataArray | None:
+        if (given := self.weight_at_age) is None:
+            return None
+        owner += ", weight_at_age"
+        if not isinstance(given, xr.DataArray) or "age" not in given.dims:
+            raise InputError(f"{owner}: give it as an xarray.DataArray by age (and year).")
+        dated = given if "year" in given.dims else self.values
+        grid = {
+            "year": np.sort(whole_labels(dated, "year", owner)),
+            "age": np.sort(whole_labels(given, "age", owner)),
+        }
+        values = on_grid(given, grid, owner)
+        if (bad := ~np.isfinite(values) | (values < 0)).any():
+            where = cells(bad, *grid.values())
+            raise InputError(f"{owner}: it is missing or negative ({where}). Give every weight.")
+        return xr.DataArray(values, coords=grid, dims=tuple(grid))
 
     def _checked_timing(self, owner: str) -> tuple[float, float] | None:
         if self.timing is None:
@@ -148,11 +178,16 @@ class Index:
 
     def _to_group(self) -> tuple[xr.Dataset, dict[str, Any]]:
         arrays = {name: getattr(self, name) for name in ARRAYS if getattr(self, name) is not None}
+        if self.weight_at_age is not None:
+            arrays["weight_at_age"] = self.weight_at_age.rename(_WEIGHT_DIMS)
         return xr.Dataset(arrays), {name: getattr(self, name) for name in SETTINGS}
 
     @classmethod
     def _from_group(cls, group: xr.Dataset, meta: dict[str, Any]) -> Self:
         arrays: dict[str, Any] = {name: group[name] for name in ARRAYS if name in group}
+        if "weight_at_age" in group:
+            own = {saved: dim for dim, saved in _WEIGHT_DIMS.items()}
+            arrays["weight_at_age"] = group["weight_at_age"].rename(own)
         return cls(**arrays, **meta)
 
 

@@ -19,7 +19,9 @@ def whole_labels(array: xr.DataArray | xr.Dataset, dim: str, owner: str) -> np.n
         labels = np.asarray(array[dim].values, dtype=float)
     except (TypeError, ValueError):
         labels = np.array([np.nan])
-    if not np.all((labels == np.round(labels)) & (labels >= 0) & (labels < 1e6)):
+    if (far := labels[labels >= 1e6]).size:
+        raise InputError(f"{owner}: the {dim} {far[0]:.15g} is too large. Correct the labels.")
+    if not np.all((labels == np.round(labels)) & (labels >= 0)):
         raise InputError(f"{owner}: each {dim} must be a whole number, from 0. Correct the labels.")
     whole = labels.astype(np.int64)
     distinct, counts = np.unique(whole, return_counts=True)

@@ -7,10 +7,12 @@ import numpy as np
 import xarray as xr
 
 from bayesfish.data.assemble import Assembly
+from bayesfish.data.cells import LARGEST_SHARE
 from bayesfish.data.index import Index
-from bayesfish.data.parts import Parts
+from bayesfish.data.parts import Parts, Quantity
 from bayesfish.data.quantities import TOTALS, words
 from bayesfish.data.tables.roles import error_of
+from bayesfish.data.validate import ROUND_OFF, SHARES
 from bayesfish.errors import InputError, suggest
 
 
@@ -41,7 +43,23 @@ def merge_quantities(layers: Sequence[list[Parts]]) -> Assembly:
                 f"the file of its indices, as in `bayesfish check {twice[name][0]} INDEX_FILE`. "
                 f"The files with data are: {', '.join(dict.fromkeys(p.label for p in layer))}."
             )
+    for held in (assembly.given, *assembly.fleets.values()):
+        for name in SHARES:
+            if name in held:
+                assembly.notes += _cap_share(name, held[name])
     return assembly
+
+
+def _cap_share(name: str, share: Quantity) -> list[str]:
+    """Put a share that just overshoots on 1. Returns a note."""
+    values = share.values
+    if not (over := (values >= 1 + ROUND_OFF) & (values <= LARGEST_SHARE)).any():
+        return []
+    share.values = values.where(~over, 1.0)
+    most = float(values.where(over).max())
+    return [
+        f"{name} is just above 1 in {int(over.sum())} cells, up to {most:.6g}, and is taken as 1."
+    ]
 
 
 def _merge_fleets(assembly: Assembly, layer: list[Parts], givers: dict[str, list[str]]) -> None:

@@ -10,6 +10,7 @@ import xarray as xr
 from bayesfish.data.index import Index
 from bayesfish.data.labels import LIMITS
 from bayesfish.data.plus_groups import with_one_plus_group
+from bayesfish.data.units import f_of_harvest_rate, is_harvest_rate
 from bayesfish.errors import InputError
 
 
@@ -66,6 +67,13 @@ class Parts:
     def given(self) -> set[str]:
         """The names of its quantities, whether of the stock or of a fleet."""
         return {name for held in (self.quantities, *self.fleets.values()) for name in held}
+
+    def add_result(self, name: str, values: xr.DataArray, unit: str | None) -> None:
+        """Add the `numbers` or the `f` of another assessment."""
+        if name == "f" and is_harvest_rate(unit):
+            values = f_of_harvest_rate(values)
+            self.notes.append(f"{self.label}: its harvest rates h are taken as F = -ln(1 - h).")
+        self.results[name] = values
 
     def add_index(
         self,

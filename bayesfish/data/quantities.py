@@ -35,8 +35,7 @@ _BY_KEY = {
     for name, aliases in ALIASES.items()
     for alias in (name.replace("_", ""), *aliases.split())
 }
-_BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
-_UNITS = {"1000": "thousands", "10^3": "thousands", "10^6": "millions", "tonnes": "t"}
+BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
 
 
 def words(label: str) -> list[str]:
@@ -46,7 +45,7 @@ def words(label: str) -> list[str]:
 
 def key(label: str) -> str:
     """A label less its case, punctuation and unit: "Catch.n (1000)" is "catchn"."""
-    return "".join(words(_BRACKETS.sub("", label)))
+    return "".join(words(BRACKETS.sub("", label)))
 
 
 def quantity_named(label: str) -> str | None:
@@ -56,7 +55,7 @@ def quantity_named(label: str) -> str | None:
 
 def result_within(label: str) -> str | None:
     """ "numbers" or "f", if that is what a name such as stock.n or cod_fatage ends in."""
-    parts = words(_BRACKETS.sub("", label))
+    parts = words(BRACKETS.sub("", label))
     endings = {"".join(parts[at:]) for at in range(len(parts))}
     return next((name for name, aliases in RESULTS.items() if endings & {*aliases.split()}), None)
 
@@ -71,15 +70,3 @@ def quantity_within(label: str) -> str | None:
         if found := found - {UNUSED} or found:
             return found.pop() if len(found) == 1 else None
     return None
-
-
-def unit_in(label: str) -> str | None:
-    """The unit in the brackets that end a label, as in "catch (t)" or "cn (units : 1000)"."""
-    found = _BRACKETS.search(label)
-    return plain_unit(re.sub(r"^units?\s*:", "", found[1].strip())) if found else None
-
-
-def plain_unit(unit: str) -> str | None:
-    """A unit as it is shown, or None for one that says nothing."""
-    unit = unit.strip()
-    return None if not unit or "NA" in unit.split() else _UNITS.get(unit, unit)

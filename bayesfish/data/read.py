@@ -27,6 +27,7 @@ from bayesfish.data.sam.configure import configure, entry
 from bayesfish.data.screen import Zeros, doubts, treat_zeros
 from bayesfish.data.source import Role, Source
 from bayesfish.data.stock import Stock
+from bayesfish.data.units import unknown_units
 from bayesfish.errors import BayesfishWarning, InputError, suggest
 
 Input: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
@@ -158,7 +159,7 @@ def read_stock(
         for index in kept
         if index.timing is None and any(index.name in parts.untimed for parts in every)
     ]
-    cautions += unserved + zero_cells + doubts(result)
+    cautions += unserved + zero_cells + unknown_units(result.units) + doubts(result)
     for caution in cautions:
         warnings.warn(caution, BayesfishWarning, stacklevel=2)
     return result.replace(notes=(*result.notes, *cautions))

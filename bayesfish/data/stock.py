@@ -14,6 +14,7 @@ from bayesfish.data.fleets import OF_FLEET, checked_fleets
 from bayesfish.data.index import Index, replaced
 from bayesfish.data.labels import from_nearest_year, on_grid, spans
 from bayesfish.data.peel import index_end, settings_until
+from bayesfish.data.units import by_quantity, unknown_units
 from bayesfish.data.validate import (
     COMPLETE,
     checked_data,
@@ -88,8 +89,8 @@ class Stock:
             "name": str(self.name),
             "plus_group": bool(self.plus_group),
             "fbar": fbar,
-            "units": dict(self.units),
-            "notes": tuple(dict.fromkeys([*self.notes, *notes])),
+            "units": by_quantity(self.units),
+            "notes": tuple(dict.fromkeys([*self.notes, *notes, *unknown_units(self.units)])),
             "settings": copy.deepcopy(dict(self.settings)),
             "extra_biology": checked_extra_biology(self.extra_biology, self.data),
             "fleets": checked_fleets(self.fleets, self.data),
@@ -250,6 +251,7 @@ class Stock:
             return None if is_count else index.replace(kind="biomass", ages=None)
         numbers = index.values.dropna("age", how="all")
         weights = self["stock_weight"].reindex(year=index.years, method="nearest")
+        weights = weights.copy(data=index._weights(index.years, self.ages, weights.values))
         total = (numbers * weights).sum("age", skipna=False)
         if numbers.sizes["age"] < 2 or not (total > 0).any():
             return None

@@ -5,6 +5,7 @@ import re
 from typing import TYPE_CHECKING
 
 from bayesfish.assess.library import tool_of
+from bayesfish.data.units import plain_unit, unit_of_product
 
 if TYPE_CHECKING:
     from bayesfish.assess.fit import Fit
@@ -81,7 +82,6 @@ _POINTS = {
     "fmsy_uncapped": "Fmsy uncapped",
 }
 _UNSTATED = "data units"
-_THOUSANDS = ("thousands", "1000", "1e3", "10^3")
 
 
 def plain(name: object, most: int = 200) -> str:
@@ -111,16 +111,25 @@ def unit_of(quantity: str, stock: "Stock | None" = None) -> str:
         return _UNSTATED
     if not stock.has_ages:
         return stock.units.get("catch", _UNSTATED)
-    numbers = stock.units.get("catch_numbers")
-    numbers = "thousands" if numbers in _THOUSANDS else numbers
     if kind == "numbers":
-        return numbers or _UNSTATED
+        return data_unit(stock, "catch_numbers")
     # A model's weights are numbers times weights, whatever unit the reported total has.
+    numbers = stock.units.get("catch_numbers")
     weights = [stock.units.get(name) for name in ("stock_weight", "catch_weight")]
     weight = weights[kind == "catch"] or weights[kind != "catch"]
-    if not numbers or not weight:
-        return _UNSTATED
-    return "t" if (numbers, weight) == ("thousands", "kg") else f"{numbers} x {weight}"
+    if numbers and weight and (product := unit_of_product(numbers, weight)):
+        return product
+    same_weights = kind == "catch" or (weight and weights[1] in (None, weight))
+    if "catch" in stock.units and same_weights and _total_is_product(stock):
+        return stock.units["catch"]
+    return f"{data_unit(stock, 'catch_numbers')} x {weight}" if numbers and weight else _UNSTATED
+
+
+def _total_is_product(stock: "Stock") -> bool:
+    """Whether the total catch is in the unit of its numbers times its weights."""
+    products = (stock["catch_numbers"].values * stock["catch_weight"].values).sum(axis=1)
+    known = products > 0
+    return known.any() and 0.7 < stock["catch"].values[known].sum() / products[known].sum() < 1.4
 
 
 def with_unit(quantity: str, stock: "Stock | None" = None) -> str:
@@ -131,8 +140,7 @@ def with_unit(quantity: str, stock: "Stock | None" = None) -> str:
 
 def data_unit(stock: "Stock", array: str) -> str:
     """The unit of one of the stock's own arrays."""
-    unit = stock.units.get(array, _UNSTATED)
-    return "thousands" if unit in _THOUSANDS else unit
+    return plain_unit(stock.units.get(array, "")) or _UNSTATED
 
 
 def method_name(method: str) -> str:

@@ -6,7 +6,7 @@ import bayesfish as bf
 pytestmark = pytest.mark.filterwarnings("ignore::bayesfish.BayesfishWarning")
 
 
-def asap():
+def asap(changes=None):
     """Two years, two ages, two fleets and three indices. Weight table k is k x (1, 2)."""
     tables = {
         "sizes": [2, 2001, 2, 2, 1, 3],
@@ -15,7 +15,8 @@ def asap():
         "maturity": [0.5, 1] * 2,
         "weights": [2, 1, 2, 1, 2, 2, 4, 2, 4],
         "weight tables": [1, 1, 2, 1, 1, 1, 2, 1],
-        "selectivity": [1] * (4 + 1 + 32 + 4),
+        "selectivity": [1] * (4 + 1 + 32),
+        "ages of the fleets": [1, 1, 2, 2],
         "Fbar": [1, 2, 1, 0],
         "release mortality": [1, 1],
         "catch": [0.5, 0.5, 30, 1, 2, 50, 3, 1, 100, -999, 1, 40],
@@ -28,10 +29,14 @@ def asap():
         "index 1": [2001, 12, 0.3, 1, 2, 10, 2002, -999, 0.3, 1, 1, 10],
         "index 2": [2001, 5, 0.5, 0, 0, 0, 2002, 6, 0.5, 0, 0, 0],
         "index 3": [2001, 5, 0.5, 1, 1, 9, 2002, 6, 0.5, 1, 1, 9],
-        "controls": [1] * (8 + 2 + 3 + 4 + 16 + 12 + 15 + 2 + 14),
+        "phases": [1] * (8 + 2),
+        "index lambdas": [1] * 3,
+        "catch lambdas and CVs": [1] * (4 + 8),
+        "sample sizes": [1] * 8,
+        "controls": [1] * (12 + 15 + 2 + 14),
         "projection": [2003] + [0] * 14,
         "check": [-23456],
-    }
+    } | (changes or {})
     body = "".join(f"# {name}\n{' '.join(map(str, row))}\n" for name, row in tables.items())
     return f"# ASAP VERSION 3.0\n{body}#$Trawl\n#$Line\n#$Spring\n#$Count\n#$Old\n"
 
@@ -88,3 +93,66 @@ def test_gulf_of_maine_cod_agrees_with_the_sam_files_that_were_made_from_it(shar
         # They drop each survey's oldest ages, which are often zero, and time it at month/12.
         np.testing.assert_allclose(ours.values.sel(age=theirs.values["age"]), theirs.values, 1e-6)
         assert theirs.timing[0] == pytest.approx(ours.timing[0] + 1 / 12, abs=0.04)
+
+
+def read(write, **changes):
+    return bf.read_stock(
+        write("run.dat", asap({k.replace("_", " "): v for k, v in changes.items()}))
+    )
+
+
+def test_a_cv_of_0_is_one_of_100(write, shared):
+    se = bf.read_stock(shared("data/faults/asap/cv-0.dat")).index("index 2").se
+    assert se.sel(year=2016) == se.max() == pytest.approx(np.sqrt(np.log(1 + 100**2)))
+    by_age = read(write, index_1=[2001, 12, 0, 1, 2, 10, 2002, 9, 0.3, 1, 1, 10]).index("Spring")
+    np.testing.assert_allclose(by_age.se, [[se.max()] * 2, [0, 0]])
+
+
+def test_a_sample_size_of_0_leaves_only_the_total(write, shared):
+    stock = bf.read_stock(shared("data/faults/asap/catch-ess-0.dat")).data.sel(year=[2010, 2011])
+    assert stock["catch_numbers"].count("age").values.tolist() == [6, 0]
+    assert stock["catch"][1] == 390
+    assert stock["catch_se"][1] == pytest.approx(np.sqrt(np.log(1 + 0.2**2)))
+    for sizes, known in (
+        ([1, 0, 1, 1] + [1] * 4, [[2, 2], [0, 2]]),
+        ([1] * 6 + [0, 1], [[2, 0], [2, 2]]),
+    ):
+        fleets = read(write, sample_sizes=sizes).fleets
+        assert fleets["catch_numbers"].count("age").values.tolist() == known
+    assert "0 in every year" in " ".join(read(write, sample_sizes=[0] * 8).notes)
+
+
+def test_an_index_with_no_weight_is_left_out(write, shared):
+    stock = bf.read_stock(shared("data/faults/asap/lambda-0.dat"))
+    assert [index.name for index in stock.indices] == ["index 3"]
+    assert "'index 2' has a weight (lambda) of 0, and is left out" in " ".join(stock.notes)
+    assert "of 0.5, which is not used" in " ".join(read(write, index_lambdas=[0.5, 1, 1]).notes)
+
+
+def test_the_catch_is_spread_over_the_ages_of_its_fleet(write, shared):
+    stock = bf.read_stock(shared("data/faults/asap/sel-ages.dat"))
+    np.testing.assert_allclose(stock["catch_numbers"][0, :3], [0, 0, 14_592], atol=0.5)
+    line = read(write, ages_of_the_fleets=[1, 2, 2, 2]).fleets["catch_numbers"][1]
+    np.testing.assert_allclose(line, [[0, 25], [0, 10]])
+
+
+def test_a_fixed_selectivity_says_which_ages_an_index_counts(write, shared):
+    index = bf.read_stock(shared("data/faults/asap/recruit-index-by-selectivity.dat")).indices[0]
+    assert index.values["age"].values.tolist() == [1] and not index.plus_group
+    settings = [-1] * 3 + [1, 2, 1] + [1] * 3 + [2] * 3 + [1, 0, 1] + [1, 1, 0]
+    for phase, ages in (-1, [2]), (1, None):
+        knife_edge = [0] * 40 + [1.5, phase, 0, 0, 0.01, -1, 0, 0] + [0] * 48
+        count = read(write, index_settings=settings, index_selectivity=knife_edge).index("Count")
+        assert (count.values["age"].values.tolist() if count.has_ages else None) == ages
+
+
+def test_month_0_is_the_start_of_the_year(shared):
+    stock = bf.read_stock(shared("data/faults/asap/month-0-NScod.dat"))
+    assert stock.indices[0].timing == (0, 0)
+    assert "'index 1' is in month 0" in " ".join(stock.notes)
+
+
+@pytest.mark.parametrize("fecundity", [0, 1])
+def test_a_biomass_index_has_its_own_table_of_weights(write, fecundity):
+    index = read(write, spawning=[fecundity, 0.25], units=[1, 1, 2, 1, 2, 2]).index("Count")
+    assert index.kind == "biomass" and index.weight_at_age.values.tolist() == [[1, 2]] * 2

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesfish as bf
+from bayesfish.data.formats import r_file
 
 NIL, ATTRIBUTES, OBJECT, TAG = 254, 1 << 9, 1 << 8, 1 << 10
 HEADER = b"X\n" + struct.pack(">3i", 2, 0x40200, 0x20300)
@@ -204,3 +205,37 @@ def test_a_data_frame(write):
     details = {"names": texts(*columns), "class": texts("data.frame")}
     frame = vector(19, columns.values(), details | {"row.names": ints(13, 2, -(2**31), -2)})
     assert bf.read_stock(write("a.rds", HEADER + frame))["catch"].values.tolist() == [5, 6]
+
+
+def fit(numbers, name="Dab", units="f"):
+    slots = {"stock.n": quant(numbers), "harvest": quant(0.5, units=units), "name": texts(name)}
+    return s4("FLSAM", {"min": 1}, slots)
+
+
+@pytest.mark.parametrize("unit", ["hr", "HR", "harvest rate"])
+def test_harvest_rates_become_f(write, unit):
+    own = stock(**{"stock.n": quant(900), "harvest": quant(0.5, units=unit)})
+    for content in own, named_list({"stock": stock(), "fit": fit(900, units=unit)}):
+        found = bf.read_stock(write("a.rds", HEADER + content))
+        np.testing.assert_allclose(found.assessment["f"], np.log(2))
+
+
+def test_a_fit_gives_its_numbers_and_f_to_its_own_stock(write):
+    apart = [write("a.rds", HEADER + stock()), write("b.rds", HEADER + fit(900))]
+    assert (bf.read_stock(apart).assessment["numbers"] == 900).all()
+    both = {"a": stock(), "b": stock(name=texts("Ling")), "c": fit(900), "d": fit(800, "Ling")}
+    path = write("c.rds", HEADER + named_list(both))
+    assert (bf.read_stock(path, name="b").assessment["numbers"] == 800).all()
+    path = write("d.rds", HEADER + named_list({"a": stock(), "old": fit(900), "new": fit(800)}))
+    with pytest.warns(bf.BayesfishWarning, match=r"several assessments \(old, new\)"):
+        assert bf.read_stock(path).assessment is None
+    assert (bf.read_stock(path, name="new").assessment["numbers"] == 800).all()
+
+
+def test_a_file_of_several_stocks_is_parsed_once_until_it_changes(write, monkeypatch):
+    parsed, parse = [], r_file.parse
+    monkeypatch.setattr(r_file, "parse", lambda source: parsed.append(source) or parse(source))
+    for maturity in 0.25, 0.75:
+        path = write("a.rds", HEADER + named_list({"a": stock(), "b": stock(maturity=maturity)}))
+        assert [bf.read_stock(path, name=n)["maturity"].max() for n in "ab"] == [1, maturity]
+    assert len(parsed) == 2

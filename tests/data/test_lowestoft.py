@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 
@@ -105,3 +107,24 @@ def test_faults_name_the_file_and_the_line(sam, write, name, content, message):
     write(name, content)
     with pytest.raises(bf.InputError, match=f"{name}.*{message}"):
         bf.read_stock(sam)
+
+
+def test_an_index_file_may_list_another_programs_controls_but_no_damaged_table(shared, tmp_path):
+    folder = shutil.copytree(
+        shared("data/celtic-herring"), tmp_path / "a", copy_function=shutil.copyfile
+    )
+    with pytest.warns(bf.BayesfishWarning, match="has zeros"):
+        stock = bf.read_stock(folder)
+    np.testing.assert_array_equal(
+        stock["catch_numbers"], np.loadtxt(folder / "canum.txt", skiprows=5)
+    )
+    assert stock.name == "celtic" and "lists control.txt" in stock.notes[0]
+    (folder / "control.txt").write_text("Discards\n1958 2016\n1 9\n3\n0\n")
+    with pytest.raises(bf.InputError, match=r"control\.txt: its header"):
+        bf.read_stock(folder)
+
+
+def test_harvest_rates_become_f(sam, write):
+    write("n.txt", quantity(CATCH, code=13))
+    write("f.txt", quantity("0.5\n", code=12, shape=3, title="harvest (units : hr )"))
+    assert bf.read_stock(sam).assessment["f"] == pytest.approx(np.log(2))

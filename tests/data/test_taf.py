@@ -64,3 +64,17 @@ def test_bare_names_are_surveys_and_results_are_not_data(folder, write, numbers,
 def test_what_is_absent_is_asked_for(folder):
     with pytest.raises(bf.InputError, match="No file gives natural_mortality"):
         bf.read_stock(folder)
+
+
+def test_a_time_serves_one_survey(shared):
+    stock = bf.read_stock(shared("data/faults/taf-time"), quantities={"m": 0.2})
+    assert {i.name: i.timing for i in stock.indices} == {"BTS": (0.66, 0.75), "ibts_q1": None}
+
+
+def test_a_name_that_is_only_alike_is_noted_and_one_that_fits_two_is_not_used(folder, write):
+    write("surveytime.csv", "IBTS_Q1,Other\n0,0.5\n0.25,0.6\n")
+    notes = " ".join(bf.read_stock(folder, quantities={"m": 0.2}).notes)
+    assert "'ibts1' takes the time of 'IBTS_Q1'" in notes and "'Other' is not used" in notes
+    write("survey_more.csv", "survey,year,age,index\nibts,2002,1,5\nibts,2003,1,6\n")
+    stock = bf.read_stock(folder, quantities={"m": 0.2})
+    assert [index.timing for index in stock.indices] == [None] * 3

@@ -63,13 +63,23 @@ def test_a_name_becomes_one_printable_line_that_fits(name, most):
     ("units", "expected"),
     [
         ({"catch_numbers": "1000", "stock_weight": "kg"}, "SSB (t)"),
-        ({"catch": "t", "catch_numbers": "millions", "stock_weight": "g"}, "SSB (millions x g)"),
+        ({"catch_numbers": "Thousands", "stock_weight": "kilograms"}, "SSB (t)"),
+        ({"catch_n": "10^6", "west": "grams"}, "SSB (t)"),
+        ({"catch": "t", "catch_numbers": "millions", "stock_weight": "kg"}, "SSB (thousand t)"),
+        ({"catch_numbers": "millions", "stock_weight": "lb"}, "SSB (millions x lb)"),
         ({"catch": "t"}, "SSB (data units)"),
     ],
 )
 def test_biomass_takes_its_unit_from_numbers_and_weights_and_never_from_the_catch(units, expected):
     stock = bf.simulate_stock(seed=1, years=12, ages=3).stock.replace(units=units)
     assert with_unit("ssb", stock) == expected
+
+
+def test_the_unit_of_the_total_catch_serves_where_that_is_numbers_times_weights():
+    stock = bf.simulate_stock(seed=1, years=12, ages=3).stock.replace(units={"catch": "lb"})
+    assert with_unit("catch", stock) == "Catch (lb)"
+    other = stock.replace(data=stock.data.assign(catch=stock["catch"] / 1000))
+    assert with_unit("catch", other) == "Catch (data units)"
 
 
 @pytest.mark.parametrize(

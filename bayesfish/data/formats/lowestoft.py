@@ -20,12 +20,12 @@ from bayesfish.data.quantities import (
     quantity_named,
     quantity_within,
     result_within,
-    unit_in,
 )
 from bayesfish.data.sam.attributes import read_attributes
 from bayesfish.data.sam.configure import CATCH, SUM, SURVEY, TOTAL
 from bayesfish.data.sam.names import of_one_stock, sam_name
 from bayesfish.data.source import Source
+from bayesfish.data.units import unit_in
 from bayesfish.errors import InputError
 
 DESCRIPTION = "a Lowestoft index, quantity or tuning file"
@@ -169,7 +169,8 @@ def _read_index(index: Source) -> list[Parts]:
     files = gather(listed, lines)
     places = {f: _body(index, "index").index(x) + 1 for f, x in zip(files, lines, strict=True)}
     tuning = [file for file in files if (_layout(file) or ("",))[0] == "tuning"]
-    files = [file for file in files if file not in tuning]
+    strays = [file for file in files if _is_stray(file)]
+    files = [file for file in files if file not in tuning + strays]
     codes = gather(lambda file: _body(file, "quantity")[0].leading_numbers()[-1], files)
     if len(files) > 1 and len(set(codes)) == 1:
         # One code in every file says nothing, so the names decide, or else the standard order.
@@ -181,11 +182,23 @@ def _read_index(index: Source) -> list[Parts]:
             for file, name in zip(files, names, strict=True)
         ]
     title = re.fullmatch(r"(.*?)(?: \(Fbar (\d+)-(\d+), (no )?plus group\))?", _title(index))
-    facts: dict[str, Any] = {"name": title[1]} if title and title[1] else {}
+    facts: dict[str, Any] = {"name": title[1].strip('"')} if title and title[1] else {}
     if title and title[2]:
         facts |= {"fbar": (int(title[2]), int(title[3])), "plus_group": not title[4]}
     listing = Parts(index.label, facts=facts)
+    listing.notes += [
+        f"{index.label} lists {file.label}, which has no Lowestoft header and is not used."
+        for file in strays
+    ]
     return [listing, *gather(_read_quantity, files), *gather(_read_tuning, tuning)]
+
+
+def _is_stray(file: Source) -> bool:
+    """Whether a listed file is no damaged table, but something else, such as MFDP's controls."""
+    if _layout(file) or _sam_quantity(file) or quantity_within(file.stem):
+        return False
+    header = [line.leading_numbers() for line in content_lines(file, limit=_TITLE_LINES)]
+    return not any(len(line) == 2 and 1800 < line[0] <= line[1] < 2200 for line in header)
 
 
 def _read_quantity(source: Source) -> Parts:
@@ -259,7 +272,9 @@ def _read_result(source: Source, code: int) -> Parts:
     if name and code not in (9, 10):
         try:
             found = _read_quantity(dataclasses.replace(source, role="quantity", called=name))
-            return Parts(source.label, results={name: found.quantities[name].values})
+            parts, quantity = Parts(source.label), found.quantities[name]
+            parts.add_result(name, quantity.values, quantity.unit)
+            return parts
         except InputError as error:
             why = error.problems[0]
     return Parts(source.label, notes=[f"{source.label} is not used: {why.rstrip('.')}."])

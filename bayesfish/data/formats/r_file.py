@@ -34,28 +34,42 @@ class _Found:
         return wanted.casefold() in (name.casefold() for name in (*self.path, self.own_name))
 
 
+# The last file of several stocks, by its name and content, as they are often read one by one.
+_last_collection: dict[tuple[str, bytes], list[_Found]] = {}
+
+
 def read(source: Source) -> list[Parts]:
     try:
-        return _read(source, list(_objects(parse(source), (), source.stem)))
+        return _read(source, _contents(source))
     except InputError:
         raise
     except (ValueError, TypeError, LookupError, AttributeError):  # Its parts do not fit together.
         raise damaged(source) from None
 
 
+def _contents(source: Source) -> list[_Found]:
+    key = source.stem, source.content
+    found = _last_collection.get(key) or list(_objects(parse(source), (), source.stem))
+    if sum(_is_stock(one.value) for one in found) > 1:
+        _last_collection.clear()
+        _last_collection[key] = found
+    return found
+
+
 def _read(source: Source, found: list[_Found]) -> list[Parts]:
     stocks = [one for one in found if _is_stock(one.value)]
     indices = [one for one in found if flr.is_index(one.value)]
+    fits = [one for one in found if flr.is_assessment(one.value) and source.role is None]
     if source.role in ("indices", "errors"):
         stocks = [] if indices else [one for one in stocks if sam_fit.is_fit(one.value)]
-    if not stocks and not indices:
+    if not stocks and not indices and not fits:
         if frames := [
             (one.name, one.value.frame()) for one in found if one.value.is_a("data.frame")
         ]:
             return table.read_frames(source, frames)
         wanted = "FLIndex or FLIndices" if source.role == "indices" else "FLStock or FLIndex"
         raise InputError(f"{source.label}: it holds no {wanted}. Save one in it from R.")
-    others = [one.name for one in found if not _is_stock(one.value) and one not in indices]
+    unused = [one for one in found if not _is_stock(one.value) and one not in indices]
     parts = Parts(source.label)
     chosen = _chosen(source, stocks)
     indices = _belonging(indices, chosen, stocks, source.wanted)
@@ -64,14 +78,51 @@ def _read(source: Source, found: list[_Found]) -> list[Parts]:
     elif chosen is not None:
         flr.add_stock(parts, chosen.value)
         parts.facts["name"] = chosen.own_name or chosen.name
+    if fits and not parts.results:
+        used = _add_fit(parts, fits, chosen, stocks, source.wanted)
+        unused = [one for one in unused if one is not used]
     names = [source.called] if source.called and len(indices) == 1 else _distinct(indices)
     gather(
         lambda pair: flr.add_index(parts, pair[0], pair[1].value), zip(names, indices, strict=True)
     )
-    if others:
+    # A fit and its controls often bear the stock's name, so they go by that of their variable.
+    taken = parts.facts.get("name")
+    if others := [one.path[-1] if one.path and one.name == taken else one.name for one in unused]:
         listed = ", ".join(list(dict.fromkeys(others))[:12]) + " and more" * (len(set(others)) > 12)
         parts.notes.append(f"{source.label}: these objects in it are not used: {listed}.")
     return [parts]
+
+
+def _add_fit(
+    parts: Parts,
+    fits: list[_Found],
+    chosen: _Found | None,
+    stocks: list[_Found],
+    wanted: str | None,
+) -> _Found | None:
+    """Add the numbers and F of the one fit that belongs to the stock, and return that fit."""
+    own = _belonging(fits, chosen, stocks, wanted)
+    if chosen is not None and len(stocks) > 1:
+        # A fit that lies as near to another stock must bear the name of this one.
+        rivals = [f for s in stocks if s is not chosen for f in _belonging(fits, s, stocks, None)]
+        own = [f for f in own if f not in rivals or f.own_name == chosen.own_name != ""]
+    own = [one for one in own if wanted and one.is_called(wanted)] or own
+    if len(own) > 1:
+        parts.warnings.append(
+            f"{parts.label}: it holds several assessments ({', '.join(_distinct(own))}), so none "
+            "is used. Choose one with `name` (--name)."
+        )
+    if len(own) != 1:
+        return None
+    flr.add_results(parts, own[0].value)
+    if not parts.results:
+        return None
+    kind = own[0].value.attribute("class").text
+    parts.notes.append(
+        f"{parts.label}: the assessment is the numbers and F of the {kind} '{own[0].name}'. Its "
+        "settings and standard errors are not used."
+    )
+    return own[0]
 
 
 def _is_stock(value: RValue) -> bool:

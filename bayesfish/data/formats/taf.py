@@ -1,6 +1,8 @@
 """The tables of an ICES TAF assessment: a CSV file a quantity, told apart by their names."""
 
+import contextlib
 import dataclasses
+import operator
 import re
 from pathlib import Path
 
@@ -49,22 +51,33 @@ def read(source: Source) -> list[Parts]:
     if _is_spare(source):
         return [Parts(source.label, notes=[f"{source.label} is not used."])]
     if key(source.stem) in _TIMES:
-        _times(source)
-        return [Parts(source.label)]
+        times = _times(source)
+        columns = _columns(source, list(times)).values()
+        spare = [column for column in times if column not in columns]
+        notes = [
+            f"{source.label}: the time of '{c}' is not used, as it fits no survey." for c in spare
+        ]
+        return [Parts(source.label, notes=notes)]
     if _is_quantity(source):
         return table.read(source)
     timings = [path for path in _tables_beside(source) if key(path.stem) in _TIMES]
     times = _times(dataclasses.replace(source, origin=timings[0])) if timings else {}
-    name = re.sub(r"^survey[\W_]+(?=.*[^\W\d])", "", source.stem, flags=re.IGNORECASE)
-    column = _column_of(name, list(times))
-    name = column if column and key(column) == key(name) else name
-    found = table.read(dataclasses.replace(source, role="indices", called=name))
+    columns, name = _columns(source, list(times)), _survey_name(source)
+    column = columns.get(name)
+    called = column if column and key(column) == key(name) else name
+    found = table.read(dataclasses.replace(source, role="indices", called=called))
     parts = found[0]
     if column is None and not names_index(source.stem):
         parts.warnings.append(f"{source.label} is taken as an index. If it is none, `exclude` it.")
     for at, index in enumerate(parts.indices):
-        if own := _column_of(index.name, list(times)) or column:
+        survey = index.name if index.name in columns else name
+        if own := columns.get(survey):
             parts.indices[at] = index.replace(timing=times[own])
+            if _plain(own) != _plain(survey):
+                parts.notes.append(
+                    f"Index '{index.name}' takes the time of '{own}' in {timings[0].name}, whose "
+                    "name is only alike. If that is wrong, set its `timing` in `index_settings`."
+                )
         elif index.timing is None:
             parts.untimed.append(index.name)
     return found
@@ -142,17 +155,51 @@ def _times(source: Source) -> dict[str, tuple[float, float]]:
     return {name: (pair[0], pair[-1]) for name, pair in times.items()}
 
 
-def _column_of(survey: str, columns: list[str]) -> str | None:
-    """The one column with the survey's name, or else with its letters in order: ibts1, IBTS_Q1."""
+def _survey_name(source: Source) -> str:
+    return re.sub(r"^survey[\W_]+(?=.*[^\W\d])", "", source.stem, flags=re.IGNORECASE)
 
-    def plain(name: str) -> str:
-        return "".join(words(name)).removeprefix("survey")
 
-    def within(short: str, long: str) -> bool:
-        letters = iter(long)
-        return all(letter in letters for letter in short)
+def _surveys_beside(source: Source) -> list[str]:
+    """The names of the folder's tables of surveys, and of the surveys within them."""
+    names = []
+    for path in _tables_beside(source):
+        other = dataclasses.replace(source, origin=path)
+        # A damaged table has its fault told when its own turn comes.
+        with contextlib.suppress(InputError):
+            if key(path.stem) not in _TIMES and _is_survey(other) and not _is_spare(other):
+                names.append(name := _survey_name(other))
+                if not _is_matrix(other):
+                    parts = table.read(dataclasses.replace(other, role="indices", called=name))
+                    names += parts[0].index_names
+    return list(dict.fromkeys(names))
 
-    own = plain(survey)
-    same = [column for column in columns if plain(column) == own]
-    alike = same or [c for c in columns if within(own, plain(c)) or within(plain(c), own)]
-    return alike[0] if len(alike) == 1 else None
+
+def _columns(source: Source, columns: list[str]) -> dict[str, str]:
+    """The column of each survey: that of its name, or else one that is like no other survey."""
+    surveys, found = _surveys_beside(source) if columns else [], dict[str, str]()
+    for matches in (operator.eq, _is_alike):
+        pairs = [
+            (survey, column)
+            for survey in surveys
+            for column in columns
+            if survey not in found
+            and column not in found.values()
+            and matches(_plain(survey), _plain(column))
+        ]
+        found |= {
+            survey: column
+            for survey, column in pairs
+            if sum(survey == s or column == c for s, c in pairs) == 1
+        }
+    return found
+
+
+def _plain(name: str) -> str:
+    return "".join(words(name)).removeprefix("survey")
+
+
+def _is_alike(one: str, other: str) -> bool:
+    """Whether one name is the other cut short, or less some letters: ibts1 and ibtsq1."""
+    short, long = sorted((one, other), key=len)
+    letters = iter(long)
+    return all(letter in letters for letter in short)

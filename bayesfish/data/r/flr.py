@@ -9,9 +9,10 @@ from bayesfish._checks import gather
 from bayesfish.data.cells import MISSING_CODES, OBSERVATIONS, fault, negatives_note
 from bayesfish.data.labels import cells, whole_labels
 from bayesfish.data.parts import Parts, Quantity
-from bayesfish.data.quantities import plain_unit, quantity_named
+from bayesfish.data.quantities import quantity_named
 from bayesfish.data.r.value import RValue
 from bayesfish.data.tables.long import errors_from_variance
+from bayesfish.data.units import plain_unit
 from bayesfish.errors import InputError
 
 _TOTALS = ("catch", "landings", "discards")
@@ -28,18 +29,24 @@ def is_stock(value: RValue) -> bool:
 
 
 def is_index(value: RValue) -> bool:
-    return "index.var" in value.attributes
+    return "index.var" in value.attributes and not is_assessment(value)
+
+
+def is_assessment(value: RValue) -> bool:
+    """Whether it holds numbers and F without their data, as an FLSAM, FLXSA or a4aFit does."""
+    return {"stock.n", "harvest"} <= value.attributes.keys() and not is_stock(value)
 
 
 def add_stock(parts: Parts, stock: RValue) -> None:
-    _add_results(parts, stock)
+    add_results(parts, stock)
+    misfilled = _misfilled_slots(parts, stock)
 
     def add(slot: str) -> None:
         name, quant = str(quantity_named(slot)), stock.attribute(slot)
         values = _observed(parts, quant, name, f"{parts.label}, slot {slot}")
         parts.quantities[name] = Quantity(values, plain_unit(quant.attribute("units").text))
 
-    gather(add, [slot for slot in _SLOTS if slot in stock.attributes])
+    gather(add, [slot for slot in _SLOTS if slot in stock.attributes and slot not in misfilled])
     numbers = parts.quantities.get("catch_numbers")
     if numbers is None or "age" not in numbers.values.dims:
         parts.quantities = {q: found for q, found in parts.quantities.items() if q in _TOTALS}
@@ -59,18 +66,42 @@ def add_stock(parts: Parts, stock: RValue) -> None:
         parts.facts["fbar"] = (limits["minfbar"], limits["maxfbar"])
 
 
-def _add_results(parts: Parts, stock: RValue) -> None:
+def add_results(parts: Parts, holder: RValue) -> None:
     """The numbers and F of the assessment, if it holds both."""
+    harvest = holder.attribute("harvest")
     try:
-        numbers, f = (_array(stock.attribute(slot), slot) for slot in ("stock.n", "harvest"))
+        numbers = _array(holder.attribute("stock.n"), "stock.n")
+        # FLSAM keeps the F of each fleet as an area.
+        f = _array(harvest, "harvest", sum_areas=is_assessment(holder))
     except InputError:
         return
-    if "age" not in numbers.dims or "age" not in f.dims or not (numbers > 0).any():
-        return
-    if stock.attribute("harvest").attribute("units").text == "hr":
-        f = f.copy(data=-np.log(1 - f.where(f < 1).values))
-        parts.notes.append(f"{parts.label}: its harvest rates h are taken as F = -ln(1 - h).")
-    parts.results |= {"numbers": numbers, "f": f}
+    if "age" in numbers.dims and "age" in f.dims and (numbers > 0).any():
+        parts.add_result("numbers", numbers, None)
+        parts.add_result("f", f, harvest.attribute("units").text)
+
+
+def _misfilled_slots(parts: Parts, stock: RValue) -> list[str]:
+    """The slots for the shares of F and M before spawning, if they hold those rates instead."""
+
+    def holds(slot: str, rate: str) -> bool:
+        share, rates = (stock.attribute(name).numbers() for name in (slot, rate))
+        given = share > 0
+        return (
+            share.shape == rates.shape and given.any() and np.allclose(share[given], rates[given])
+        )
+
+    if not (
+        (stock.attribute("harvest.spwn").numbers() > 1).any() and holds("harvest.spwn", "harvest")
+    ):
+        return []
+    slots = ["harvest.spwn", *["m.spwn"] * holds("m.spwn", "m")]
+    parts.warnings += [
+        f"{parts.label}: the slot {slot} holds the mortality itself, and not the share of it "
+        f"before spawning, so it is not used. That share is 0, unless `quantities` gives "
+        f"{quantity_named(slot)}."
+        for slot in slots
+    ]
+    return slots
 
 
 def add_index(parts: Parts, name: str, index: RValue) -> None:
@@ -118,12 +149,14 @@ def _observed(parts: Parts, quant: RValue, quantity: str, place: str) -> xr.Data
     return array.copy(data=values)
 
 
-def _array(quant: RValue, place: str) -> xr.DataArray:
+def _array(quant: RValue, place: str, sum_areas: bool = False) -> xr.DataArray:
     """An FLQuant by iteration and year, and by age unless its one age is "all" or -1."""
     values, labels = quant.numbers(), quant.labels()
     if values.ndim != 6 or [len(names) for _, names in labels] != list(values.shape):
         raise InputError(f"{place}: this is not an FLQuant by age and year. Correct it in R.")
-    for dim, levels in labels[2:5]:
+    if sum_areas:
+        values = values.sum(axis=4, keepdims=True)
+    for dim, levels in labels[2 : 4 if sum_areas else 5]:
         if len(levels) > 1:
             are_sexes = {level.lower() for level in levels} <= _SEXES
             what = "two sexes" if are_sexes else f"{len(levels)} levels of '{dim}'"

@@ -5,10 +5,11 @@ import xarray as xr
 
 from bayesfish.data.labels import spans
 from bayesfish.data.parts import Quantity
-from bayesfish.data.quantities import key, quantity_named, unit_in, words
+from bayesfish.data.quantities import key, quantity_named, words
 from bayesfish.data.tables.grid import Row
 from bayesfish.data.tables.roles import error_of, names_catch, names_index, role_by_name
 from bayesfish.data.tables.table import Table
+from bayesfish.data.units import unit_in
 from bayesfish.errors import InputError
 
 TOTAL_KEYS = {"total", "totalcatch", "catchtotal", "sum", "all"}

@@ -13,13 +13,13 @@ from bayesfish.data.quantities import (
     quantity_named,
     quantity_within,
     result_within,
-    unit_in,
 )
 from bayesfish.data.tables.by_fleet import BY_FLEET, read_fleets
 from bayesfish.data.tables.by_year import add_catch, log_scale
 from bayesfish.data.tables.grid import Row
 from bayesfish.data.tables.roles import names_catch, names_index, role_by_name
 from bayesfish.data.tables.table import Table, is_plus, older_than_plus_group
+from bayesfish.data.units import plain_unit, unit_in
 from bayesfish.errors import InputError, suggest
 
 NAME_KEYS = ("survey", "fleet", "cname", "series", "name", "indexname", "gear")
@@ -132,8 +132,16 @@ def _add_result(
         known = len(table.numbers.problems)
         values = table.array(rows, dims, column, name)
         if len(table.numbers.problems) == known and "age" in values.dims:
-            table.parts.results[name] = values
+            table.parts.add_result(name, values, unit_in(label) or _unit(table, rows))
         del table.numbers.problems[known:]
+
+
+def _unit(table: Table, rows: dict[tuple[int, ...], Row]) -> str | None:
+    """The one unit of these rows in a column `units`, as FLR's export has."""
+    if (column := table.find(["units"])) is None:
+        return None
+    units = {plain_unit(row.cells[column]) for row in rows.values()}
+    return units.pop() if len(units) == 1 and table.find(VALUE_KEYS) is not None else None
 
 
 def _add_quantity(
@@ -152,7 +160,7 @@ def _add_quantity(
         raise InputError(f"{table.label}: it gives {name} twice. Keep one of the columns.")
     places = {at[0]: row.place for at, row in rows.items()} if "year" in dims else {}
     plus_ages = _plus_ages(table, dims, rows, values)
-    table.parts.quantities[name] = Quantity(values, unit, places, plus_ages)
+    table.parts.quantities[name] = Quantity(values, unit or _unit(table, rows), places, plus_ages)
     if plus_ages:
         table.parts.facts["plus_group"] = True
 

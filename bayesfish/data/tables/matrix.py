@@ -10,7 +10,6 @@ from bayesfish.data.quantities import (
     quantity_named,
     quantity_within,
     result_within,
-    unit_in,
 )
 from bayesfish.data.tables.grid import YEAR_KEYS
 from bayesfish.data.tables.roles import names_index, role_by_name
@@ -22,6 +21,7 @@ from bayesfish.data.tables.table import (
     older_than_plus_group,
     year_of,
 )
+from bayesfish.data.units import unit_in
 from bayesfish.errors import InputError
 
 
@@ -81,7 +81,8 @@ def _read_result(table: Table, dims: tuple[str, str], across: dict[int, int | No
     name = result_within(table.name) or result_within(table.title)
     cells = _cells(table, dims, across, name or "")[0]
     if name and not table.numbers.problems:
-        table.parts.results[name] = labelled(cells, ("year", "age"), table.label)
+        unit = unit_in(table.title) or unit_in(table.name)
+        table.parts.add_result(name, labelled(cells, ("year", "age"), table.label), unit)
     else:
         table.parts.notes.append(f"{table.label} holds results of another model, and is not used.")
         table.numbers.problems.clear()

@@ -85,8 +85,11 @@ class Table:
             elif number is not None and number.is_integer() and 0 <= number < 10_000:
                 label = int(number)
             if label is None:
-                problem = f"the {dim} '{cell:.40}' is not a whole number" if cell else f"no {dim}"
-                self.numbers.refuse(row.place, f"{problem}. Give each row its {dim}.")
+                is_whole = number is not None and number.is_integer()
+                fault = "is outside 0 to 9999" if is_whole else "is not a whole number"
+                problem = f"the {dim} '{cell:.40}' {fault}" if cell else f"no {dim}"
+                cure = f"Look for a mistyped {dim}." if is_whole else f"Give each row its {dim}."
+                self.numbers.refuse(row.place, f"{problem}. {cure}")
                 return None
             found.append(label)
         return tuple(found)
