@@ -23,6 +23,7 @@ from bayesfish.project.sheet.ages import advice_by_age
 from bayesfish.project.sheet.findings import AdviceSettings, Findings
 from bayesfish.project.sheet.index import advice_by_index, advice_for_stock
 from bayesfish.project.sheet.production import advice_by_production
+from bayesfish.project.sheet.review import reviewed
 from bayesfish.report import page
 from bayesfish.report.sections import sheet as parts
 from bayesfish.report.wording import assessment_name, heading, plain
@@ -44,15 +45,19 @@ class Advice(Findings):
         basis: Why, in words.
         options: The catch scenarios, with the advice first. The columns are those of
             `catch_options`, with `tac_change`, `advice_change` and `reached`. A target that is not
-            `reached` shows the nearest that can be. For rfb, rb and chr, the rule's terms.
+            `reached` shows the nearest that can be. A forecast with no uncertainty has no
+            `p_below_blim`. For rfb, rb and chr, the rule's terms.
         points: `point, value, basis`.
         status: The last three years' estimates against each point, and whether that is `met`.
         assumptions: Those for the intermediate year.
         history: `quantity, year, estimate, lower, upper, assumed`, with 95% intervals.
         comparison: The `change` from the last advice, TAC and catch.
         kobe_matrix: For a production model, as `kobe_matrix` gives it.
-        notes: How the reference points were found.
-        warnings: What stands in the way of using the advice.
+        notes: How the reference points were found, and any setting that was not used.
+        warnings: What stands in the way of using the advice, with the doubts first.
+        doubts: The checks of sense that the fit or the advice fail, and what to try. With any, the
+            headline says that the advice is in doubt.
+        mc_se: The Monte Carlo standard error of `catch`.
         seed: The seed, which gives the same numbers again.
     """
 
@@ -65,9 +70,8 @@ class Advice(Findings):
         footer += f" and the seed {self.seed}" * (self.seed is not None)
         footer += ". It follows ICES's methods, and is not advice from ICES."
         body = page.sections([("", parts.blocks(self))])
-        return page.render(
-            plain(heading("Catch advice", self.name)), subtitle, body, footer, sheet=True
-        )
+        title = self._extras.get("title") or heading("Catch advice", self.name)
+        return page.render(plain(title), subtitle, body, footer, sheet=True)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the page to a .html file, or the tables to a .xlsx file, or all to a folder.
@@ -93,6 +97,10 @@ class Advice(Findings):
             write_csv(table, path / f"{name}.csv")
         return path
 
+    @property
+    def _title(self) -> str:
+        return self._extras.get("title") or self.name
+
     def _csv(self) -> dict[str, pd.DataFrame]:
         tables = {"catch_options": self.options, "ices_points": self.points[["point", "value"]]}
         names = ("status", "assumptions", "history", "comparison", "kobe_matrix")
@@ -101,11 +109,11 @@ class Advice(Findings):
 
     def _worksheets(self) -> dict[str, page.Table]:
         banner, history = parts.headline(self), self.history.astype({"assumed": str})
-        lines = [banner.headline, banner.detail, *(f"Warning: {w}" for w in self.warnings)]
+        lines = [banner.headline, banner.detail, *(f"Warning: {w}" for w in parts.cautions(self))]
         rows = [[line] for line in (*lines, *self.notes)]
         caption = "The stock over time, with 95% intervals."
         return {
-            "Advice": page.Table("", [self.name], rows),
+            "Advice": page.Table("", [self._title], rows),
             **parts.tables(self),
             "History": page.Table(caption, list(history), history.to_numpy(object).tolist()),
         }
@@ -113,8 +121,9 @@ class Advice(Findings):
     def __repr__(self) -> str:
         banner, table = parts.headline(self), next(iter(parts.tables(self).values()))
         text = pd.DataFrame(table.rows, columns=table.header).to_string(index=False)
-        lines = [f"{self.name}: {banner.headline}.", banner.detail, table.caption, text]
-        return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
+        lines = [f"{self._title}: {banner.headline}.", banner.detail, table.caption, text]
+        lines += [f"Note: {text}" for text in self.notes]
+        return "\n".join(lines + [f"Warning: {text}" for text in parts.cautions(self)])
 
     def _repr_html_(self) -> str:
         look = "width: 100%; height: 720px; border: 1px solid #d9dee4"
@@ -144,7 +153,7 @@ def advise(
         shares: How fleets divide the catch, as in `forecast`.
         conditioning: Settings of `condition` for the forecast. By default, recruits vary about the
             geometric mean of the last ten years.
-        iterations: Of the forecast; 2,000 by default.
+        iterations: Of the forecast; 10,000 by default.
         rule: A `FractileRule`, `RFBRule`, `RBRule` or `CHRRule`, or the name or table of one.
         mean_length: For those last rules, as in `rfb`; and so are `lengths`, `discard_rate` and
             `discard_survival`.
@@ -153,14 +162,18 @@ def advise(
     if isinstance(how.rule, Category3Rule) and isinstance(fit, Fit | Stock):
         if points is not None:
             raise InputError(f"points: the rule '{how.rule.use}' has its own. Leave them out.")
-        return _issued(advice_for_stock(fit.stock if isinstance(fit, Fit) else fit, how))
+        found = advice_for_stock(fit.stock if isinstance(fit, Fit) else fit, how)
+        if isinstance(fit, Fit):
+            unused = f"The fit is not used: the rule '{how.rule.use}' reads only its stock's data."
+            found = replace(found, notes=(*found.notes, unused))
+        return _issued(reviewed(found, how))
     if not isinstance(fit, Fit):
         raise InputError(
             f"Advice starts from a Fit, not from a {type(fit).__name__}. Get one from a model's "
             '`sample`, or give a stock with rule = "rfb", "rb" or "chr".'
         )
     advice_for = advice_by_age if "numbers" in fit.posterior else advice_by_production
-    found = advice_for(fit, points, how, settle_seed(seed))
+    found = reviewed(advice_for(fit, points, how, settle_seed(seed)), how, fit)
     return _issued(replace(found, _extras={**found._extras, "assessment": assessment_name(fit)}))
 
 
@@ -206,7 +219,8 @@ def _by_index(
         if key in AdviceSettings.model_fields.keys() - {"rule"}
     }
     rule = kind(**{key: value for key, value in settings.items() if key not in own})
-    return _issued(advice_by_index(index, catch, AdviceSettings(rule=rule, **own), str(name)), 4)
+    how = AdviceSettings(rule=rule, **own)
+    return _issued(reviewed(advice_by_index(index, catch, how, str(name)), how), 4)
 
 
 def _issued(found: Findings, depth: int = 3) -> Advice:

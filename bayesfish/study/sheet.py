@@ -1,6 +1,6 @@
 """The step that finds the stochastic reference points, and writes the advice sheet."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from bayesfish._checks import together
@@ -32,6 +32,7 @@ class Sheet:
     stock: Stock
     points: Table | None
     advice: Table | None
+    title: str | None = None
 
     @classmethod
     def plan(cls, request: Request, stock: Stock | None, base: Assessment | None) -> Self:
@@ -62,7 +63,7 @@ class Sheet:
                 f"{request.label}: give `{min(twice)}` as a value under [reference_points], and "
                 "not under [operating_model], so that the whole study has one set of points."
             )
-        return cls(stock, points, study.advice)
+        return cls(stock, points, study.advice, study.title)
 
     def run(self, work: Work, fit: Fit | None) -> None:
         from bayesfish.report.sheet import advise
@@ -79,6 +80,7 @@ class Sheet:
         with one_step(work.progress, "Writing the advice"):
             given = None if by_index else points
             sheet = advise(fit or self.stock, given, seed=work.seed, **self.advice)
+            sheet = replace(sheet, _extras={**sheet._extras, "title": self.title})
             for name in ("advice.html", "advice.xlsx"):
                 work.folder.save(name, sheet)
             for name, table in sheet._csv().items():
@@ -87,4 +89,4 @@ class Sheet:
         work.found["advice"] = sheet
         work.shown.append(sheet)
         work.summary["advice"] = {"year": sheet.year, "catch": sheet.catch}
-        work.summary["warnings"] += sheet.warnings
+        work.summary["warnings"] += [w for w in sheet.warnings if w not in work.summary["warnings"]]

@@ -1,7 +1,7 @@
 """ICES's procedure for the reference points of a stock with an assessment by age."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
@@ -13,6 +13,7 @@ from bayesfish.assess.fit import Fit, short
 from bayesfish.assess.model import settle_seed
 from bayesfish.data.labels import spans
 from bayesfish.errors import BayesfishWarning, InputError
+from bayesfish.project import plausibility
 from bayesfish.project.condition import conditioned, require_fit, trial_stock, within_evidence
 from bayesfish.project.conditioned import AgeStock
 from bayesfish.project.eqsim import curves as recruitment
@@ -29,6 +30,7 @@ GIVEN = "Given"
 _LEAST_PAIRS, _FEW_PAIRS = 6, 12
 _USUAL_SIGMA, _Z95 = 0.2, 1.645
 _YEARS_AT_FMSY = 5
+_NAMES = {name: name.replace("_", " ").capitalize() for name in ICES_POINTS}
 # F runs in 40 steps from 0 to one of these: to 1, unless the point that is sought needs another.
 _TOPS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
 
@@ -89,7 +91,7 @@ class _Procedure:
     def __init__(self, fit: Fit, how: EqSimSettings, seed: int) -> None:
         self.fit, self.how, self.seed = fit, how, seed
         self.values, self.basis = how.given, dict.fromkeys(how.given, GIVEN)
-        self.doubts = [] if fit.converged else [f"The fit of '{fit.stock.name}' did not converge."]
+        self.cautions = list(how.conflicts())
         self.options = Conditioning(draws=how.draws, recruitment_years=how.recruitment_years)
         model = conditioned(fit, self.options, how.iterations, seed, None)[0]
         assert isinstance(model, AgeStock)
@@ -117,20 +119,24 @@ class _Procedure:
         values = {name: float(self.values[name]) for name in ICES_POINTS}
         bmsy = float(np.interp(values["fmsy"], plain_run["f"], plain_run["ssb"]))
         if "fmsy" not in self.how.given and (beyond := self._extrapolated(table, bmsy)):
-            self.doubts.append(
+            self.cautions.append(
                 f"The data do not show the plateau of the {beyond[0]} curve, so the points are an "
                 'extrapolation. Try recruitment = "segmented".'
             )
+        doubts = (*plausibility.doubts_of_fit(self.fit), *self._doubts_of_fmsy(found))
+        every_run = pd.concat(runs, names=["run"]).drop(columns=["batch_landings", "batch_risks"])
         return EqSim(
             stock=self.fit.stock,
             basis={name: self.basis[name] for name in ICES_POINTS},
             uncapped=uncapped
             | {"fp05": f_at_risk(plain_run, 0.05), "f50": f_at_risk(plain_run, 0.5)},
             curves=table,
-            runs=pd.concat(runs, names=["run"]).reset_index("run").reset_index(drop=True),
+            runs=every_run.reset_index("run").reset_index(drop=True),
             seed=self.seed,
-            notes=self._notes(table, forms, corner),
-            warnings=tuple(self.doubts),
+            notes=(*self._notes(table, forms, corner), *self.how.unused()),
+            warnings=(*doubts, *self.cautions),
+            doubts=doubts,
+            _fmsy_error=self._fmsy_error(plain_run, ruled_run),
             _values=values,
             _pairs=self.pairs.median(),
             _drawn=curves,
@@ -140,8 +146,13 @@ class _Procedure:
         )
 
     def _set(self, name: str, value: float, basis: str) -> None:
-        if name not in self.how.given:
-            self.values[name], self.basis[name] = float(value), basis
+        if name in self.how.given:
+            return
+        allowed, moved_to = self.how.in_order(name, float(value))
+        if moved_to:
+            way = "Raised" if allowed > value else "Lowered"
+            basis = f"{way} from {short(value)} to the given {_NAMES[moved_to]}"
+        self.values[name], self.basis[name] = allowed, basis
 
     def _check_pairs(self) -> None:
         if (count := len(self.pairs.years)) < _LEAST_PAIRS:
@@ -150,7 +161,7 @@ class _Procedure:
                 f"least {_LEAST_PAIRS}. Widen `recruitment_years`, or give more data."
             )
         if count < _FEW_PAIRS:
-            self.doubts.append(f"The points rest on only {count} stock-recruit pairs.")
+            self.cautions.append(f"The points rest on only {count} stock-recruit pairs.")
 
     def _require_reach(self, forms: Any, corner: float | None) -> None:
         """A break above all the data would let the stock grow to any Blim, so it stops at them."""
@@ -180,6 +191,10 @@ class _Procedure:
                     "that was given. Give `blim` too."
                 )
         self._set("bpa", self.values["blim"] * margin, f"Blim x {why}")
+        last = self.fit.posterior["ssb"].sel(year=self.fit.stock.years[-1]).values
+        # The margin stands in for an uncertainty that is unknown, or too small to believe.
+        assumed = np.median(last) / np.exp(_Z95 * _USUAL_SIGMA)
+        self.low_present_ssb = float(min(np.quantile(last, 0.05), assumed))
 
     def _choose_curves(self) -> tuple[tuple[str, ...], float | None]:
         """The curves to fit, or none for the posterior's own; and any fixed break."""
@@ -244,7 +259,7 @@ class _Procedure:
         label = "Flim" if name == "flim" else "Fp.05"
         if name not in self.how.given and f in (least, most):
             basis = f"The {'least' if f == least else 'highest'} F that was tried; see the warning"
-            self.doubts.append(
+            self.cautions.append(
                 f"Even at F = {least:g}, SSB is below Blim {found['p_below_blim'].iloc[0]:.0%} of "
                 f"the time, so {label} is {least:g}. Look again at Blim. A short-lived stock needs "
                 "an escapement rule, which `evaluate` can test."
@@ -260,27 +275,57 @@ class _Procedure:
         if "btrigger" in self.how.given or (recent > fmsy).any():
             return
         run = self.simulation.run(curves, np.array([fmsy]), self.values["blim"], error=False)
-        if (low := run["ssb_lower"].iloc[0]) > self.values["bpa"]:
-            basis = "The 5th percentile of SSB at Fmsy, as F has not been above Fmsy for five years"
+        at_fmsy = run["ssb_lower"].iloc[0]
+        if (low := min(at_fmsy, self.low_present_ssb)) > self.values["bpa"]:
+            which = "SSB at Fmsy" if low == at_fmsy else "the present SSB"
+            basis = f"The 5th percentile of {which}, as F has not been above Fmsy for five years"
             self._set("btrigger", low, basis)
 
     def _cap(self, found: Yield) -> None:
-        values, cap = self.values, self.values["fp05"]
+        values, fp05 = self.values, self.values["fp05"]
         peak = "The F of the greatest median landings"
-        self._set("fpa", cap, "Fp.05")
+        self._set("fpa", fp05, "Fp.05")
         self._set("fmsy_uncapped", found.fmsy, peak)
         self._set("msy", found.msy, "The greatest median landings")
-        free = values["fmsy_uncapped"]
-        self._set("fmsy", min(free, cap), peak if free <= cap else "Capped at Fp.05")
+        free, capped = values["fmsy_uncapped"], "Capped at Fp.05"
+        self._set("fmsy", min(free, fp05), peak if free <= fp05 else capped)
         fmsy, edge = values["fmsy"], "F that gives 95% of the landings at Fmsy"
         lower = found.lower if fmsy == found.fmsy else found.lower_for(fmsy)
         self._set("fmsy_lower", lower, f"The least {edge}")
-        words = f"The highest {edge}" if found.upper <= cap else "Capped at Fp.05"
-        self._set("fmsy_upper", max(min(found.upper, cap), fmsy), words if fmsy <= cap else "Fmsy")
-        if fmsy > cap:
-            self.doubts.append(f"The given Fmsy is above Fp.05 ({cap:.3g}), ICES's cap on it.")
-        elif "fmsy" not in self.how.given and fmsy >= found.f[-1]:
-            self.doubts.append(f"Landings still rise at F = {fmsy:g}, so Fmsy is only that bound.")
+        upper, words = (
+            (found.upper, f"The highest {edge}") if found.upper <= fp05 else (fp05, capped)
+        )
+        self._set("fmsy_upper", max(upper, fmsy), words if fmsy <= upper else "Fmsy")
+        if fmsy > fp05 and not {"fmsy", "fp05"} <= self.how.given.keys():
+            which = "given Fmsy" if "fmsy" in self.how.given else "Fmsy of the given range"
+            self.cautions.append(f"The {which} is above Fp.05 ({fp05:.3g}), ICES's cap on it.")
+
+    def _doubts_of_fmsy(self, found: Yield) -> Iterator[str]:
+        fmsy, given = self.values["fmsy"], "fmsy" in self.how.given
+        free = not given and fmsy not in self.how.given.values()
+        if free and fmsy >= found.f[-1]:
+            yield (
+                f"Landings still rise at F = {fmsy:g}, the highest that was tried, so Fmsy is only "
+                "that bound. Try another `recruitment` or a wider `f`, or give a proxy as `fmsy`."
+            )
+        elif free and fmsy <= found.f[0]:
+            cure = "Start `f` lower" if fmsy else "Look again at Blim and `recruitment_years`"
+            yield f"Fmsy is {fmsy:g}, the least F that was tried. {cure}, or give `fmsy`."
+        else:
+            yield from plausibility.doubts_of_fmsy(self.model, fmsy, given)
+
+    def _fmsy_error(self, plain_run: pd.DataFrame, ruled_run: pd.DataFrame) -> float:
+        """Its Monte Carlo standard error, from its spread over batches of the iterations."""
+        fmsy = self.values["fmsy"]
+        if fmsy in self.how.given.values():
+            return 0.0
+        if fmsy == self.values["fp05"]:
+            batches = np.stack(ruled_run["batch_risks"].tolist(), axis=1)
+            found = [f_at_risk(ruled_run.assign(p_below_blim=one), 0.05) for one in batches]
+        else:
+            batches = np.stack(plain_run["batch_landings"].tolist(), axis=1)
+            found = [Yield.of(plain_run.assign(landings=one)).fmsy for one in batches]
+        return float(np.std(found, ddof=1) / np.sqrt(len(found)))
 
     def _extrapolated(self, table: pd.DataFrame, bmsy: float) -> list[str]:
         """The curves of some weight whose plateau the data do not show."""

@@ -29,7 +29,8 @@ class EqSim:
             `p_below_blim`. The runs are "no rule", "rule" and "no error".
         seed: The seed, which gives the same numbers again.
         notes: The assumptions, in words.
-        warnings: What stands in the way of using the points.
+        warnings: What stands in the way of using the points, with the doubts first.
+        doubts: The checks of sense that the fit or the points fail, and what to try.
     """
 
     stock: Stock
@@ -40,6 +41,8 @@ class EqSim:
     seed: int
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    doubts: tuple[str, ...]
+    _fmsy_error: float
     _values: Mapping[str, float]
     _pairs: Pairs
     _drawn: Curves
@@ -68,6 +71,6 @@ class EqSim:
         return self._values[point]
 
     def __repr__(self) -> str:
-        lines = [f"Reference points of {self.stock.name}"]
+        lines = [f"Reference points of {self.stock.name}" + ", IN DOUBT" * bool(self.doubts)]
         lines += [f"  {n:<14}{short(v):>11}  {self.basis[n]}" for n, v in self._values.items()]
         return "\n".join(lines + [f"  Warning: {text}" for text in self.warnings])

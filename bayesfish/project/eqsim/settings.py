@@ -1,5 +1,6 @@
 """The choices of a stochastic equilibrium, and the points that are given and kept."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
@@ -21,6 +22,8 @@ _Grid = Annotated[
     Field(min_length=10, max_length=200),
 ]
 _ORDERS = (("blim", "bpa"), ("fmsy_lower", "fmsy", "fmsy_upper"))
+# No point that is worked out may stand out of this order with one that is given.
+_RANKS = (("blim", "bpa", "btrigger"), ("fmsy_lower", "fmsy", "fmsy_upper", "fpa", "flim"))
 
 
 class EqSimSettings(Spec):
@@ -79,3 +82,35 @@ class EqSimSettings(Spec):
     @property
     def given(self) -> dict[str, float]:
         return {name: v for name in ICES_POINTS if (v := getattr(self, name)) is not None}
+
+    def in_order(self, name: str, value: float) -> tuple[float, str | None]:
+        """The nearest value that the given points allow, and the one that it was moved to."""
+        order = next((order for order in _RANKS if name in order), (name,))
+        place, given, moved_to = order.index(name), self.given, None
+        if "fp05" in given:  # which is Fpa, unless that is given too
+            given.setdefault("fpa", given["fp05"])
+        for other in order[place + 1 :]:
+            if given.get(other) and value > given[other]:
+                value, moved_to = given[other], other
+        for other in order[:place]:
+            if value < given.get(other, 0):
+                value, moved_to = given[other], other
+        return value, moved_to
+
+    def conflicts(self) -> Iterator[str]:
+        """Warnings of given points that ICES would not adopt together."""
+        given = self.given
+        for limit in ("fpa", "fp05", "flim"):
+            if given.get("fmsy", 0) > given.get(limit, np.inf):
+                yield f"The given `fmsy` is above the given `{limit}`. Both are kept."
+
+    def unused(self) -> Iterator[str]:
+        """Notes on settings that others leave with nothing to do."""
+        reasons = {
+            "sigma": self.blim and self.bpa and "`blim` and `bpa` are both given",
+            "f_phi": self.f_cv == 0 and "`f_cv` is 0",
+            "ssb_cv": self.btrigger == 0 and "a `btrigger` of 0 leaves no rule to see the SSB",
+        }
+        for key, reason in reasons.items():
+            if reason and key in self.model_fields_set and getattr(self, key):
+                yield f"`{key}` is not used, since {reason}."

@@ -19,6 +19,7 @@ from bayesfish.project.eqsim.curves import Curves
 from bayesfish.project.eqsim.settings import EqSimSettings
 
 _WINDOW = 5
+_BATCHES = 10
 _LIMITS = {"lower": 0.05, "": 0.5, "upper": 0.95}
 
 
@@ -74,7 +75,8 @@ class Simulation:
     ) -> pd.DataFrame:
         """By `f`: the median landings and SSB with their 90% limits, and `p_below_blim`.
 
-        The last quarter of the years is kept. `error` is whether advice has its errors.
+        The last quarter of the years is kept. `error` is whether advice has its errors. Each cell
+        of `batch_landings` and `batch_risks` has a value for each tenth of the iterations.
         """
         how, (for_recruits, for_f, for_ssb) = self._settings, self._normal
         deviations = _wander(for_recruits, curves.rho).clip(-3, 3) * curves.sd[:, None]
@@ -86,6 +88,11 @@ class Simulation:
         edges = np.linspace(0, how.iterations, local_cores() + 1).astype(int)
         with ThreadPoolExecutor(len(edges) - 1) as pool:
             list(pool.map(lambda first, stop: _project(*given, first, stop), edges, edges[1:]))
+        batches = np.array_split(out, _BATCHES, axis=2)
+        by_batch = {
+            "batch_landings": list(np.transpose([np.median(b[0], (1, 2)) for b in batches])),
+            "batch_risks": list(np.transpose([(b[1] <= blim).mean((1, 2)) for b in batches])),
+        }
         pooled = out.reshape(2, len(targets), -1)
         pooled.sort(axis=-1)
         table = {
@@ -93,7 +100,8 @@ class Simulation:
             for name, values in zip(("landings", "ssb"), pooled, strict=True)
             for limit, share in _LIMITS.items()
         }
-        return pd.DataFrame({"f": targets, **table, "p_below_blim": (pooled[1] <= blim).mean(1)})
+        table["p_below_blim"] = (pooled[1] <= blim).mean(1)
+        return pd.DataFrame({"f": targets, **table, **by_batch})
 
 
 def _window(years: np.ndarray, usable: np.ndarray, settings: EqSimSettings, key: str) -> np.ndarray:

@@ -10,6 +10,7 @@ import pandas as pd
 from bayesfish.assess.fit import Fit
 from bayesfish.data.labels import spans
 from bayesfish.errors import BayesfishWarning, InputError
+from bayesfish.project import plausibility
 from bayesfish.project.conditioned import AgeStock
 from bayesfish.project.eqsim.procedure import GIVEN, eqsim
 from bayesfish.project.eqsim.result import EqSim
@@ -17,6 +18,7 @@ from bayesfish.project.eqsim.settings import EqSimSettings
 from bayesfish.project.pairs import Pairs
 from bayesfish.project.scenarios import (
     ADVICE,
+    AFTER,
     INTERMEDIATE,
     Scenarios,
     last_catch,
@@ -47,14 +49,20 @@ def advice_by_age(fit: Fit, given: Any, how: AdviceSettings, seed: int) -> Findi
     history = _history(fit, part, data)
     levels = {"fbar": ("fmsy", "fpa", "flim"), "ssb": ("btrigger", "bpa", "blim")}
     known = {name: {p: points[p] for p in own if p in points} for name, own in levels.items()}
-    doubts = [*getattr(found, "warnings", ()), *missed_intermediate(data), *_catch_gap(part)]
-    doubts += findings.doubts_about(fit, how, float(np.median(part.draws["catch"][:, -3:])))
+    if isinstance(found, EqSim):
+        doubts, cautions, notes = found.doubts, list(found.warnings), list(found.notes)
+    else:
+        doubts = tuple(plausibility.doubts_of_fmsy(part, points["fmsy"], given=True))
+        cautions, notes = list(EqSimSettings(**found).conflicts()), []
+    cautions += [*missed_intermediate(data), *_catch_gap(part)]
+    cautions += findings.doubts_about(fit, how, float(np.median(part.draws["catch"][:, -3:])))
     if table["biomass"][0] < 0.999 * points["blim"] <= table["advice_year_biomass"][0]:
-        doubts.append(
+        cautions.append(
             f"Under this advice, SSB is expected to fall below Blim in {part.first_year + 2}."
         )
-    notes = list(getattr(found, "notes", ()))
-    if not np.ptp(part.draws["ssb"][:, -1]):
+    if "p_below_blim" not in table:
+        notes.append("The forecast of SSB has no uncertainty, so the sheet gives no risks.")
+    elif not np.ptp(part.draws["ssb"][:, -1]):
         notes.append(
             "The assessment has no uncertainty, so the risks reflect future recruits alone."
         )
@@ -71,13 +79,32 @@ def advice_by_age(fit: Fit, given: Any, how: AdviceSettings, seed: int) -> Findi
         history=history,
         comparison=findings.comparison_table(catch, how, last_catch(part)),
         notes=tuple(notes),
-        warnings=tuple(dict.fromkeys(doubts)),
+        warnings=tuple(cautions),
+        doubts=doubts,
+        mc_se=_monte_carlo_error(scenarios, found, table["f"][0]),
         seed=seed,
         _stock=fit.stock,
         _extras={"points": found}
         if isinstance(found, EqSim)
         else {"conditioning": {"points": points}},
     )
+
+
+def _monte_carlo_error(scenarios: Scenarios, points: EqSim | dict[str, float], f: float) -> float:
+    """Of the advised catch, by the delta method: its median's, and that of what set its F."""
+    data, fmsy = scenarios.run(("f", f)), points["fmsy"]
+    catches, ssb = data["catch"].values[:, ADVICE], data["ssb"].values
+    if not (catch := float(np.median(catches))):
+        return 0.0
+    of_fmsy = points._fmsy_error / fmsy if isinstance(points, EqSim) else 0.0
+    of_ssb = 0.0
+    if f < scenarios.reduced(fmsy, points["btrigger"]):
+        room = scenarios.size(0.0)[AFTER] - points["blim"]
+        of_fmsy, of_ssb = 0.0, findings.quantile_error(ssb[:, AFTER]) / room
+    elif f < fmsy:
+        of_ssb = findings.quantile_error(ssb[:, ADVICE]) / np.median(ssb[:, ADVICE])
+    # The two medians of one forecast err together; the reference points have their own noise.
+    return float(np.hypot(findings.quantile_error(catches) + catch * of_ssb, catch * of_fmsy))
 
 
 def _catch_gap(part: AgeStock) -> list[str]:
@@ -193,8 +220,7 @@ def _assumptions(scenarios: Scenarios, data: Any, how: AdviceSettings) -> pd.Dat
     given = how.intermediate or {"f": STATUS_QUO}
     recent = f"The mean of {spans(part.stock.years[-part.settings.mean_years :])}"
     for_f = recent if given.get("f") == STATUS_QUO else GIVEN if "f" in given else "From the catch"
-    fitted_to = spans(Pairs.of(part).years)
-    assumed = f"Geometric mean of {fitted_to}" if part.form == "mean" else f"A {part.form} curve"
+    assumed = _basis_of_recruits(part)
     rows = [
         ("fbar", year, median["fbar"][INTERMEDIATE], for_f),
         ("catch", year, median["catch"][INTERMEDIATE], GIVEN if "catch" in given else "Forecast"),
@@ -203,3 +229,28 @@ def _assumptions(scenarios: Scenarios, data: Any, how: AdviceSettings) -> pd.Dat
         ("ssb", year + 1, median["ssb"][ADVICE], "Forecast"),
     ]
     return findings.assumptions_table(rows)
+
+
+def _basis_of_recruits(part: AgeStock) -> str:
+    how, years = part.settings, spans(Pairs.of(part).years)
+    if part.form != "mean":
+        basis = f"A {part.form} curve, as given" if how.recruitment_a else f"A {part.form} curve"
+        if how.deviations == "resample":
+            basis += f", with residuals resampled from {years}"
+    elif how.deviations == "resample" and how.recruitment_a:
+        basis = f"{GIVEN}, with deviations resampled from {years}"
+    elif how.deviations == "resample":
+        basis = f"Resampled from {years}"
+    elif how.recruitment_a:
+        basis = GIVEN
+    else:
+        pairs = Pairs.of(part)
+        is_mean = np.allclose(np.log(part.draws["recruitment_a"]), np.log(pairs.recruits).mean(1))
+        basis = f"Geometric mean of {years}" if is_mean else "The model's mean"
+    changes = {
+        "autocorrelation": np.any(part.draws["recruitment_rho"] * part.draws["recruitment_sd"]),
+        "bias correction": how.bias_correction,
+        "the relations": how.relations,
+    }
+    made = [name for name, applies in changes.items() if applies]
+    return f"{basis}; with {' and '.join(made)}" if made else basis

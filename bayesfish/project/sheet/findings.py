@@ -9,6 +9,7 @@ import pandas as pd
 from pydantic import BeforeValidator, Field
 
 from bayesfish._spec import Spec
+from bayesfish._types import Array
 from bayesfish.assess.fit import Fit, short
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
@@ -19,13 +20,15 @@ from bayesfish.project.fleets import checked_shares
 from bayesfish.project.fractile import FractileRule
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.rules import Rule
-from bayesfish.project.scenarios import Scenarios, last_catch
+from bayesfish.project.scenarios import AFTER, Scenarios, last_catch
 from bayesfish.project.settings import Conditioning
 from bayesfish.project.tables import choose
 from bayesfish.project.targets import STATUS_QUO, Goal, one_goal
 
 INTERVAL = 0.95
 _OTHER_UNITS = 30
+# Iterations that differ by less than this share have no uncertainty, and give no probability.
+_NO_SPREAD = 1e-4
 _Amount = Annotated[float, Field(ge=0)]
 
 
@@ -48,7 +51,7 @@ class AdviceSettings(Spec):
     last_tac: _Amount | None = None
     options: dict[str, dict[str, Any]] = {}
     shares: Any = None
-    iterations: int = Field(2000, ge=1, le=1_000_000)
+    iterations: int = Field(10_000, ge=1, le=1_000_000)
     conditioning: dict[str, Any] = {}
     mean_length: Any = None
     lengths: Any = None
@@ -85,6 +88,8 @@ class Findings:
     kobe_matrix: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    mc_se: float = 0.0
     seed: int | None = None
     _stock: Stock | None = None
     _extras: Mapping[str, Any] = field(default_factory=dict)
@@ -106,14 +111,25 @@ def scenario_table(
 ) -> pd.DataFrame:
     """These goals and the user's. One that is None cannot be reached, and shows F = 0."""
     goals = {**goals, **({"Unchanged TAC": ("catch", how.last_tac)} if how.last_tac else {})}
-    goals |= {label: one_goal(label, table) for label, table in how.options.items()}
+    for label, given in how.options.items():
+        goals[f"{label} (as given)" if label in goals else label] = one_goal(label, given)
     table = options_table(scenarios, {label: one or ("f", 0.0) for label, one in goals.items()})
     table["discards"] = (table["catch"] - table["landings"]).clip(lower=0).round(9)
     for column, last in {"tac_change": how.last_tac, "advice_change": how.last_advice}.items():
         if last:
             table[column] = (table["catch"] / last - 1).round(12)
     table["reached"] = (table["p_capped"] < 0.5) & np.array([g is not None for g in goals.values()])
+    sizes = scenarios.run(("f", 0.0))[scenarios.part.size_name].values[:, AFTER]
+    if np.ptp(sizes) <= _NO_SPREAD * sizes.mean():
+        table = table.drop(columns="p_below_blim")
     return table if last_catch(scenarios.part) else table.drop(columns="catch_change")
+
+
+def quantile_error(values: Array, share: float = 0.5) -> float:
+    """The standard error of a sample's quantile, from the binomial interval of its rank."""
+    step = 2 * np.sqrt(share * (1 - share) / len(values))
+    low, high = np.quantile(values, np.clip([share - step, share + step], 0, 1))
+    return float(high - low) / 4
 
 
 def points_table(values: Mapping[str, float], basis: Mapping[str, str]) -> pd.DataFrame:
@@ -161,8 +177,6 @@ def comparison_table(catch: float, how: AdviceSettings, last: float | None) -> p
 
 
 def doubts_about(fit: Fit | None, how: AdviceSettings, usual_catch: float) -> Iterator[str]:
-    if fit is not None and not fit.converged:
-        yield f"The fit of '{fit.stock.name}' did not converge."
     for key in ("last_advice", "last_tac"):
         value = getattr(how, key)
         if value and usual_catch > 0 and abs(np.log(value / usual_catch)) > np.log(_OTHER_UNITS):

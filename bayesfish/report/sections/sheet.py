@@ -22,6 +22,8 @@ from bayesfish.report.wording import (
 
 _AMOUNTS = {"catch", "landings", "discards", "ssb", "recruits", "msy", "bmsy", "A", "H", "h"}
 _AMOUNTS |= {"blim", "bpa", "btrigger", "Advice", "Landings", "Dead catch", "lc", "lref"}
+# What is smaller than this shows is round-off.
+_MOST_DECIMALS = 8
 _UNREACHED = " (cannot be reached)"
 
 
@@ -31,17 +33,18 @@ def rounded(value: float) -> str:
         return "0"
     mantissa, power = f"{abs(value):.10e}".split("e")
     places = (2 if mantissa[0] == "1" else 1) - int(power)
-    # A half goes up, and no more than four decimals are shown.
-    scale = 10.0 ** min(places, 4)
-    size = math.floor(abs(value) * scale + 0.5 + 1e-9) / scale
-    return MINUS * (value < 0 < size) + f"{size:,.{min(max(places, 0), 4)}f}"
+    scale = 10.0 ** min(places, _MOST_DECIMALS)
+    size = math.floor(abs(value) * scale + 0.5 + 1e-9) / scale  # A half goes up.
+    if not size:
+        return "0"
+    return MINUS * (value < 0) + f"{size:,.{min(max(places, 0), _MOST_DECIMALS)}f}"
 
 
 def amount(value: float) -> str:
     """Whole; but with three digits where the unit is so large that whole ones would not do."""
-    if value >= 99.95 or not value:
+    if value >= 99.95 or not round(value, _MOST_DECIMALS):
         return f"{value:,.0f}"
-    return f"{value:.{min(2 - math.floor(math.log10(value)), 4)}f}"
+    return f"{value:.{min(2 - math.floor(math.log10(value)), _MOST_DECIMALS)}f}"
 
 
 def change(share: float) -> str:
@@ -50,8 +53,8 @@ def change(share: float) -> str:
 
 def blocks(sheet: Findings) -> Iterator[Block]:
     yield headline(sheet)
-    if sheet.warnings:
-        yield Items(sheet.warnings, "warn")
+    if others := cautions(sheet):
+        yield Items(others, "warn")
     wide = (sheet.history["upper"] > sheet.history["lower"])[~sheet.history["assumed"]].mean() > 0.1
     yield Picture(
         plots.advice(sheet),
@@ -66,6 +69,11 @@ def blocks(sheet: Findings) -> Iterator[Block]:
     yield Columns(list(found.values()))
     if sheet.notes:
         yield Items(sheet.notes)
+
+
+def cautions(sheet: Findings) -> list[str]:
+    """The warnings that the headline does not give."""
+    return [text for text in sheet.warnings if text not in sheet.doubts]
 
 
 def tables(sheet: Findings) -> dict[str, Table]:
@@ -110,6 +118,10 @@ def headline(sheet: Findings) -> Banner:
     if sheet.points["basis"].str.startswith("Proposal").any():
         detail.append("It rests on a proposed Blim, which experts should confirm.")
     words = words if sheet.catch else f"There should be no catch{when}"
+    if sheet.doubts:
+        outcome = f"no more than {amount(sheet.catch)}{unit}" if sheet.catch else "no catch"
+        words = f"This advice is in doubt, and should not be used as it stands: {outcome}{when}"
+        return Banner("Advice", words, " ".join([*sheet.doubts, *detail]), "fail")
     return Banner("Advice", words, " ".join(detail), "" if sheet.catch else "fail")
 
 
