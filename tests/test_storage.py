@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -8,6 +9,7 @@ import xarray as xr
 
 import bayesfish as bf
 from bayesfish._storage import FORMAT_VERSION, atomic_path, read_groups, write_groups
+from bayesfish.project.noise import Noise
 
 
 @pytest.fixture
@@ -110,11 +112,20 @@ def test_a_released_fit_opens_whole_and_can_be_worked_with(path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("folder", sorted(SAVED.glob("*/")), ids=lambda folder: folder.name)
-def test_a_released_mse_and_its_operating_model_open_whole(folder):
+def test_a_released_mse_and_its_operating_model_open_whole(folder, monkeypatch):
     result, om = bf.load(folder / "mse.nc"), bf.load(folder / "operating-model.nc")
     expected = pd.read_csv(folder / "mse.csv")
     found = result.performance().query("period == 'all'")
     np.testing.assert_allclose(found["value"], expected["value"])
+    uniform, indices = Noise.uniform, om._models[0].stock.indices
+
+    def by_name(noise, stream, *rest):
+        """These results were made with random numbers that were keyed by names."""
+        kind, _, place = stream.partition(" ")
+        stream = f"{kind} {indices[int(place)].name}" if place.isdigit() else stream
+        return uniform(replace(noise, stock=om.names[noise.stock]), stream, *rest)
+
+    monkeypatch.setattr(Noise, "uniform", by_name)
     again = bf.evaluate(om, result.specification["procedures"], years=3, seed=result.seed)
     np.testing.assert_allclose(again.data["ssb"], result.data["ssb"])
     assert len(result.trajectories(history=True)) > len(result.trajectories())

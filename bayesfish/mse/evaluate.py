@@ -19,10 +19,12 @@ from bayesfish.mse.plan import Plan, make_plan
 from bayesfish.mse.procedure import Procedure
 from bayesfish.mse.result import MSEResult, troubles
 from bayesfish.mse.tally import Tally, settle_periods
+from bayesfish.mse.unused import unused_settings
 from bayesfish.project.fleets import with_fleet_dimension
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.reference import COMMON
 from bayesfish.project.tables import plain_table
+from bayesfish.project.unused import unused_shifts
 
 _PAST = ("ssb", "fbar", "harvest_rate", "biomass", "recruits", "catch", "b_bmsy", "f_fmsy")
 _PAST_ITERATIONS = 500
@@ -153,6 +155,13 @@ def _notes(plan: Plan) -> Iterator[str]:
         shared = set(om.notes).intersection(*(other.notes for other in plan.cases.values()))
         yield from (label * (note not in shared) + note for note in om.notes)
         yield from (f"{label}{relation!r}." for relation in om.relations)
+        yield from unused_shifts(om.relations, om.first_year + plan.years - 1)
+    for name, by_stock in plan.procedures.items():
+        for stock, how in by_stock.items():
+            models = [om._model(stock) for om in plan.cases.values()]
+            yield from (
+                f"Procedure '{name}': {t}" for t in unused_settings(how, models, plan.years)
+            )
 
 
 def _reference_points(plan: Plan) -> pd.DataFrame:

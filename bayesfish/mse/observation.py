@@ -86,7 +86,7 @@ class Observer:
         self._drift: dict[str, tuple[Array, Array]] = {}
         stock, past = model.stock, model.past()
         self._places = {index.name: place for place, index in enumerate(stock.indices)}
-        running = _running(self._how, model)
+        running = running_indices(self._how, model)
         timed = {} if self._how.timing is None else {"timing": (self._how.timing,) * 2}
         designs = tuple(
             i.replace(**timed) if timed and i.name in running else i for i in stock.indices
@@ -268,7 +268,7 @@ def _mean_error(by_fleet: Array, errors: Array) -> Array:
     return np.divide((by_fleet * errors).sum(axis=-2), total, out=1 + 0 * total, where=total > 0)
 
 
-def _running(how: Observation, model: Conditioned) -> tuple[str, ...]:
+def running_indices(how: Observation, model: Conditioned) -> tuple[str, ...]:
     stock = model.stock
     last = {
         index.name: seen.max()

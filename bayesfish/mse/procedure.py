@@ -17,11 +17,11 @@ from bayesfish.mse.implementation import Implementation
 from bayesfish.mse.observation import Observation
 from bayesfish.mse.refits import BayesianRefit, assessor_for
 from bayesfish.mse.tac import ShortTermForecast
-from bayesfish.population.recruitment import CURVES
 from bayesfish.project import levels
 from bayesfish.project.category3 import Category3Rule
 from bayesfish.project.fleets import checked_shares, fleets_in, require_fleets
 from bayesfish.project.fractile import FractileRule
+from bayesfish.project.own_curve import own_form
 from bayesfish.project.reference import COMMON, require_no_ages
 from bayesfish.project.rules import IndexRule, Rule
 from bayesfish.project.tables import choose, function_name, kinds, use_and_settings
@@ -66,7 +66,7 @@ class Procedure(Spec):
     Attributes:
         observation: An `Observation`.
         estimator: An assessment model, `PerfectKnowledge`, `Shortcut` or `BayesianRefit`. None
-            for a rule that needs no estimate.
+            for a rule that needs no estimate. The priors that you give a model count as penalties.
         rule: A harvest control rule.
         tac: A `ShortTermForecast`, which turns an advised F into a TAC.
         implementation: An `Implementation`.
@@ -282,11 +282,10 @@ def conditioning_for(
     given = dict(given or {})
     if "ices-xsa" not in list(uses) or "numbers" not in fit.posterior:
         return given
-    own_curve = "recruitment_a" in fit.posterior
+    own_curve = own_form(fit)
     settings = {"reference": "median"} | ({} if own_curve else {"recruitment_sd": "pooled"})
     if not given.keys() & {"recruitment_a", "recruitment_b"}:
-        curve = getattr(fit.resolved_model, "recruitment", None) if own_curve else None
-        settings["recruitment"] = known if (known := str(curve)) in CURVES else "beverton-holt"
+        settings["recruitment"] = own_curve or "beverton-holt"
     if not given.keys() & {"blim", "bpa", "points"}:
         settings["bpa"] = "0.5 bmsy"
     return settings | given

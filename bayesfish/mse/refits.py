@@ -60,7 +60,7 @@ class Assessor:
     has_ages: ClassVar[bool | None] = True
 
     def __init__(self, estimator: Any, noise: Noise) -> None:
-        self.estimator, self.noise = estimator, noise
+        self.estimator, self.noise = _with_priors(estimator), noise
         self.memory: Any = None
 
     def check(self, data: Observed, last_year: int) -> None:
@@ -68,6 +68,14 @@ class Assessor:
 
     def estimate(self, data: Observed) -> Estimate:
         raise NotImplementedError
+
+
+def _with_priors(estimator: Any) -> Any:
+    """A production model that was given priors takes them as penalties, unless it says not to."""
+    base = getattr(estimator, "base", estimator)
+    if getattr(base, "family", None) == "production" and base.priors and base.penalize is None:
+        return estimator.replace(penalize=True)
+    return estimator
 
 
 class _XSA(Assessor):

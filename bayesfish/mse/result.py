@@ -16,6 +16,7 @@ from bayesfish.mse.statistics import STATISTICS, YEARLY
 from bayesfish.mse.tally import PLACES, REFERENCE_SET, Periods, Tally, settle_periods
 from bayesfish.project.bands import bands
 from bayesfish.project.fleets import of_fleets, totals
+from bayesfish.project.unused import NOT_USED
 
 _PLAIN_FIELDS = (
     "iterations",
@@ -28,6 +29,8 @@ _PLAIN_FIELDS = (
     "seconds",
 )
 _TABLES = ("performance", "counts", "reference_points")
+_CAPPED = "met the cap on F"
+_MOST_NAMED = 6
 _HEADLINE = ["risk3", "p_green", "b_bmsy", "f_fmsy", "catch", "catch_variability"]
 
 
@@ -48,7 +51,7 @@ class MSEResult:
         weights: Of the operating models. Those with 0 are robustness cases.
         periods: The first and last year of each, by name.
         specification: The operating models and the procedures, as plain values.
-        notes: The operating models' assumptions.
+        notes: The operating models' assumptions, and what was given but is not used.
         warnings: Failed decisions, years in which the cap on F held the catch back, and whatever
             else stands in the way of trusting the result.
         seconds: How long the run took.
@@ -175,8 +178,8 @@ class MSEResult:
             for name in _TABLES
         }
         # Not every saved result lists the years at the cap among its warnings.
-        capped = troubles(tables["counts"].assign(failed=0))
-        plain["warnings"] = tuple(dict.fromkeys([*plain["warnings"], *capped]))
+        if not any(_CAPPED in text for text in plain["warnings"]):
+            plain["warnings"] += tuple(troubles(tables["counts"].assign(failed=0)))
         return cls(
             data=groups["data"],
             _past=groups["past"],
@@ -195,7 +198,8 @@ class MSEResult:
         rows = [name for name in PLACES[1:] if name in table]
         wide = table.pivot_table("value", rows, "statistic", sort=False)[_HEADLINE].reset_index()
         text = wide.to_string(index=False, float_format=lambda v: f"{v:,.{3 * (v < 100)}f}")
-        return "\n".join([head, text, *(f"Warning: {text}" for text in self.warnings)])
+        notes = (f"Note: {note}" for note in self.notes if NOT_USED in note)
+        return "\n".join([head, text, *notes, *(f"Warning: {text}" for text in self.warnings)])
 
     def _bands(self, data: xr.Dataset, interval: float) -> pd.DataFrame:
         table = bands(data, interval)
@@ -215,19 +219,38 @@ class MSEResult:
 
 
 def troubles(counts: pd.DataFrame, reasons: Mapping[str, str] | None = None) -> Iterator[str]:
-    """A warning for each procedure that failed to decide, or asked for more than there was."""
-    sizes = [counts[name].nunique() for name in PLACES]
-    for place, row in zip(np.ndindex(*sizes), counts.itertuples(), strict=True):
-        who = f"Procedure '{row.procedure}'" + f" on '{row.stock}'" * (sizes[2] > 1)
-        who += f" in '{row.operating_model}'" * (sizes[0] > 1)
-        if row.failed:
-            reason = (reasons or {}).get(" ".join(map(str, place)), "the advice was not a number")
-            yield (
-                f"{who} failed in {row.failed:,} of {row.decisions:,} decisions, and kept the "
-                f"last TAC. {'' if reasons is None else f'One cause: {reason:.200}'}"
-            ).rstrip(". ") + "."
-        if row.capped:
-            yield (
-                f"{who} met the cap on F in {row.capped:,} of {row.years:,} years. The stock "
-                "could not give the TAC then, and the results depend on that cap (`max_f`)."
-            )
+    """One warning for all the decisions that failed, and one for all the TACs that were not met."""
+    if counts["failed"].any():
+        cause = ""
+        if reasons is not None:
+            sizes = [counts[name].nunique() for name in PLACES]
+            worst = np.unravel_index((counts["failed"] / counts["decisions"]).argmax(), sizes)
+            reason = reasons.get(" ".join(map(str, worst)), "the advice was not a number")
+            cause = f" One cause: {reason:.200}".rstrip(". ") + "."
+        who, where = _affected(counts, "failed", "decisions", "failed")
+        yield f"{who}, and kept the last TAC.{where}{cause}"
+    if counts["capped"].any():
+        who, where = _affected(counts, "capped", "years", _CAPPED)
+        yield (
+            f"{who}.{where} The stock could not give the TAC then, and the results depend on that "
+            "cap (`max_f`)."
+        )
+
+
+def _affected(counts: pd.DataFrame, event: str, chances: str, verb: str) -> tuple[str, str]:
+    """Who met the event and how often; and, if several did, a sentence on the worst of them."""
+    rows = counts[counts[event] > 0]
+    worst = rows.iloc[(rows[event] / rows[chances]).argmax()]
+    place = f"'{worst['procedure']}'" + f" on '{worst['stock']}'" * (counts["stock"].nunique() > 1)
+    place += f" in '{worst['operating_model']}'" * (counts["operating_model"].nunique() > 1)
+    often = f"{verb} in {rows[event].sum():,} of {rows[chances].sum():,} {chances}"
+    if len(rows) == 1:
+        return f"Procedure {place} {often}", ""
+    names = [f"'{name}'" for name in rows["procedure"].unique()]
+    listed = ", ".join(names[:_MOST_NAMED])
+    if len(names) > _MOST_NAMED:
+        listed += f" and {len(names) - _MOST_NAMED} more"
+    return (
+        f"{'Procedures' if len(names) > 1 else 'Procedure'} {listed} {often}",
+        f" The worst is {place}, with {worst[event]:,} of {worst[chances]:,}; `counts()` has each.",
+    )

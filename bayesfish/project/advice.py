@@ -75,7 +75,7 @@ def catch_options(
         f"in {om.first_year + 2}, and Blim is about {short(om._point(part, 'blim', True)[0])}. "
         f"Values are medians of {om.iterations:,} iterations."
     )
-    return _warned(table, missed_intermediate(data))
+    return _warned(table, om, missed_intermediate(data))
 
 
 def options_table(scenarios: Scenarios, goals: Mapping[str, Goal]) -> pd.DataFrame:
@@ -149,13 +149,13 @@ def kobe_matrix(
     if first:
         taken = short(float(np.median(data["catch"].values[:, 0])))
         table.attrs["assumptions"] = f"In {om.first_year}, the catch is {taken} in every row."
-    return _warned(table, missed_intermediate(data) if first else [])
+    return _warned(table, om, missed_intermediate(data) if first else [])
 
 
-def _warned(table: pd.DataFrame, doubts: list[str]) -> pd.DataFrame:
+def _warned(table: pd.DataFrame, om: OperatingModel, doubts: list[str]) -> pd.DataFrame:
     for doubt in doubts:
         warnings.warn(doubt, BayesfishWarning, 3)
-    table.attrs["warnings"] = doubts
+    table.attrs |= {"warnings": [*om.warnings, *doubts], "notes": list(om.notes)}
     return table
 
 

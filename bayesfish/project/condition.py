@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayesfish._checks import require_count
 from bayesfish._types import Array
+from bayesfish.assess.custom.contract import ASSUMED, DEPARTS
 from bayesfish.assess.fit import Fit, short
 from bayesfish.assess.model import settle_seed
 from bayesfish.data.stock import Stock
@@ -18,11 +19,12 @@ from bayesfish.population.recruitment import CURVES
 from bayesfish.project.conditioned import AgeStock, Conditioned, ProductionStock
 from bayesfish.project.fitted_errors import fitted_errors, last_fitted_indices
 from bayesfish.project.operating_model import OperatingModel
+from bayesfish.project.own_curve import PARTS, deviations, own_curve, own_form
 from bayesfish.project.pairs import FAR, Pairs, extrapolated, propose_blim
 from bayesfish.project.settings import AGE_ONLY, CURVE_SETTINGS, Conditioning
+from bayesfish.project.unused import unused_inputs
 
 _AGE = ("numbers", "f", "ssb", "fbar", "recruits", "biomass", "catch")
-_CURVE = tuple(f"recruitment_{name}" for name in ("a", "b", "sd", "rho", "deviation"))
 _MORTALITY = ("m_level", "natural_mortality")
 _BY_FLEET = ("f_by_fleet", "catch_by_fleet")
 _PRODUCTION = ("r", "K", "p", "biomass_next", "biomass", "harvest_rate", "catch")
@@ -63,6 +65,7 @@ def condition(
         recruitment_a: With `recruitment_b`, fixes the curve.
         recruitment_b: Alone, fixes b and fits a.
         recruitment_years: The first and last year of the recruits that the curve is fitted to.
+            It may end in the year after the catch, if the fit estimates those recruits.
         deviations: "lognormal", "ar1" or "resample". By default as in the model, else lognormal.
         recruitment_sd: Their sd, or "pooled" for the mean over iterations.
         recruitment_rho: Their autocorrelation.
@@ -86,6 +89,7 @@ def condition(
     model, note = conditioned(fit, options, iterations, seed, name)
     name = model.name
     doubts = [] if fit.converged else [f"The fit of '{name}' did not converge."]
+    doubts += [*fit.doubts, *(text for text in fit.warnings if text.startswith(DEPARTS))]
     if fit.method == "jackknife":
         doubts.append("Jackknife refits are not draws, and understate the uncertainty.")
     om = assemble(model, iterations, seed, note, doubts)
@@ -97,7 +101,7 @@ def condition(
                 "were seen, since fish would live longer at Fmsy. Growth and survival may be "
                 "poorer in so large a stock, so trust Fmsy more than SSBmsy and MSY."
             )
-    return replace(om, notes=(*om.notes, *reasons))
+    return replace(om, notes=(*om.notes, *reasons, *unused_inputs(fit, model)))
 
 
 def require_fit(fit: Any) -> None:
@@ -127,12 +131,14 @@ def within_evidence(
     fit: Fit, options: Conditioning, name: str | None = None
 ) -> tuple[Conditioning, list[str]]:
     """The settings with a curve and a Blim, where they leave those open, and the reasons."""
-    own = getattr(fit.model, "recruitment", None)
+    base = getattr(fit.model, "base", fit.model)
+    # A curve that a user wrote into a model is as much their choice as one that they named.
+    own = own_form(fit) if base.family == "pymc" else getattr(base, "recruitment", None)
     # A state-space model's mean only steadies its estimates, and says nothing of a lower SSB.
     steadied = "survival_sd" in fit.posterior and own in (None, "mean")
     chosen = own not in (None, "none") and not steadied
     chosen |= any(getattr(options, key) is not None for key in CURVE_SETTINGS[:3])
-    limited = options.replace(proposed_blim=None).limits != Conditioning().limits
+    limited = options.limits != Conditioning().limits
     limited |= options.bpa is not None or options.blim is not None
     if chosen and limited:
         return options, []
@@ -276,7 +282,11 @@ def _production_stock(
     model = ProductionStock(name, stock, options, draws, settings.dynamics, settings.timing)
     sd = np.median(draws["process_sd"])
     kept = f" The future keeps the last year's {' and '.join(changing)}." * bool(changing)
-    return model, f"{name}: {model.form} production, with a process error of sd {sd:.2f}.{kept}"
+    assumed = "".join(f" {text}" for text in fit.notes if text.startswith(ASSUMED))
+    return model, (
+        f"{name}: {model.form} production with the shape p = {np.median(draws['p']):.3g}, and a "
+        f"process error of sd {sd:.2f}.{kept}{assumed}"
+    )
 
 
 def _own_variables(fit: Fit, source: xr.Dataset) -> dict[str, Array]:
@@ -298,20 +308,17 @@ def _age_stock(
     draws = _own_variables(fit, source) | draws | last_fitted_indices(fit, source)
     draws |= fitted_errors(fit, source, options.process_sd)
     _refuse_gaps(draws, name)
-    own, curve = getattr(fit.resolved_model, "recruitment", None), _arrays(source, _CURVE, stock)
+    own = own_form(fit)
+    form = options.recruitment or own or "beverton-holt"
     changed = (
         options.recruitment_a or options.recruitment_years or options.recruitment_b is not None
     )
-    fitted = "recruitment_a" in curve and np.isfinite(curve["recruitment_a"]).all()
-    if fitted and options.recruitment in (None, own) and not changed:
-        form, origin = str(own), "from the posterior"
-        zero = np.zeros_like(curve["recruitment_a"])
-        curve |= {
-            n: np.nan_to_num(curve.get(n, zero)) for n in ("recruitment_b", "recruitment_rho")
-        }
+    if form == own and not changed:
+        curve, origin = own_curve(fit, source, AgeStock(name, stock, options, draws, form))
     else:
-        form = options.recruitment or (str(own) if fitted else "beverton-holt")
         origin = "as given" if options.recruitment_a else "by least squares on each draw"
+        if own is None and "steepness" in source:
+            origin += "; the posterior's `steepness` does not suit the curve, and is not used"
         curve = _least_squares(AgeStock(name, stock, options, draws, form))
     draws |= with_deviations(curve, options)
     return described(AgeStock(name, stock, options, draws, form), origin)
@@ -319,22 +326,19 @@ def _age_stock(
 
 def _least_squares(model: AgeStock) -> dict[str, Array]:
     options, curve, pairs = model.settings, CURVES[model.form], Pairs.of(model)
-    recruits, parents = model.draws["recruits"], model.parents()
-    used = np.isin(model.stock.years, pairs.years)
-    if used.sum() < _LEAST_PAIRS:
+    if len(pairs.years) < _LEAST_PAIRS:
         raise InputError(
-            f"Only {used.sum()} years have both recruits and the SSB that spawned them, and a "
-            f"curve needs {_LEAST_PAIRS}. Widen `recruitment_years`, or give more data."
+            f"Only {len(pairs.years)} years have both recruits and the SSB that spawned them, and "
+            f"a curve needs {_LEAST_PAIRS}. Widen `recruitment_years`, or give more data."
         )
-    ones = np.ones(len(recruits))
+    ones = np.ones(len(pairs.ssb))
     given_b = None if options.recruitment_b is None else options.recruitment_b * ones
     a, b = curve.fit(pairs.ssb, pairs.recruits, given_b)
     a = a if options.recruitment_a is None else options.recruitment_a * ones
-    with np.errstate(divide="ignore"):
-        deviation = np.log(recruits / curve.recruits(parents, a[:, None], b[:, None]))
-    sd = deviation[:, used].std(axis=1, ddof=1)
-    rho = _autocorrelation(deviation[:, used]) * (options.deviations == "ar1")
-    return dict(zip(_CURVE, (a, b, sd, rho, deviation), strict=True))
+    residuals = pairs.residuals(model.form, a, b)
+    sd = residuals.std(axis=1, ddof=1)
+    rho = _autocorrelation(residuals) * (options.deviations == "ar1")
+    return dict(zip(PARTS, (a, b, sd, rho, deviations(model, a, b)), strict=True))
 
 
 def with_deviations(curve: dict[str, Array], options: Conditioning) -> dict[str, Array]:

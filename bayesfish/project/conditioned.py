@@ -257,6 +257,19 @@ class AgeStock(Conditioned):
             parents -= cohorts.spawning_biomass(*youngest)
         return parents
 
+    @property
+    def counts_next_recruits(self) -> bool:
+        """Whether `recruitment_years` has the year after the catch, and the fit has its pair."""
+        first, last = self.settings.recruitment_years or (0, 0)
+        known = "recruits_next" in self.draws and self.stock.ages[0] > 0
+        return bool(known and first <= self.first_year <= last)
+
+    def _next_deviation(self) -> Array:
+        """Of the recruits that the fit has for the first projected year."""
+        parents = self.draws["ssb"][:, -max(self.stock.ages[0], 1)]
+        a, b = self.draws["recruitment_a"], self.draws["recruitment_b"]
+        return np.log(self.draws["recruits_next"] / CURVES[self.form].recruits(parents, a, b))
+
     def past(self) -> Year:
         draws, catch = self.draws, self.draws["catch"]
         numbers, f = draws["numbers"], draws["f"]
@@ -270,16 +283,15 @@ class AgeStock(Conditioned):
         fitted, correct = self.draws["recruitment_deviation"], self.settings.bias_correction
         if self.settings.deviations == "resample":
             pool = np.ascontiguousarray(fitted[:, within(self.stock, self.settings, fitted)])
+            if self.counts_next_recruits:
+                pool = np.column_stack([pool, self._next_deviation()])
             pool = pool - correct * np.log(np.exp(pool).mean(axis=1, keepdims=True))
             rows, size = np.arange(self.rows), pool.shape[1]
             return lambda year: pool[rows, (noise.uniform("process", year) * size).astype(int)]
         sd, rho = self.draws["recruitment_sd"], self.draws["recruitment_rho"]
         last, first_year = fitted[:, -1], self.first_year
         if "recruits_next" in self.draws:
-            start = self.start()
-            parents = self.draws["ssb"][:, -max(len(start.past_ssb), 1)]
-            expected = start.curve.recruits(parents, start.a, start.b)
-            last, first_year = np.log(self.draws["recruits_next"] / expected), first_year + 1
+            last, first_year = self._next_deviation(), first_year + 1
         # With an sd of zero there is to be no noise at all, not even what is left of the past's.
         wander = Wander(noise, "process", first_year, sd, rho, before=np.where(sd > 0, last, 0))
         return lambda year: wander.at(year) - correct * sd**2 / 2

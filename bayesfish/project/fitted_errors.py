@@ -1,5 +1,7 @@
 """The process and observation errors that a fit estimated, as draws of an operating model."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -41,7 +43,11 @@ def last_fitted_indices(fit: Fit, source: xr.Dataset) -> dict[str, Array]:
     Simulated surveys carry on from that q, and not from its mean. 0 stands for no value.
     """
     drifts = "q_drift_sd" in source or "q_drift_terms" in source
-    if fit.method == "ensemble" or not (drifts or getattr(fit.resolved_model, "observed", False)):
+    model: Any = fit.resolved_model
+    # An extension that leaves q alone has the q of the built-in model that it extends.
+    own_q = getattr(model, "base", model).family == "pymc"
+    own_q |= "catchability" in getattr(model, "replacements", ())
+    if fit.method == "ensemble" or not (drifts or (own_q and model.observed)):
         return {}
     stock = fit.stock if "numbers" in source else fit.stock.aggregate()
     mean, table = fit._problem.predict(source).mean, fit._problem.observations

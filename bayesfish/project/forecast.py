@@ -25,10 +25,12 @@ from bayesfish.project.targets import (
     STATUS_QUO,
     Goal,
     check_size,
+    one_goal,
     plans_of,
     points_named,
     split_of,
 )
+from bayesfish.project.unused import NOT_USED, unused_shifts
 from bayesfish.project.world import Chunk, Ledger, World, outcomes
 
 _CHUNK = 2000
@@ -45,12 +47,14 @@ class Forecast:
             much of it the cap on F held back. `catch_by_fleet`, `landings_by_fleet` and
             `fbar_by_fleet` are also by `fleet`.
         seed: The seed, which gives the same numbers again.
-        warnings: Targets that were not reached.
+        warnings: Those of the operating model, and targets that were not reached.
+        notes: The assumptions about the future, and what was given but is not used.
     """
 
     data: xr.Dataset
     seed: int
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def series(self, interval: float = 0.9) -> pd.DataFrame:
         """`quantity, year, estimate, lower, upper`, with the median as the estimate."""
@@ -72,7 +76,8 @@ class Forecast:
     def __repr__(self) -> str:
         head = f"Forecast: medians of {self.data.sizes['iteration']:,} iterations"
         table = self.table().to_string(index=False, float_format="{:.6g}".format, max_rows=12)
-        return "\n".join([head, table, *(f"Warning: {text}" for text in self.warnings)])
+        notes = (f"Note: {text}" for text in self.notes if NOT_USED in text)
+        return "\n".join([head, table, *notes, *(f"Warning: {text}" for text in self.warnings)])
 
 
 def forecast(
@@ -116,7 +121,17 @@ def forecast(
     doubts = tuple(_missed(data))
     for doubt in doubts:
         warnings.warn(doubt, BayesfishWarning, 2)
-    return Forecast(data.squeeze("stock", drop=True) if len(plans) == 1 else data, seed, doubts)
+    notes = [*om.notes, *unused_shifts(om.relations, int(data["year"][-1]))]
+    if intermediate is not None and any(
+        plan[0] != one_goal("intermediate", intermediate) for plan in plans.values()
+    ):
+        notes.append(f"`intermediate` is not used where {om.first_year} has a target of its own.")
+    return Forecast(
+        data.squeeze("stock", drop=True) if len(plans) == 1 else data,
+        seed,
+        warnings=(*om.warnings, *doubts),
+        notes=tuple(notes),
+    )
 
 
 def project(om: OperatingModel, plans: Mapping[str, Sequence[Goal]], seed: int) -> xr.Dataset:

@@ -41,7 +41,14 @@ class Pairs(NamedTuple):
         ssb, recruits = model.parents(), model.draws["recruits"]
         known = np.where((ssb > 0) & (recruits > 0), 0, np.nan)
         used = within(model.stock, model.settings, known)
-        return cls(model.stock.years[used], ssb[:, used], recruits[:, used])
+        pairs = cls(model.stock.years[used], ssb[:, used], recruits[:, used])
+        if not model.counts_next_recruits:
+            return pairs
+        return cls(
+            np.append(pairs.years, model.first_year),
+            np.column_stack([pairs.ssb, model.draws["ssb"][:, -model.stock.ages[0]]]),
+            np.column_stack([pairs.recruits, model.draws["recruits_next"]]),
+        )
 
     def median(self) -> Self:
         ssb, recruits = (np.median(values, axis=0, keepdims=True) for values in self[1:])

@@ -40,6 +40,7 @@ def build_graph(problem: CatchAtAgeProblem) -> Any:
             )
             return submodels.scalar("m_level", 1.0) * pt.as_tensor(m)
 
+        @cache
         def usual_recruits() -> Any:
             return pt.exp(submodels.log("r")[: shape[0]])
 
@@ -53,17 +54,21 @@ def build_graph(problem: CatchAtAgeProblem) -> Any:
         for name, values in ages.series(stock, *history).items():
             report(name, values, "year")
 
-        classes = len(layout.spawners.parents)
+        classes, uses_usual = len(layout.spawners.parents), usual_recruits.cache_info().currsize
         if settings.recruitment != "none" and "log_recruits" in graph:
             names = "unfished_recruits", "steepness", "recruitment_sd", "recruitment_rho"
             about_curve(
                 *(stock, settings.recruitment, submodels.log("r"), history),
                 *(submodels.scalar(name, 0.0) for name in names),
                 classes=classes,
-                projected=not is_replaced("recruitment"),
             )
-        if classes > shape[0] and not is_replaced("recruitment"):
-            report("recruits_next", pt.exp(submodels.log("r")[-1]))
+        change = 1.0
+        if is_replaced("recruitment") and uses_usual:
+            ratios = recruits / usual_recruits()
+            report("recruitment_shift", pt.log(ratios), "year")
+            change = ratios[-1]
+        if classes > shape[0] and uses_usual:
+            report("recruits_next", pt.exp(submodels.log("r")[-1]) * change)
         _observe(problem, submodels, history)
         notes().remarks += problem.notes
         notes().complete = True

@@ -91,6 +91,8 @@ class Layout:
         self.model, self.seen = model, seen
         self.scalars: dict[str, Scalar] = {}
         self.blocks: list[Block] = []
+        # The levels and effects whose priors maximum likelihood is to keep.
+        self.penalized: set[str] = set()
         self.spans: dict[str, slice] = {}
         self.guess = np.empty(0)
         self.labels: list[str] = []

@@ -1,7 +1,7 @@
 """Names of parameters. One that belongs to an index ends in two underscores and its name."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 BY_INDEX = ("q", "index_sd")
 
@@ -36,3 +36,8 @@ def is_for_index(name: str, index: str) -> bool:
 def for_any_index(name: str) -> str:
     """The key that sets this parameter for every index at once."""
     return name.split("__")[0]
+
+
+def is_named(name: str, table: Collection[str]) -> bool:
+    """Whether a table of settings has this parameter, for its own index or for all."""
+    return name in table or for_any_index(name) in table

@@ -7,6 +7,7 @@ import numpy as np
 from bayesfish._types import Array
 from bayesfish.assess.catch_at_age.history import History
 from bayesfish.assess.catch_at_age.model import CatchAtAge
+from bayesfish.assess.catch_at_age.names import is_named
 from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
 from bayesfish.assess.catch_at_age.starts import nearest
 from bayesfish.assess.inference.estimation import nearby_maximum
@@ -26,13 +27,14 @@ class Refit:
 
 
 def refit(model: CatchAtAge, stock: Stock, previous: Refit | None = None) -> Refit:
-    """The point estimate alone.
+    """The point estimate alone, with the priors that the model was given as penalties.
 
     With random effects, the sds and correlations stay as `previous` has them, as they do between
     the benchmark reviews of a real assessment. Estimating them takes a hundred times as long.
     """
     problem = model._problem(stock)
     layout = problem.layout
+    layout.penalized = {name for name in layout.priors if is_named(name, model.priors)}
     if previous is None:
         optimum = problem.maximize(np.random.default_rng(0))
         theta, converged = optimum.theta, optimum.converged

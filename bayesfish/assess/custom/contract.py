@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from bayesfish._types import Array
+from bayesfish.assess.custom import process_errors
 from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
@@ -37,6 +38,9 @@ _PRODUCTION_FORMS: dict[str, tuple[_Dims, ...]] = {
 }
 NAMES = (*_AGE_FORMS, *_PRODUCTION_FORMS)
 _ROUNDING = 1e-3
+# How the warnings and notes begin that an operating model repeats.
+DEPARTS = "The history does not follow the equations that will project it"
+ASSUMED = "The model has no variable"
 
 
 def require_names(names: Collection[Any], stock: Stock) -> bool:
@@ -211,7 +215,7 @@ def _age_departures(draws: xr.Dataset, stock: Stock) -> Iterator[str]:
     if gap.max() > _ROUNDING:
         y, a = np.unravel_index(gap.argmax(), gap.shape)
         yield (
-            "The history does not follow the equations that will project it: the numbers differ "
+            f"{DEPARTS}: the numbers differ "
             f"from the survivors of the year before by {np.expm1(gap.max()):.1%} at age "
             f"{stock.ages[a + 1]} in {stock.years[y + 1]}. Projections use N exp(-F - M)"
             f"{' and a plus group' * stock.plus_group}, with no process error. If you changed M, "
@@ -231,16 +235,48 @@ def catch_departures(draws: xr.Dataset, stock: Stock) -> Iterator[str]:
         )
 
 
+def assumptions(names: Collection[Any], has_form: bool) -> list[str]:
+    """Notes on what is assumed of a model with these variables. `has_form` is of its curve."""
+    if all(name in names for name in WITH_AGES):
+        if "recruitment_a" in names and not has_form:
+            return [
+                "The model does not name its recruitment curve, so its `recruitment_a` and "
+                "`recruitment_b` are not used. Give `bf.PyMCModel(function, recruitment=...)`, "
+                "which `from_pymc` takes as its `model`."
+            ]
+        return []
+    absent = {
+        "p": "Schaefer's shape, p = 1, is assumed in the reference points and projections",
+        "process_sd": "it is assumed to have no process error",
+    }
+    return [f"{ASSUMED} `{name}`, so {what}." for name, what in absent.items() if name not in names]
+
+
 def _production_departures(draws: xr.Dataset, stock: Stock, dynamics: str) -> Iterator[str]:
     found = {name: draws[name].values for name in ("biomass", "catch", "r", "K", "p")}
-    errors = np.log(found["biomass"][:, 1:] / _step(found, dynamics).biomass[:, :-1])
+
+    def errors_at(p: Array) -> Array:
+        expected = _step(found | {"p": p}, dynamics).biomass[:, :-1]
+        return np.log(found["biomass"][:, 1:] / expected)
+
+    errors = errors_at(found["p"])
     size, sd = np.sqrt((errors**2).mean(axis=1)), draws["process_sd"].values
+    fault = ""
     # Process errors of the stated size would seldom reach three times their standard error.
     if np.median(size - sd * (1 + 3 / np.sqrt(2 * errors.shape[1]))) > _ROUNDING:
         year = stock.years[1 + np.median(np.abs(errors), axis=0).argmax()]
+        fault = (
+            f"biomass differs from {dynamics} production less the catch by {np.median(size):.1%} a "
+            f"year, and most in {year}, while `process_sd` is {np.median(sd):.3g}"
+        )
+    # `bf.graph` has the very equations of the projections, and names its states so.
+    elif "log_depletion" not in draws and (sd > 0).all() and np.median(size) > _ROUNDING:
+        depletion = (found["biomass"] / found["K"].reshape(len(sd), -1))[:, :-1]
+        fault = process_errors.pattern(errors / sd[:, None], depletion)
+        if (found["p"] == 1).all():
+            fault = process_errors.other_shape(draws, errors_at) or fault
+    if fault:
         yield (
-            "The history does not follow the equations that will project it: biomass differs from "
-            f"{dynamics} production less the catch by {np.median(size):.1%} a year, and most in "
-            f"{year}, while `process_sd` is {np.median(sd):.3g}. Projections use "
-            "B + (r/p) B (1 - (B/K)^p) - C. Name your shape `p`, and your error's sd `process_sd`."
+            f"{DEPARTS}: {fault}. Projections use B + (r/p) B (1 - (B/K)^p) - C, with independent "
+            "errors. Name your shape `p`, and your error's sd `process_sd`."
         )

@@ -76,6 +76,8 @@ class GraphModel(Model):
                     pm.Normal(contract.LAST_ERROR)
                 notes(graph).roles[contract.LAST_ERROR] = "random"
                 notes(graph).reported.add(contract.LAST_ERROR)
+            has_form = bool(self.recruitment or notes(graph).settings.get("recruitment"))
+            notes(graph).remarks += contract.assumptions(graph.named_vars, has_form)
             notes(graph).settings["observed"] = "log_fitted" in graph
         return graph
 

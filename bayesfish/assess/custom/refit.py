@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayesfish._types import Array
+from bayesfish.assess.catch_at_age.names import is_named
 from bayesfish.assess.custom.model import GraphModel
 from bayesfish.assess.custom.problem import GraphProblem
 from bayesfish.assess.inference.estimation import fit_means, nearby_maximum
@@ -24,7 +25,10 @@ class Refit:
 def refit(model: GraphModel, stock: Stock, previous: Refit | None = None) -> Refit:
     """With random effects, the variances stay as `previous` has them, as in catch at age."""
     problem = model._for_likelihood(stock)._problem(stock)
-    graph = problem.graph
+    graph, base = problem.graph, getattr(model, "base", model)
+    if base.family != "production":  # which has its own setting for this
+        given = getattr(base, "priors", ())
+        graph.notes.vague -= {name for name in graph.notes.vague if is_named(name, given)}
     if previous is None:
         optimum = problem.maximize(np.random.default_rng(0))
         theta, converged = optimum.theta, optimum.converged

@@ -58,11 +58,11 @@ def from_pymc(trace: Any, stock: Stock, *, model: Any = None, seed: int | None =
         }
     )
     contract.require_positive(first := contract.labelled(given, stock), "in some draws")
-    if seed is None:
-        seed = zlib.crc32(first["f" if contract.has_ages(first) else "biomass"].values[0].tobytes())
-    seed = settle_seed(seed)
+    digest = zlib.crc32(first["f" if contract.has_ages(first) else "biomass"].values[0].tobytes())
+    seed = settle_seed(digest if seed is None else seed)
     if "process_sd" in given and "biomass_next" not in given:
-        errors = np.random.default_rng(seed).standard_normal(given.sizes["sample"])
+        # The stocks of one joint posterior may share a seed, and must not share this error.
+        errors = np.random.default_rng([seed, digest]).standard_normal(given.sizes["sample"])
         given[contract.LAST_ERROR] = "sample", errors
 
     data = {str(n): v.values for group in (constants, observed) for n, v in group.items()}
@@ -77,11 +77,7 @@ def from_pymc(trace: Any, stock: Stock, *, model: Any = None, seed: int | None =
     specified, resolved = _models(model, stock, given, own, block)
     draws = completed(given, stock, resolved, data, likelihoods)
     notes = [*overridden(given, draws), *[observations.ESTIMATED] * (not block)]
-    if "recruitment_a" in given and "recruitment_a" not in draws:
-        notes.append(
-            "A trace does not name its recruitment curve, so conditioning fits one. Give `model` "
-            "to keep the graph's."
-        )
+    notes += contract.assumptions(given.data_vars, resolved.recruitment is not None)
 
     statistics = _nuts_statistics(trace)
     divergences = 0 if statistics is None else int(statistics["diverging"].sum())

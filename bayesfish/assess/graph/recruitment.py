@@ -58,9 +58,8 @@ def about_curve(
     rho: Any,
     *,
     classes: int | None = None,
-    projected: bool = True,
 ) -> Any:
-    """For `classes` year classes, from numbers, F and M. Projections use a `projected` curve."""
+    """For `classes` year classes, from numbers, F and M."""
     parents, form = spawners_of(stock, curve, classes or len(stock.years)), CURVES[curve]
     log_median, per_recruit = pt.log(unfished), 1.0
     if form.steepness:
@@ -71,10 +70,9 @@ def about_curve(
         log_median += form.log_relative(ssb / (unfished * per_recruit), steepness, pt)
     deviations = log_recruits - log_median
     pm.Potential("recruitment", ar1_density(deviations[None], sd, rho))
-    if projected:
-        a, b = form.from_steepness(pt.as_tensor(unfished), steepness, per_recruit, pt)
-        for name, value in {"a": a, "b": b, "sd": sd, "rho": np.float64(0) + rho}.items():
-            report(f"recruitment_{name}", value)
-        report("recruitment_deviation", deviations[: len(stock.years)], "year")
-        notes().settings["recruitment"] = curve
+    a, b = form.from_steepness(pt.as_tensor(unfished), steepness, per_recruit, pt)
+    for name, value in {"a": a, "b": b, "sd": sd, "rho": np.float64(0) + rho}.items():
+        report(f"recruitment_{name}", value)
+    report("recruitment_deviation", deviations[: len(stock.years)], "year")
+    notes().settings["recruitment"] = curve
     return deviations

@@ -24,6 +24,9 @@ from bayesfish.assess.state_space.problem import StateSpaceProblem
 from bayesfish.assess.state_space.structure import Correlation, Separable, Structure
 from bayesfish.population.recruitment import CURVES
 
+# Keeps a ratio defined where F is zero.
+_TINY = 1e-12
+
 
 def build_graph(problem: StateSpaceProblem) -> Any:
     """Its variables have the names that they have in a fit's posterior."""
@@ -57,14 +60,23 @@ class _History:
         self._linked = cache(self._parameter)
         biology, own = self.population.biology, self.population.catch_years
         shape = own.stop - own.start, len(self.population.ages)
-        # A year outside the catch takes what a user's process gives for the nearest one.
         nearest = (np.arange(structure.shape[0]) - own.start).clip(0, shape[0] - 1)
 
-        def replaceable(name: str, usual: Any, shape: tuple[int, ...], *aliases: str) -> Any:
-            given = process(name, lambda: usual()[own], shape, aliases)
-            return given[nearest] if is_replaced(name) else usual()
+        def replaceable(name: str, make: Any, shape: tuple[int, ...], *aliases: str) -> Any:
+            """A year outside the catch is changed as a user's process changes the nearest one.
 
-        recruits = replaceable(
+            Where that process owes nothing to the usual one, the year takes its nearest value.
+            """
+            usual = cache(make)
+            given = process(name, lambda: usual()[own], shape, aliases)
+            if not is_replaced(name):
+                return usual()
+            if not usual.cache_info().currsize or len(nearest) == shape[0]:
+                return given[nearest]
+            change = (given + _TINY) / (usual()[own] + _TINY)
+            return (usual() * change[nearest])[own].set(given)
+
+        recruits = self.recruits = replaceable(
             "recruitment", lambda: pt.exp(self.log_recruits), shape[:1], "recruits"
         )
         older = self.states("log_older_numbers", slice(1, shape[1]))
@@ -231,10 +243,13 @@ def _recruitment(history: _History) -> None:
     else:
         shocks = deviations[1:] - rho * deviations[:-1]
         pm.Potential("recruitment", normal_density(shocks, pt.log(sd)))
-    if recruitment.form in CURVES and not is_replaced("recruitment"):
+    if recruitment.form in CURVES:
         for name, value in recruitment.curve(of, per_recruit, years, pt).items():
             report(name, value)
         history.show("recruitment_deviation", deviations, ahead=False)
+        if is_replaced("recruitment"):
+            shift = pt.log(history.recruits / pt.exp(history.log_recruits))
+            history.show("recruitment_shift", shift, ahead=False)
         notes().settings["recruitment"] = recruitment.form
 
 

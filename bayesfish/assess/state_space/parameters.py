@@ -103,10 +103,15 @@ class Parameter:
 
 
 class Parameters:
-    """In theta, the random effects come first and then the parameters with priors."""
+    """In theta, the random effects come first and then the parameters with priors.
 
-    def __init__(self, priors: Mapping[str, Prior], fixed: Mapping[str, float]) -> None:
-        self._priors, self._fixed = priors, fixed
+    With `penalize`, maximum likelihood keeps all of the given `priors`.
+    """
+
+    def __init__(
+        self, priors: Mapping[str, Prior], fixed: Mapping[str, float], penalize: bool = False
+    ) -> None:
+        self._priors, self._fixed, self._penalize = priors, fixed, penalize
         self.all: list[Parameter] = []
         self.at: dict[str, Whole] = {}
         self.size, self.names = 1, dict[str, None]()
@@ -147,6 +152,8 @@ class Parameters:
                 f"priors.{name}: the parameter lies between {lower} and {upper}, where this prior "
                 "has no mass. Move the prior."
             ) from None
+        if self._penalize and self._priors.keys() & set(names):
+            traits["penalized"] = True
         lower, upper = prior._support()
         if start is None:
             start = default.median or default.mu or 0.0

@@ -35,9 +35,9 @@ if TYPE_CHECKING:
 class StateSpaceProblem(Problem):
     """Theta is the states from the last year to the first, any random effects, and the rest."""
 
-    def __init__(self, model: "StateSpace", stock: Stock) -> None:
+    def __init__(self, model: "StateSpace", stock: Stock, penalize: bool = False) -> None:
         self.stock, self._given = stock, model
-        parameters = Parameters(model.priors, model.fixed)
+        parameters = Parameters(model.priors, model.fixed, penalize)
         if model.defaults == "sam":
             sam = SamBuilder(model._config_for(stock), parameters, stock)
             self.structure, self.notes = sam.structure, tuple(sam.notes)

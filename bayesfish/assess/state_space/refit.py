@@ -34,8 +34,11 @@ class Refit:
 
 
 def refit(model: StateSpace, stock: Stock, previous: Refit | None = None) -> Refit:
-    """The point estimate alone, with every parameter estimated again."""
-    problem = model._problem(stock)
+    """The point estimate alone, with every parameter estimated again.
+
+    The priors that the model was given count as penalties.
+    """
+    problem = StateSpaceProblem(model, model._as_configured(stock), penalize=True)
     structure, density, top = problem.structure, problem.likelihood, None
     labels = problem.labels[density.inner :]
     if previous is not None and previous.states.shape[1] == structure.shape[1]:

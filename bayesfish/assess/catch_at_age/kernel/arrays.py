@@ -126,7 +126,8 @@ def _row(prior: Prior | None, counts: bool) -> Array:
 def _terms(layout: Layout, places: dict[str, int], vague_priors: bool) -> Terms:
     scalars, scalar_priors = [(-1, 0, 0, False)] * 2, [_row(None, False)] * 2
     for scalar in layout.scalars.values():
-        cells, counts = scalar.cells or slice(0, 0), vague_priors or scalar.cells is None
+        cells = scalar.cells or slice(0, 0)
+        counts = vague_priors or scalar.cells is None or scalar.name in layout.penalized
         scalars.append((scalar.at, cells.start, cells.stop, counts))
         scalar_priors.append(_row(scalar.prior, counts))
     blocks, random, bases, rows = [], [], [np.empty(0)], [np.empty(0, dtype=np.int64)]
@@ -146,8 +147,9 @@ def _terms(layout: Layout, places: dict[str, int], vague_priors: bool) -> Terms:
         scalar_priors=np.array(scalar_priors),
         blocks=np.array(blocks, dtype=np.int64).reshape(-1, 7),
         random=np.array(random, dtype=np.int64).reshape(-1, 3),
-        block_priors=np.array([_row(b.prior, vague_priors) for b in layout.blocks]).reshape(
-            -1, ROW_LENGTH
+        block_priors=np.reshape(
+            [_row(b.prior, vague_priors or b.name in layout.penalized) for b in layout.blocks],
+            (-1, ROW_LENGTH),
         ),
         bases=np.concatenate(bases),
         rows=_flat(np.concatenate(rows), np.uint32),

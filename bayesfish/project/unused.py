@@ -1,0 +1,96 @@
+"""Notes on what a user gave, and a projection leaves out."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import xarray as xr
+
+from bayesfish.assess.fit import Fit
+from bayesfish.data.labels import spans
+from bayesfish.project.conditioned import AgeStock, Conditioned
+from bayesfish.project.pairs import Pairs
+from bayesfish.project.relations import Influence, Shift
+
+# Every note on an input that is left out has these words, by which a printed result finds it.
+NOT_USED = "not used"
+
+
+def unused_inputs(fit: Fit, model: Conditioned) -> list[str]:
+    """Of the fit's data, and of the settings that made this stock of an operating model."""
+    found = [*_long_mean(model)]
+    if isinstance(model, AgeStock):
+        found += [*_later_biology(model), *_later_assessment(fit, model), *unused_recruits(model)]
+        if model.form == "mean" and model.settings.recruitment_b is not None:
+            found.append('`recruitment_b` is not used, as the curve "mean" has no b.')
+    return [f"{model.name}: {text}" for text in found]
+
+
+def unused_recruits(model: AgeStock) -> Iterator[str]:
+    """The years of `recruitment_years` that have no stock-recruit pair."""
+    if model.settings.recruitment_years is None:
+        return
+    (first, last), used = model.settings.recruitment_years, Pairs.of(model).years
+    head = f"Of `recruitment_years`, {{}} is not used: {{}}. That leaves {spans(used)}."
+    if first < used[0]:
+        why = "the history does not have the SSB that spawned those recruits"
+        yield head.format(_span(first, used[0] - 1), why)
+    if last > used[-1]:
+        why = "the fit has no estimate of those recruits and of the SSB that spawned them"
+        yield head.format(_span(used[-1] + 1, last), why)
+
+
+def unused_shifts(relations: Iterable[Influence], last_year: int) -> list[str]:
+    return [
+        f"{relation!r} is not used, as the projection ends in {last_year}."
+        for relation in relations
+        if isinstance(relation, Shift) and (relation.start or last_year) > last_year
+    ]
+
+
+def _long_mean(model: Conditioned) -> Iterator[str]:
+    wanted, count = model.settings.mean_years, len(model.stock.years)
+    if wanted > count:
+        yield f"`mean_years` is {wanted}, and the history has only {count}, so all are used."
+
+
+def _later_biology(model: AgeStock) -> Iterator[str]:
+    if later := _years_from(model.stock.extra_biology, model.first_year):
+        yield (
+            f"The data give {_listed(later)}. These are not used in projections, which take the "
+            f"means of the last {model.settings.mean_years} catch years."
+        )
+
+
+def _later_assessment(fit: Fit, model: AgeStock) -> Iterator[str]:
+    if fit.method != "given" or fit.stock.assessment is None:
+        return
+    later = _years_from(fit.stock.assessment[["f"]], model.first_year)
+    unseen = model.first_year + ("numbers_next" in model.draws)
+    later = _years_from(fit.stock.assessment[["numbers"]], unseen) | later
+    if later:
+        yield (
+            f"The assessment gives {_listed(later)}, after the last catch. These are not used in "
+            "projections, which work out their own survivors, recruits and F."
+        )
+
+
+def _years_from(tables: xr.Dataset | None, first: int) -> dict[str, str]:
+    """By quantity, the years from `first` on in which it has a value."""
+    found = {}
+    for name, values in () if tables is None else tables.data_vars.items():
+        known = values.notnull().any([dim for dim in values.dims if dim != "year"]).values
+        years = values["year"].values
+        if np.any(later := known & (years >= first)):
+            found[str(name)] = spans(years[later])
+    return found
+
+
+def _listed(years: dict[str, str]) -> str:
+    return "; ".join(
+        f"{', '.join(name for name in years if years[name] == span)} for {span}"
+        for span in dict.fromkeys(years.values())
+    )
+
+
+def _span(first: int, last: int) -> str:
+    return f"{first}" if first == last else f"{first}-{last}"
