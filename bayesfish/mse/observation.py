@@ -116,7 +116,7 @@ class Observer:
         indices = {}
         for design in self._designs:
             q, anchor, power = self._calibration[design.name]
-            abundance = _abundance(design, year, biology, self._model) ** power
+            abundance = _abundance(design, when, year, biology, self._model) ** power
             if design.name in self._drift:
                 sd, walked = self._drift[design.name]
                 walked += sd * self._noise.normal(f"drift {self._places[design.name]}", when)
@@ -160,7 +160,7 @@ class Observer:
             own = draws[name][:, place]
             return own if design.has_ages else own.reshape(len(own), -1).max(axis=1)
 
-        abundance = _abundance(design, past, then, self._model)
+        abundance = _abundance(design, self._model.stock.years, past, then, self._model)
         if "index_power" in draws:
             power = fitted("index_power")
             abundance = abundance ** power[:, None]
@@ -293,7 +293,9 @@ def _on_grid(index: Index, model: Conditioned) -> Array:
     return index.values.reindex(grid).values[None]
 
 
-def _abundance(index: Index, year: Year, biology: Mapping[str, Array], model: Conditioned) -> Array:
+def _abundance(
+    index: Index, when: Any, year: Year, biology: Mapping[str, Array], model: Conditioned
+) -> Array:
     """What the index is proportional to, as the assessment models define it."""
     time = float(np.mean(index.timing or model.timing))
     if year.at_age is None:
@@ -317,7 +319,7 @@ def _abundance(index: Index, year: Year, biology: Mapping[str, Array], model: Co
     first, last = index.ages or (ages[0], ages[-1])
     share: np.ndarray = (ages >= first) & ((ages <= last) | index.plus_group)
     share = share * biology["maturity"] if index.kind == "ssb" else share
-    weight = 1 if index.kind == "abundance" else at_age.stock_weight
+    weight = 1 if index.kind == "abundance" else index._weights(when, ages, at_age.stock_weight)
     return (alive * weight * share).sum(axis=-1)
 
 

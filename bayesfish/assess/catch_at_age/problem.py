@@ -24,6 +24,7 @@ from bayesfish.assess.inference.newton import Density, Optimum
 from bayesfish.assess.inference.space import Space
 from bayesfish.assess.prior_kernels import to_unbounded
 from bayesfish.assess.problem import CATCH, Prediction, Problem
+from bayesfish.assess.unused import unused_with_ages
 from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
@@ -52,7 +53,7 @@ class CatchAtAgeProblem(Problem):
         self.layout = layout = Layout(written_out, stock, seen, rough_history(stock, seen))
         self.stock, self.labels, self.priors = stock, layout.labels, layout.priors
         self.model = written_out.replace(priors=self.priors)
-        self.notes = tuple(notes + changes)
+        self.notes = tuple(notes + changes + unused_with_ages(stock))
 
     @cached_property
     def observations(self) -> pd.DataFrame:  # type: ignore[override]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesfish._types import Array
 from bayesfish.assess.production.settings import ProductionSettings
+from bayesfish.assess.unused import unused_of_index
 from bayesfish.data.index import Index
 from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
@@ -60,6 +61,8 @@ def usable_series(model: ProductionSettings, stock: Stock) -> tuple[list[Series]
         points[:, 2] = model.fixed_sd**2
         if model.use_se and index.se is not None:
             points[:, 2] += np.nan_to_num(index.se.values) ** 2
+        else:
+            notes += unused_of_index(index, ["se"], "the model's `use_se` is false")
         points[:, 3] = model.weights.get(index.name, 1.0)
         if index.likelihood_weight is not None:
             points[:, 3] *= np.nan_to_num(index.likelihood_weight.values, nan=1.0)

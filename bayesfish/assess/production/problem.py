@@ -24,6 +24,7 @@ from bayesfish.assess.production.observations import (
 )
 from bayesfish.assess.production.parameters import linear_map
 from bayesfish.assess.production.settings import CATCHABILITY, TABLES, ProductionSettings, split_key
+from bayesfish.assess.unused import unused_of_stock, unused_without_ages
 from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
@@ -71,8 +72,11 @@ class BoundProduction:
         model = model.replace(depletion=known)
         series, left_out = usable_series(model, self.stock)
         check_stock(model, self.stock, series)
+        notes += unused_without_ages(stock)
         if stock.has_ages:
-            notes += ["The catch and the indices are summed over ages.", *self.stock.notes]
+            notes += self.stock.notes
+        if model.catch_sd is not None:
+            notes += unused_of_stock(stock, ["catch_se"], "the model has its own `catch_sd`")
         self.names = [one.index.name for one in series]
         self.observed = joined(series)
         self.observations = observation_table(series, self.observed)

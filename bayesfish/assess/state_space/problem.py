@@ -26,6 +26,7 @@ from bayesfish.assess.state_space.prediction import predict
 from bayesfish.assess.state_space.prior_draws import draw_history
 from bayesfish.assess.state_space.sam import SamBuilder
 from bayesfish.assess.state_space.structure import Mask
+from bayesfish.assess.unused import unused_with_ages
 from bayesfish.data.stock import Stock
 
 if TYPE_CHECKING:
@@ -49,6 +50,7 @@ class StateSpaceProblem(Problem):
             held = {p.name: p.value for p in parameters.all if not (p.prior or p.sd)}
             self._written = built.written | {"fixed": held}
         parameters.refuse_unknown_names()
+        self.notes += tuple(unused_with_ages(stock))
         self.priors = {p.name: p.prior for p in parameters.free if p.prior}
         self.priors |= self.structure.first_year
         effects = [p.name for p in parameters.effects for _ in range(p.count)]

@@ -10,6 +10,7 @@ from scipy.special import exprel
 from bayesfish._types import Array
 from bayesfish.assess.model import Model
 from bayesfish.assess.problem import Prediction, Problem
+from bayesfish.assess.unused import unused_of_index, unused_of_stock, unused_with_ages
 from bayesfish.assess.xsa.kernel.batch import Solution, Survey, solve, time_weights
 from bayesfish.assess.xsa.kernel.step import Controls
 from bayesfish.data.index import Index
@@ -45,8 +46,8 @@ class XSAProblem(Problem):
                     f"XSA leaves out {unused} values of '{index.name}': those of a plus group, "
                     "outside the catch years or `range`, or at an age that has only one."
                 )
-            if index.se is not None or index.likelihood_weight is not None or index.absolute:
-                notes.append(f"XSA estimates its own weights and catchability for '{index.name}'.")
+            reason = "XSA estimates its own weights and catchability"
+            notes += unused_of_index(index, ("se", "likelihood_weight", "absolute"), reason)
             if index.timing is None:
                 notes.append(f"'{index.name}' has no timing, so it is taken at mid-year.")
             self._surveys[index.name] = Survey(values * weight, index.timing or (0.5, 0.5))
@@ -54,7 +55,9 @@ class XSAProblem(Problem):
             seen = {"observed": np.log(values[years, ages]), "weight": weight[years, ages]}
             tables.append(pd.DataFrame({"source": index.name, **cells, **seen}))
         self.observations = pd.concat(tables, ignore_index=True)
-        self.notes = tuple(notes)
+        errors = ("catch_numbers_se", "catch_numbers_likelihood_weight")
+        notes += unused_of_stock(stock, errors, "XSA takes the catch as exact")
+        self.notes = (*notes, *unused_with_ages(stock, fits_totals=False))
         if self.observations.empty:
             raise InputError(
                 "XSA has no survey values to tune to. It needs two or more at one true age, "
