@@ -45,6 +45,14 @@ def test_a_rule_for_an_index_needs_no_fit(bayesfish, files):
     assert "no more than" in Path("results/advice.html").read_text("utf-8")
 
 
+def test_the_sheet_has_the_studys_title(bayesfish, files, undrawn):
+    Path("study.toml").write_text(
+        f"title = 'Tuna of the deep'\n[data]\nstock = '{files.tuna}'\n[advice]\nrule = 'rb'"
+    )
+    assert bayesfish("advise", "study.toml").status == 0
+    assert "<h1>Tuna of the deep</h1>" in Path("results/advice.html").read_text("utf-8")
+
+
 def test_settings_are_checked_before_the_fit(bayesfish, files):
     for table, message in (
         ("[advice]\nlast_advise = 1", "last_advice"),

@@ -1,7 +1,9 @@
 """Opens reports in headless Chromium, and listens through its DevTools protocol."""
 
+import base64
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -69,6 +71,7 @@ class Browser:
         session = self.call("Target.attachToTarget", targetId=target, flatten=True)["sessionId"]
         for domain in ("Page", "Network", "Log", "Runtime"):
             self.call(f"{domain}.enable", session)
+        self.session = session
         self.call("Page.setLifecycleEventsEnabled", session, enabled=True)
         size = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
         self.call("Emulation.setDeviceMetricsOverride", session, **size)
@@ -135,3 +138,16 @@ def test_pages_open_with_no_error_request_or_sideways_scroll(browser, pages, wid
         assert len(layout["drawn"]) > (0 if page.name == "advice.html" else 15)
         assert all(layout["drawn"])
         assert (layout["lost"], layout["overflow"]) == (0, 0)
+
+
+def test_a_sheet_with_discards_and_doubts_prints_on_one_page(browser, tmp_path):
+    stock = bf.simulate_stock(seed=2, years=25, ages=6, discards=0.5).stock
+    points = {"fmsy": 3, "iterations": 20, "years": 20}
+    with pytest.warns(bf.BayesfishWarning):
+        sheet = bf.advise(
+            bf.XSA().optimize(stock), points, last_advice=1, last_tac=9e3, iterations=50, seed=1
+        )
+    assert sheet.doubts and "F of discards" in sheet.html
+    browser.open(sheet.save(tmp_path / "advice.html"))
+    printed = browser.call("Page.printToPDF", browser.session, preferCSSPageSize=True)
+    assert re.findall(rb"/Count (\d+)", base64.b64decode(printed["data"])) == [b"1"]
