@@ -18,7 +18,7 @@ LC_YEARS = 5
 class Signs(NamedTuple):
     """What a rule reads, by (row, year). Its reference values come from the `past` years alone.
 
-    `f` is the mean length over its reference, where there are lengths.
+    `catch` is the dead catch. `f` is the mean length over its reference, where there are lengths.
     """
 
     years: np.ndarray
@@ -61,12 +61,15 @@ class Category3Rule(IndexRule):
 
     def _terms(self, signs: Signs, last: Array) -> dict[str, Array]:
         """Each term by its letter, and their `product`."""
-        lowest = np.fmin.reduce(signs.survey[:, : signs.past], axis=1)
+        # A zero would put Itrigger at 0, where b could never act.
+        past = signs.survey[:, : signs.past]
+        lowest = np.nan_to_num(np.fmin.reduce(np.where(past > 0, past, np.nan), axis=1))
         trigger = np.full_like(last, self.index_trigger or self.trigger_multiple * lowest)
         latest = self._latest(signs.survey)
-        b = np.where(latest >= trigger, 1, latest / np.maximum(trigger, 1e-300))
+        b = np.where(latest > trigger, 1, latest / np.maximum(trigger, 1e-300))
         factors = self._factors(signs, last) | {"b": b, "m": np.full_like(last, self._m)}
-        product = np.prod(list(factors.values()), axis=0)
+        # An index of 0 closes the fishery, even where it leaves r or f with no value.
+        product = np.where(b == 0, 0.0, np.prod(list(factors.values()), axis=0))
         return factors | {"I": latest, "Itrigger": trigger, "product": product}
 
     def _latest(self, values: Array, count: int | None = None) -> Array:
@@ -119,10 +122,10 @@ class RBRule(Category3Rule):
     formula = "A r b m"
 
     def _factors(self, signs: Signs, last: Array) -> dict[str, Array]:
-        return {
-            "A": last,
-            "r": known_mean(signs.survey[:, -2:]) / known_mean(signs.survey[:, -5:-2]),
-        }
+        # A zero may stand for a missing value, so it is never let raise the advice.
+        before = signs.survey[:, -5:-2]
+        ratio = known_mean(signs.survey[:, -2:]) / known_mean(np.where(before > 0, before, np.nan))
+        return {"A": last, "r": ratio}
 
 
 class RFBRule(RBRule):
@@ -137,7 +140,8 @@ class RFBRule(RBRule):
         t0: Its age at length 0. It and `length_cv` (0.1) make lengths from ages, in an MSE.
         lc: The length at first capture. By default, from the last five past years' lengths.
         index: The name of the biomass index. In an MSE, by default, every running one has its say.
-        index_trigger: Itrigger. By default, `trigger_multiple` (1.4) times the lowest past value.
+        index_trigger: Itrigger. By default, `trigger_multiple` (1.4) times the lowest past value
+            above 0.
         index_years: I is the mean of this many last values; 1 by default.
         multiplier: m. By default 0.95 for a `k` below 0.2, and else 0.9.
         stability: The least and greatest multiple of A, while b is 1; (0.7, 1.2) by default.
@@ -167,8 +171,8 @@ class CHRRule(Category3Rule):
     m is 0.5, and the other settings are those of `RFBRule`.
 
     Attributes:
-        harvest_rate: H. By default, the mean of catch/index over the past years with f > 1; or
-            over all of them, in an MSE without `linf` and `k`.
+        harvest_rate: H, of the dead catch. By default, the mean of catch/index over the past years
+            with f > 1; or over all of them, in an MSE without `linf` and `k`.
         reference_years: The first and last of the years for that mean, in place of those.
     """
 

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesfish as bf
+from bayesfish.project.rules import Evidence, Reports
 
 # Plaice in 7e, as in the package cat3advice. The first value stands for the series' lowest.
 INDEX = pd.Series(
@@ -75,3 +76,55 @@ def test_advice_ignores_the_indexs_unit_and_is_stable_above_the_trigger(index, u
 def test_bad_input_is_refused(rule, index, settings, message):
     with pytest.raises(bf.InputError, match=message):
         rule(index, **{"last_advice": 100} | settings)
+
+
+def advised(shared, name):
+    return bf.advise(bf.read_stock(shared(f"data/faults/{name}")), rule="rb", last_advice=1000)
+
+
+@pytest.mark.filterwarnings("ignore:Index 'survey' has zeros")
+def test_an_old_zero_does_not_switch_off_the_safeguard(shared):
+    with pytest.warns(bf.BayesfishWarning, match="index is 0 in 2012"):
+        sheet = advised(shared, "cat3-zero-index/stock.csv")
+    assert sheet.catch == pytest.approx(1000 * (0.2 / 0.8) / 1.4 * 0.5)
+    assert sheet.catch == advised(shared, "cat3-zero-index/blank.csv").catch
+
+
+@pytest.mark.filterwarnings("ignore:The index (is 0|lacks 1)")
+@given(st.lists(st.floats(0.1, 10), min_size=6, max_size=12))
+def test_a_last_index_of_zero_gives_no_catch(index):
+    assert bf.rb([*index, 0], last_advice=100).catch == 0
+    assert bf.chr([*index, 0], last_advice=100, harvest_rate=50).catch == 0
+    zero, blank = (bf.rb([*index, value, 1, 1], last_advice=100) for value in (0, np.nan))
+    assert zero.catch == blank.catch
+
+
+def test_in_the_loop_zeros_neither_lift_the_advice_nor_keep_the_last_tac():
+    index = np.array([[1, 0, 1, 0.9, 0.8, 0.7, 0.3, 0.1], [1, 1, 1, 0, 0, 0, 0, 0]])
+    reports = Reports(np.arange(8), np.array([]), 8, np.ones_like(index), None)
+    last = np.full(2, 1000.0)
+    with np.errstate(invalid="ignore"):
+        tacs = bf.RBRule()._advise(Evidence(last * np.nan, {}, last, {"s": index}, reports))
+    np.testing.assert_allclose(tacs, [1000 * 0.25 / 1.4 * 0.5, 0])
+
+
+def test_old_data_are_named_by_their_last_year(shared):
+    with pytest.warns(bf.BayesfishWarning, match="index ends in 2016, 7 years before"):
+        advised(shared, "cat3-stale-index/stock.csv")
+    with pytest.warns(bf.BayesfishWarning, match="last mean length is of 2009"):
+        bf.rfb(INDEX, last_advice=1742, mean_length={2009: 319}, **GROWTH)
+    with pytest.warns(bf.BayesfishWarning, match="catch ends in 2016"):
+        bf.rb(INDEX, catch={2015: 90, 2016: 100})
+    with pytest.warns(bf.BayesfishWarning, match="index ends in value 7 of 8"):
+        assert bf.rb([*INDEX, np.nan], last_advice=100).year is None
+    usual = bf.rfb(INDEX, catch={2020: 1700}, mean_length={2020: 319}, **GROWTH)
+    assert not usual.warnings
+
+
+def test_chr_takes_its_harvest_rate_from_the_dead_catch():
+    flat = dict.fromkeys(range(2010, 2020), 1.0)
+    settings = {"reference_years": (2010, 2019), "multiplier": 1, "index_trigger": 0.5}
+    settings |= {"discard_rate": 0.4, "discard_survival": 0.5, "stability": (0, 9)}
+    sheet = bf.chr(flat, catch=dict.fromkeys(flat, 1000), **settings)
+    assert (terms(sheet)["H"], sheet.catch) == pytest.approx((800, 1000))
+    assert set(sheet.history.query("quantity == 'harvest_rate'")["estimate"]) == {800}

@@ -48,12 +48,14 @@ def advice_by_index(
     rule = how.rule
     assert isinstance(rule, Category3Rule)
     how.refuse(FOR_FORECASTS, f"the rule '{rule.use}' makes no forecast")
-    survey = _by_year("index", index, None).dropna()
-    if survey.empty:
+    listed = _by_year("index", index, None)
+    if (survey := listed.dropna()).empty:
         raise InputError("index: it has no values. Give at least the last five years'.")
-    last_year = int(survey.index[-1])
-    catches = _by_year("catch", catch, last_year)
-    sizes, lc = _mean_lengths(rule, how, last_year)
+    # Lists end together, even where the index ends in missing values.
+    last_year, end = int(survey.index[-1]), int(listed.index[-1])
+    catches = _by_year("catch", catch, end)
+    sizes, lc = _mean_lengths(rule, how, end)
+    dead = 1 - how.discard_rate * how.discard_survival
     spanned = np.concatenate([survey.index, catches.index, sizes.index]).astype(int)
     years = np.arange(spanned.min(), last_year + 1)
     reference = lengths.reference_length(lc, rule.linf) if lc and rule.linf else None
@@ -63,18 +65,18 @@ def advice_by_index(
         years,
         len(years),
         survey.reindex(years).to_numpy()[None],
-        catches.reindex(years).to_numpy()[None],
+        dead * catches.reindex(years).to_numpy()[None],
         None if f is None else f.reindex(later if rule.use == "rfb" else years).to_numpy()[None],
     )
-    doubts = list(_doubts(rule, signs))
+    doubts = [*_doubts(rule, signs), *_doubts_of_data(rule, how, listed, catches, sizes)]
     last, origin = _last_advice(how, catches)
-    dead = 1 - how.discard_rate * how.discard_survival
     with np.errstate(invalid="ignore", divide="ignore"):
         terms = {key: float(v[0]) for key, v in rule._terms(signs, np.array([last * dead])).items()}
     _require_terms(terms)
     held = float(rule._stabilised(*np.array([terms["product"], terms["b"], last * dead])))
     advice, before = held / dead, terms["product"] / dead
     meanings = _MEANINGS | {"A": origin + " of dead catch" * (dead < 1)}
+    meanings |= {"H": "The target harvest rate, dead catch over index"} if dead < 1 else {}
     rows = [(letter, terms[letter], meanings[letter]) for letter in rule.formula.split()]
     rows.append((rule.formula, terms["product"], "Before the stability clause"))
     rows += [("Dead catch", held, "Less the discards that survive")] * (dead < 1)
@@ -86,6 +88,7 @@ def advice_by_index(
         "itrigger": "Given"
         if rule.index_trigger
         else f"{rule.trigger_multiple:g} x the lowest index"
+        + " above 0" * bool((survey == 0).any())
     }
     known = {"index": dict(values)}
     if reference is not None:
@@ -94,7 +97,7 @@ def advice_by_index(
         known["mean_length"] = {"lref": reference}  # type: ignore[dict-item]
     shown = {"catch": catches, "index": survey, "mean_length": sizes}
     if "H" in terms:
-        shown["harvest_rate"] = catches / survey.where(survey > 0)
+        shown["harvest_rate"] = dead * catches / survey.where(survey > 0)
         values["h"], basis["h"] = terms["H"], "Given" if rule.harvest_rate else "Mean catch/index"  # type: ignore[attr-defined]
         known["harvest_rate"] = {"h": terms["H"]}
     history = pd.concat(
@@ -119,8 +122,8 @@ def advice_by_index(
         kind="index",
         name=name,
         year=None
-        if last_year == _UNDATED
-        else int(catches.dropna().index.max() if catches.count() else last_year) + 2,
+        if end == _UNDATED
+        else int(catches.dropna().index.max() if catches.count() else end) + 2,
         catch=advice,
         basis=_basis(rule, terms["b"], advice, before),
         options=pd.DataFrame(rows, columns=["term", "value", "meaning"]),
@@ -238,6 +241,59 @@ def _doubts(rule: Category3Rule, signs: Signs) -> Iterator[str]:
             "Itrigger comes from the lowest of five index values or fewer. Give the whole series, "
             "or `index_trigger`."
         )
+
+
+def _doubts_of_data(
+    rule: Category3Rule, how: AdviceSettings, index: pd.Series, catches: pd.Series, sizes: pd.Series
+) -> Iterator[str]:
+    """Zeros in the index, and series that end before the others."""
+    end = int(index.index[-1])
+
+    def when(years: Any) -> str:
+        if end == _UNDATED:
+            return f"value {spans(np.atleast_1d(years) + len(index))} of {len(index)}"
+        return spans(np.atleast_1d(years))
+
+    if len(zeros := index.index[index == 0]):
+        yield (
+            f"The index is 0 in {when(zeros)}. The rule takes a zero as observed in I and in the "
+            "last two years of r, where it lowers the advice, and elsewhere as missing. Leave a "
+            "value blank if it is missing."
+        )
+    # A survey may be a year ahead of the catch, and of the lengths that are measured in it.
+    last_catch = catches.last_valid_index()
+    measured, dated = sizes.last_valid_index(), _lengths_are_dated(how)
+    due = end if last_catch is None else last_catch
+    due = max(due, measured) if dated and measured is not None else due
+    if (last := index.last_valid_index()) < due:
+        yield (
+            f"The index ends in {when(last)}, {due - last} year{'s' * (due - last > 1)} before the "
+            "other data, so the advice cannot follow the stock since then. Bring it up to date."
+        )
+    elif last_catch is not None and last_catch < last - 1:
+        yield (
+            f"The catch ends in {when(last_catch)}, and the index in {when(last)}. The year of the "
+            "advice and the recent catches follow the former. Bring it up to date."
+        )
+    if (
+        rule.use == "rfb"
+        and measured is not None
+        and measured < (max(end - 1, last_catch or 0) if dated else end)
+    ):
+        yield (
+            f"The last mean length is of {when(measured)}, so f says nothing of fishing since "
+            'then. Give newer lengths, or use the rule "rb".'
+        )
+    if how.discard_survival and not how.discard_rate:
+        yield "`discard_survival` is not used, since no `discard_rate` is given."
+
+
+def _lengths_are_dated(how: AdviceSettings) -> bool:
+    """A number, a list or one year's numbers at length have no year, and count as up to date."""
+    if isinstance(how.lengths, Mapping):
+        return all(isinstance(numbers, Mapping) for numbers in how.lengths.values())
+    by_year = isinstance(how.mean_length, Mapping | pd.Series | xr.DataArray)
+    return by_year or isinstance(how.lengths, pd.DataFrame)
 
 
 def _require_terms(terms: dict[str, float]) -> None:
