@@ -88,6 +88,6 @@ def from_production(data: Observed, found: Mapping[str, Array], dynamics: str) -
         biomass=found["biomass"][:, -1],
         f=rates[:, -1],
         status_quo=rates[:, -settings.mean_years :].mean(axis=1),
-        points=production_points(r, K, p, settings),
+        points=production_points(r, K, p, data.median),
         population=ProductionPopulation(found["biomass_next"], r, K, p, dynamics),
     )

@@ -66,6 +66,29 @@ def reference_points(r: ArrayLike, K: ArrayLike, p: ArrayLike) -> ReferencePoint
     return ReferencePoints(bmsy * fmsy, bmsy, fmsy)
 
 
+def stochastic_points(r: ArrayLike, K: ArrayLike, p: ArrayLike, sd: ArrayLike) -> ReferencePoints:
+    """SPiCT's points under process error of this sd (Pedersen and Berg 2017).
+
+    With the deterministic B, F and MSY, and v = sd^2:
+
+        Bmsy = B [1 - (1 + F (p - 1)/2) v / (F (2 - F)^2)]
+        Fmsy = F - p (1 - F) v / (2 - F)^2
+        MSY  = MSY [1 - (p + 1)/2 v / (1 - (1 - F)^2)]
+
+    They are expansions in v, and all three are NaN where one is not positive or F is 2 or more.
+    """
+    (msy, b, f), p, v = reference_points(r, K, p), np.asarray(p), np.square(sd)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        points = np.array(
+            np.broadcast_arrays(
+                msy * (1 - (p + 1) / 2 * v / (1 - (1 - f) ** 2)),
+                b * (1 - (1 + f * (p - 1) / 2) * v / (f * (2 - f) ** 2)),
+                f - p * (1 - f) * v / (2 - f) ** 2,
+            )
+        )
+    return ReferencePoints(*np.where((points > 0).all(axis=0) & (f < 2), points, np.nan))
+
+
 def surplus(biomass: ArrayLike, r: ArrayLike, K: ArrayLike, p: ArrayLike) -> np.ndarray:
     """(r/p) B (1 - (B/K)^p): the catch that would hold the stock at this biomass."""
     from scipy.special import boxcox

@@ -71,6 +71,7 @@ def condition(
         recruitment_rho: Their autocorrelation.
         bias_correction: Whether the curve is the mean of future recruits, and not their median.
         process_sd: In place of the fitted process error, of production or of survival.
+        stochastic_msy: Whether a production stock's Fmsy, Bmsy and MSY are SPiCT's stochastic ones.
         mean_years: How many last years give the future biology and selectivity; 3 by default.
         max_f: The cap on Fbar (5), the harvest rate (0.9) or a continuous F (8).
         bpa: A biomass, or a share such as "0.5 bmsy", which is the default without ages.

@@ -15,6 +15,7 @@ class FractileRule(Rule):
 
     The defaults are ICES's since 2025. For the earlier rule, set all three fractiles to 0.35 and
     `closure` to 0. The present F is multiplied by one number, so it keeps its uncertainty.
+    Fmsy and Bmsy are deterministic, unless `condition`'s setting `stochastic_msy` asks for SPiCT's.
 
     Attributes:
         catch_fractile: The quantile of the predicted catch that becomes the TAC.

@@ -20,8 +20,14 @@ COMMON = ("fmsy", "msy", "bmsy", "b0", "bpa", "blim")
 _F_POINTS = {"f0.1": Equilibrium.f01, "fmax": Equilibrium.fmax, "fcrash": Equilibrium.fcrash}
 
 
-def production_points(r: Array, K: Array, p: Array, settings: Conditioning) -> dict[str, Array]:
-    return _completed(levels.msy_based(*production.reference_points(r, K, p), K), settings)
+def production_points(r: Array, K: Array, p: Array, model: Conditioned) -> dict[str, Array]:
+    """By the model's settings. A row that has no stochastic points keeps its deterministic ones."""
+    points = np.array(production.reference_points(r, K, p))
+    if model.settings.stochastic_msy:
+        lowered = np.array(production.stochastic_points(r, K, p, model.draws["process_sd"]))
+        points = np.where(np.isnan(lowered), points, lowered)
+    msy, bmsy, fmsy = points
+    return _completed(levels.msy_based(msy, bmsy, fmsy, K), model.settings)
 
 
 def _completed(own: dict[str, Array], settings: Conditioning) -> dict[str, Array]:
@@ -94,6 +100,8 @@ class ReferencePoints:
         if isinstance(self.model, ProductionStock):
             names = {"unfished": "b0", "msy": "bmsy", "bpa": "bpa", "blim": "blim"}
             states = {point: self._production_state(self[name]) for point, name in names.items()}
+            if self.model.settings.stochastic_msy:
+                states["msy"] |= {"f": self["fmsy"], "landings": self["msy"]}
         else:
             names = {"msy": "fmsy", "f0.1": "f0.1", "fmax": "fmax"}
             names |= {str(n := levels.checked(f"f{x:g}%", "F")): str(n) for x in spr}
@@ -121,7 +129,11 @@ class ReferencePoints:
     def _common(self) -> dict[str, Array]:
         if isinstance(self.model, ProductionStock):
             r, K, p = (self.model.draws[name] for name in ("r", "K", "p"))
-            return production_points(r, K, p, self.model.settings)
+            return production_points(r, K, p, self.model)
+        if self.model.settings.stochastic_msy:
+            raise InputError(
+                "stochastic_msy: this is for production models. With ages, use `eqsim`."
+            )
         best, b0 = self.equilibrium.at(self.equilibrium.fmsy()), self.equilibrium.at(0.0).ssb
         return _completed(
             levels.msy_based(best.landings, best.ssb, best.f, b0), self.model.settings

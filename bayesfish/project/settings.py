@@ -33,6 +33,7 @@ class Conditioning(Spec):
     deviations: Literal["lognormal", "ar1", "resample"] | None = None
     bias_correction: bool = False
     process_sd: float | None = Field(None, ge=0)
+    stochastic_msy: bool = False
     mean_years: int = Field(3, ge=1)
     max_f: float | None = Field(None, gt=0)
     bpa: levels.BiomassLevel | None = None

@@ -1,6 +1,7 @@
 """Advice by the fractile rule, for a stock with a production model."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from bayesfish.assess.fit import Fit
 from bayesfish.errors import BayesfishWarning, InputError
+from bayesfish.population.production import stochastic_points
 from bayesfish.project import levels
 from bayesfish.project.advice import kobe_matrix
 from bayesfish.project.fractile import FractileRule
@@ -23,6 +25,7 @@ from bayesfish.project.sheet.findings import FOR_INDICES, AdviceSettings, Findin
 from bayesfish.project.targets import SAME_F, STATUS_QUO, Goal
 
 _BLIM = 0.3
+_POINTS, _RATIOS = ("fmsy", "bmsy", "msy"), ("b_bmsy", "f_fmsy")
 
 
 def fractile_conditioning(how: AdviceSettings) -> dict[str, Any]:
@@ -56,6 +59,14 @@ def advice_by_production(fit: Fit, points: Any, how: AdviceSettings, seed: int) 
     }
     goals |= {"Last catch": ("catch", last)} if (last := last_catch(part)) else {}
     table = findings.scenario_table(scenarios, goals, how)
+    stochastic = part.settings.stochastic_msy
+    if stochastic:
+        past = scenarios.om.history().transpose("iteration", ...)
+        status = [findings.series(n, past["year"].values, past[n].values) for n in _RATIOS]
+        values = {n: float(scenarios.om._point(part, n, True)[0]) for n in _POINTS}
+    else:
+        status = [findings.fitted_series(fit, *_RATIOS)]
+        values = fit.estimates().set_index("quantity")["estimate"][list(_POINTS)].to_dict()
     history = pd.concat(
         [
             findings.series(
@@ -67,13 +78,12 @@ def advice_by_production(fit: Fit, points: Any, how: AdviceSettings, seed: int) 
                     fit.stock["catch"],
                 ),
             ),
-            findings.fitted_series(fit, "b_bmsy", "f_fmsy"),
+            *status,
             findings.series("b_bmsy", [year - 1], start["b_bmsy"].values[:, :1]),
         ]
     ).sort_values(["quantity", "year"], ignore_index=True)
     bpa, blim = (levels.split(level)[0] for level in part.settings.limits)
-    values = fit.estimates().set_index("quantity")["estimate"][["fmsy", "bmsy", "msy"]].to_dict()
-    basis = dict.fromkeys(values, "Estimated") | {
+    basis = dict.fromkeys(values, "Stochastic, as in SPiCT" if stochastic else "Deterministic") | {
         "btrigger": f"{bpa:g} Bmsy",
         "blim": f"{blim:g} Bmsy",
     }
@@ -83,6 +93,7 @@ def advice_by_production(fit: Fit, points: Any, how: AdviceSettings, seed: int) 
     doubts += findings.doubts_about(fit, how, float(np.median(part.draws["catch"][:, -3:])))
     if not np.ptp(part.draws["K"]) and not np.ptp(part.draws["r"]):
         doubts.append("The fit has no uncertainty, so the fractiles add little or no caution.")
+    doubts += _unlowered(part.draws) if stochastic else []
     with warnings.catch_warnings(action="ignore", category=BayesfishWarning):  # It is among those.
         first = how.intermediate or {"f": STATUS_QUO}
         matrix = kobe_matrix(
@@ -109,8 +120,24 @@ def advice_by_production(fit: Fit, points: Any, how: AdviceSettings, seed: int) 
         warnings=tuple(doubts),
         seed=seed,
         _stock=fit.stock,
-        _extras={"fit": fit, "conditioning": fractile_conditioning(how)},
+        _extras={
+            "fit": scenarios.om if stochastic else fit,
+            "conditioning": fractile_conditioning(how),
+        },
     )
+
+
+def _unlowered(draws: Mapping[str, np.ndarray]) -> list[str]:
+    """Warnings, where stochastic points were asked for and the deterministic ones stand in."""
+    if not draws["process_sd"].any():
+        return ["`stochastic_msy` changes nothing, since the model has no process error."]
+    points = stochastic_points(*(draws[name] for name in ("r", "K", "p", "process_sd")))
+    if (share := np.isnan(points.fmsy).mean()) < 0.01:
+        return []
+    return [
+        f"In {share:.0%} of the draws, SPiCT's formulas give no positive stochastic points, so "
+        "those draws keep their deterministic ones."
+    ]
 
 
 def _tac(scenarios: Scenarios, rule: FractileRule) -> float:
