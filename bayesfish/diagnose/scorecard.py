@@ -4,7 +4,7 @@ A line that misses its threshold fails only where chance cannot explain it, give
 sources were tried. Otherwise it warns, so that a sound model with eight indices still passes.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +69,12 @@ def _line(
         verdict = "warn" if passed else verdict
         advice = f"{unconverged} of the refits did not converge, so this is in doubt. {advice}"
     return Line(name, float(value), threshold, verdict, unconverged, advice.strip())
+
+
+def sense(doubts: Iterable[str], subject: str = "The fit") -> Iterator[Line]:
+    """A line for each check of sense that fails. They cost nothing, so are never left out."""
+    for doubt in doubts:
+        yield _line(f"{subject} makes sense (1 is yes)", 0, "1", False, doubt)
 
 
 def convergence(fit: Fit, tables: Tables) -> Iterator[Line]:

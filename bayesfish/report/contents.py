@@ -1,7 +1,7 @@
 """Sorts whatever a report is given, in any order, by what it is."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -25,6 +25,7 @@ from bayesfish.project.forecast import Forecast
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.rules import Rule
 from bayesfish.project.sheet.findings import Findings
+from bayesfish.report.page import Heading
 from bayesfish.report.plots.inputs import draws_of, unused
 from bayesfish.report.status import Status, operating_model_of
 from bayesfish.report.wording import method_name, sentence
@@ -65,7 +66,7 @@ class Contents:
             return
         if isinstance(result, Mapping) and not isinstance(result, xr.Dataset):
             for key, value in result.items():
-                self.add(value, str(key))
+                self.add(value, str(key) if name is None else f"{name}, {key}")
         elif isinstance(result, list | tuple):
             for value in result:
                 self.add(value, name)
@@ -84,6 +85,11 @@ class Contents:
 
     def first(self, kind: str) -> Any:
         return next(iter(self.all(kind).values()), None)
+
+    def headed(self, kind: str) -> Iterator[tuple[list[Heading], Any]]:
+        """Each result of a kind, with a heading if it has a name or others to be told from."""
+        for name, result in self.all(kind).items():
+            yield [Heading(name)] * (name != kind or len(self.all(kind)) > 1), result
 
     def table(self, name: str) -> pd.DataFrame | None:
         """A table of the examination, where that check ran and found something."""
@@ -104,8 +110,31 @@ class Contents:
     @property
     def points(self) -> EqSim | None:
         """The stochastic reference points, as given or as the advice has them."""
-        advice = self.first("Advice")
-        return self.first("Reference points") or (advice and advice._extras.get("points"))
+        given = [p for p in self.all("Reference points").values() if self._is_ours(p.stock)]
+        return next(iter(given), None) or self._of_advice("points")
+
+    def _of_advice(self, key: str) -> Any:
+        """From the first of this stock's sheets that has it."""
+        sheets = [sheet for sheet in self.all("Advice").values() if self._is_ours(sheet._stock)]
+        return next((s._extras[key] for s in sheets if s._extras.get(key) is not None), None)
+
+    def _is_ours(self, stock: Stock | None) -> bool:
+        """Another stock's reference points must not give this one its status."""
+        if stock is None or self.stock is None:
+            return False
+        ours, theirs = xr.align(self.stock["catch"], stock["catch"])
+        return stock.name == self.stock.name or (ours.size > 0 and ours.equals(theirs))
+
+    @cached_property
+    def failed_sense(self) -> tuple[str, ...]:
+        """The doubts of every fit and sheet, once each. Those of one among several are named."""
+        ours = self.fit.doubts if self.fit else ()
+        found = list(ours)
+        for kind in ("Fit", "Advice"):
+            for name, result in self.all(kind).items():
+                label = "" if list(self.all(kind)) == ["Advice"] else f"{name}: "
+                found += [label + d for d in result.doubts if d not in ours]
+        return tuple(found)
 
     @cached_property
     def operating_model(self) -> OperatingModel | InputError:
@@ -123,9 +152,7 @@ class Contents:
 
     def _operating_model(self, fit: Fit) -> OperatingModel:
         tested = _tested(self.first("MSE"), fit)
-        advice = self.first("Advice")
-        points = self.points and self.points._conditioning
-        points = points or (advice and advice._extras.get("conditioning"))
+        points = self.points._conditioning if self.points else self._of_advice("conditioning")
         for given in self.all("Operating model").values():
             if len(given.names) == 1 and _is_from(given, fit):
                 if points and "points" in points and not given._model(None).settings.points:

@@ -40,13 +40,15 @@ class Report:
                 ("Other fits", estimates.comparisons(contents)),
             ]
         parts += [
+            ("Other reference points", estimates.other_points(contents)),
             ("Forecast and advice", advice.blocks(contents)),
             ("Strategy evaluation", mse.blocks(contents)),
             ("Data", data.blocks(contents)),
             ("Model and settings", model.blocks(contents)),
         ]
         footer = f"Made with bayesfish {__version__}. On axes, k is a thousand and M a million."
-        return page.render(self._title, _subtitle(contents), page.sections(parts), footer)
+        body, doubts = page.sections(parts), contents.failed_sense
+        return page.render(self._title, _subtitle(contents), body, footer, doubts=doubts)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the page, whole or not at all."""
@@ -76,7 +78,8 @@ def report(
         results: In any order, what `condition`, `eqsim`, `advise`, `forecast`, `catch_options`,
             `kobe_matrix`, `evaluate` and `tune` return, and `examine`, `profile`, `jackknife` and
             `compare` of `bf.diagnose`; other fits, to set beside this one; and rules, to draw on
-            the Kobe plot. A dictionary gives names to several.
+            the Kobe plot. A dictionary gives names to several. Each is shown; of several sets of
+            reference points, the first for this stock gives its status.
         title: By default it is made from the stock's name.
         truth: The simulation that made the data, whose true values are shown too.
     """

@@ -150,11 +150,17 @@ def _prose(text: object) -> Markup:
 
 
 def render(
-    title: str, subtitle: str, body: Sequence[Section], footer: str, sheet: bool = False
+    title: str,
+    subtitle: str,
+    body: Sequence[Section],
+    footer: str,
+    sheet: bool = False,
+    doubts: Sequence[str] = (),
 ) -> str:
     """The whole page. Everything that it is given is escaped, so a name can hold no markup.
 
-    A `sheet` is set close, and has no contents, headings or numbered captions.
+    A `sheet` is set close, and has no contents, headings or numbered captions. `doubts` stand
+    under the title, before all else.
     """
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bayesfish.report"),
@@ -167,5 +173,5 @@ def render(
     environment.filters["prose"] = _prose
     template = environment.get_template("report.html")
     return template.render(
-        title=title, subtitle=subtitle, sections=body, footer=footer, sheet=sheet
+        title=title, subtitle=subtitle, sections=body, footer=footer, sheet=sheet, doubts=doubts
     )

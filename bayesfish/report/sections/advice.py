@@ -7,16 +7,23 @@ import pandas as pd
 from bayesfish.data.stock import Stock
 from bayesfish.project.targets import BY_FLEET
 from bayesfish.report.contents import Contents
-from bayesfish.report.page import Block, Picture, Table, Text
+from bayesfish.report.page import Block, Heading, Items, Picture, Table, Text
 from bayesfish.report.plots import advice
 from bayesfish.report.plots.inputs import only
+from bayesfish.report.sections import sheet
 from bayesfish.report.sections.tables import fleet_table
 from bayesfish.report.wording import MINUS, MISSING, name_of, number, percent, with_unit
 
 
 def blocks(contents: Contents) -> Iterator[Block]:
+    for name, given in contents.all("Advice").items():
+        yield Heading(name)
+        if cautions := sheet.cautions(given):
+            yield Items(cautions, "warn")
+        yield from sheet.tables(given).values()
     yield from _forecasts(contents)
-    for table in contents.all("Catch options").values():
+    for heading, table in contents.headed("Catch options"):
+        yield from heading
         yield _options(table, contents.stock)
         yield from _options_by_fleet(table, contents.stock)
         yield from (Text(doubt, "warn") for doubt in (*contents.doubts, *_doubts(table)))
@@ -25,7 +32,8 @@ def blocks(contents: Contents) -> Iterator[Block]:
             "Catch options",
             "The same options, from the least catch to the most. The dashed line is a risk of 5%.",
         )
-    for table in contents.all("Kobe II matrix").values():
+    for heading, table in contents.headed("Kobe II matrix"):
+        yield from heading
         yield Picture(
             advice.kobe_matrix(table, stock=contents.stock),
             "Kobe II strategy matrix",
@@ -49,6 +57,8 @@ def _doubts(table: pd.DataFrame) -> list[str]:
 
 def _forecasts(contents: Contents) -> Iterator[Block]:
     forecasts = contents.all("Forecast")
+    if contents.fit is None:  # With a fit, the summary has them.
+        yield from (Text(text, "warn") for one in forecasts.values() for text in one.warnings)
     tables = {name: forecast.table() for name, forecast in forecasts.items()}
     stocks = {
         name: list(t["stock"].unique()) if "stock" in t else [None] for name, t in tables.items()

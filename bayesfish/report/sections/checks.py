@@ -88,14 +88,16 @@ def stability(contents: Contents) -> Iterator[Block]:
             "is right.",
         )
         yield from _failures(table, "replicate", "replicate")
-    for table in contents.all("Profile").values():
+    for heading, table in contents.headed("Profile"):
+        yield from heading
         yield Picture(
             refits.profile(table),
             f"Likelihood profile of {' and '.join(refits.profiled(table))}",
             "The other parameters are estimated again at each value. A flat total means that the "
             "data do not settle the value. Components whose lowest points lie apart disagree.",
         )
-    for jackknife in contents.all("Jackknife").values():
+    for heading, jackknife in contents.headed("Jackknife"):
+        yield from heading
         yield Picture(
             refits.influence(jackknife),
             "Influence of each year",

@@ -13,7 +13,7 @@ from bayesfish.errors import InputError
 from bayesfish.project.eqsim.result import EqSim
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.report.contents import Contents
-from bayesfish.report.page import Block, Heading, Items, Picture, Table, Verdict
+from bayesfish.report.page import Block, Heading, Items, Picture, Table, Text, Verdict
 from bayesfish.report.plots import biology, fleets, history, reference, refits
 from bayesfish.report.plots import sheet as sheet_plots
 from bayesfish.report.plots.inputs import unused
@@ -85,6 +85,28 @@ def blocks(contents: Contents) -> Iterator[Block]:
             yield from _reference_points(contents.operating_model, fit.stock, truth)
 
 
+def other_points(contents: Contents) -> Iterator[Block]:
+    """The points and operating models that were given, less those that the estimates show."""
+    shown: Any = None
+    if contents.fit is not None and "ssb" in contents.fit.posterior:
+        shown = contents.points or contents.operating_model
+    for name, points in contents.all("Reference points").items():
+        if points is not shown:
+            yield Heading(f"{name}: {points.stock.name}")
+            yield from [Items(points.warnings, "warn")] * bool(points.warnings)
+            yield from _stochastic_points(points)
+    for name, model in contents.all("Operating model").items():
+        if model is not shown:
+            yield Heading(name)
+            yield from [Items(model.warnings, "warn")] * bool(model.warnings)
+            yield Items([*model.notes, *map(repr, model.relations)])
+            for stock in model.names:
+                table = model.reference_points(stock)
+                table = table.assign(point=table["point"].map(point_name))
+                caption = f"{name}: the equilibria of the median stock of {stock}."
+                yield frame_table(caption, table, {"ssb": "SSB"})
+
+
 def comparisons(contents: Contents) -> Iterator[Block]:
     fit, others = contents.fit, contents.all("Fit")
     assert fit is not None
@@ -102,7 +124,10 @@ def comparisons(contents: Contents) -> Iterator[Block]:
             "Thick bars hold 50% of each fit's draws, and thin ones 90%.",
         )
         yield _side_by_side(fits)
-    for table in contents.all("Comparison").values():
+        if warnings := [f"{name}: {text}" for name, one in others.items() for text in one.warnings]:
+            yield Items(warnings, "warn")
+    for heading, table in contents.headed("Comparison"):
+        yield from heading
         yield Picture(
             refits.compare(table),
             "Models compared",
@@ -116,6 +141,8 @@ def _kobe(contents: Contents) -> Iterator[Block]:
     fit = contents.fit
     assert fit is not None
     if isinstance(contents.status, InputError):
+        if names := ", ".join(contents.all("Rule")):
+            yield Text(f"With no status there is no Kobe plot, so these are not drawn: {names}.")
         return
     source: Any = contents.operating_model if "ssb" in fit.posterior else fit
     rules: dict[str, Any] = {}
@@ -135,6 +162,8 @@ def _kobe(contents: Contents) -> Iterator[Block]:
             else ""
         ),
     )
+    if names := ", ".join(name for name in contents.all("Rule") if name not in rules):
+        yield Text(f"Not drawn, since they set no F or repeat another rule: {names}.", "note")
 
 
 def _estimates(fit: Fit, truth: xr.Dataset) -> Table:
@@ -192,10 +221,21 @@ def _stochastic_points(points: EqSim) -> Iterator[Block]:
     )
     table = points.table()
     yield sheet.points(table.assign(basis=table["point"].map(points.basis)), points.stock)
-    yield _by_curve(points.by_curve(), points.stock)
+    fmsy, bmsy = (points._conditioning["points"][name] for name in ("fmsy", "bmsy"))
+    words = (
+        f"With these points, SSB/SSBmsy is taken against an SSBmsy of {sheet.amount(bmsy)}, the "
+        f"median SSB at the Fmsy of {number(fmsy)}."
+    )
+    if not np.isclose(fmsy, peak := points.uncapped["fmsy"]):
+        words += (
+            f" That Fmsy was capped or given, so the next table differs: its SSB is at the peak of "
+            f"the landings, where F is {number(peak)}."
+        )
+    yield Text(words)
+    yield _by_curve(points.by_curve(), points.stock, at_peak=True)
 
 
-def _by_curve(table: pd.DataFrame, stock: Stock) -> Table:
+def _by_curve(table: pd.DataFrame, stock: Stock, at_peak: bool = False) -> Table:
     names = "fmsy", "msy", "bmsy"
     rows = [
         [
@@ -206,6 +246,8 @@ def _by_curve(table: pd.DataFrame, stock: Stock) -> Table:
         for row in table.to_dict("records")
     ]
     header = [with_unit(name, stock) for name in ("fmsy", "msy", "ssbmsy")]
+    if at_peak:
+        header[0], header[2] = "F at the peak", f"{with_unit('ssb', stock)} at that F"
     caption = "How the MSY points move with the stock-recruit curve, before any cap on Fmsy."
     return Table(caption, ["Curve", *header, "Within the data"], rows, "lrrrl")
 
@@ -237,6 +279,14 @@ def _reference_points(model: OperatingModel, stock: Stock, truth: Any) -> Iterat
             for row in table.to_dict("records")
         ],
     )
+    last = model.history().isel(year=-1)
+    lower, middle, upper = np.quantile(last["ssb"] / last["b_bmsy"], [0.05, 0.5, 0.95])
+    if upper > 1.001 * lower:
+        yield Text(
+            f"SSB/SSBmsy is against each draw's own SSBmsy. Their median is {number(middle)}, "
+            f"and 90% lie between {number(lower)} and {number(upper)}.",
+            "note",
+        )
     yield _by_curve(model.by_curve(), stock)
 
 

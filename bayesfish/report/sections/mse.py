@@ -55,7 +55,8 @@ def conclusions(contents: Contents) -> Iterator[Block]:
 
 def _before_any_advice(result: MSEResult) -> str:
     """A stock's size in a year depends on the TACs of earlier years alone."""
-    decided = result.data["assessed"].any([d for d in result.data.dims if d != "year"]).values
+    assessed = result.data["assessed"]
+    decided = assessed.any([dim for dim in assessed.dims if dim != "year"]).values
     early = result.years[: decided.argmax() + 1]
     yearly = result.performance().query("statistic == 'p_below_blim'")
     yearly = pd.concat(only(yearly, stock=stock) for stock in result.stocks)

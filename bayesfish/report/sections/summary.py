@@ -1,6 +1,7 @@
 """The opening: where the stock stands, and whether the fit can be trusted."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.mixing import ESS_LIMIT, RHAT_LIMIT
 from bayesfish.diagnose.examination import Examination, examine
+from bayesfish.diagnose.scorecard import sense
 from bayesfish.errors import InputError
 from bayesfish.report.contents import Contents
 from bayesfish.report.page import Banner, Block, Card, Cards, Items, Picture, Table, Verdict
@@ -22,20 +24,20 @@ _MOST_NAMED = 4
 def blocks(contents: Contents) -> Iterator[Block]:
     fit = contents.fit
     if fit is None:
-        yield from mse.conclusions(contents)
+        yield from _headlines(contents)
         return
     scorecard = _checks(fit, contents.first("Examination"))
     doubts = fit.warnings + contents.misfits + contents.doubts
     doubts += tuple(text for one in contents.all("Forecast").values() for text in one.warnings)
+    doubts = tuple(text for text in dict.fromkeys(doubts) if text not in fit.doubts)
     trusted = not (contents.misfits or (scorecard["verdict"] == "fail").any())
     yield _status(fit, contents.status, trusted, bool(contents.doubts), contents.points is None)
     if fit.method == "given":
-        yield Banner("Trust", "The assessment was made elsewhere", " ".join(fit.notes), "")
+        headline = "The assessment was made elsewhere" + ", and is in doubt" * bool(fit.doubts)
+        yield Banner("Trust", headline, " ".join(fit.notes), "fail" if fit.doubts else "")
     else:
         yield _trust(fit, scorecard, len(doubts))
-    if (advice := contents.first("Advice")) is not None:
-        yield sheet.headline(advice)
-    yield from mse.conclusions(contents)
+    yield from _headlines(contents)
     if doubts:
         yield Items(doubts, "warn" if fit.converged else "fail")
     yield Cards(list(_cards(fit, contents.status)))
@@ -48,8 +50,26 @@ def blocks(contents: Contents) -> Iterator[Block]:
         f"Dots are the observed catch, {dots}."
         + (" The dashed line is the truth." if contents.truth else ""),
     )
-    if fit.method != "given":
+    of_sheets = [
+        ("sense", *line)
+        for name, advice in contents.all("Advice").items()
+        for line in sense([d for d in advice.doubts if d not in fit.doubts], name)
+    ]
+    if of_sheets:
+        scorecard = pd.concat([pd.DataFrame(of_sheets, columns=scorecard.columns), scorecard])
+    if fit.method == "given":
+        scorecard = scorecard[scorecard["check"] == "sense"]
+    if len(scorecard):
         yield _scorecard(scorecard)
+
+
+def _headlines(contents: Contents) -> Iterator[Block]:
+    for name, advice in contents.all("Advice").items():
+        banner = sheet.headline(advice)
+        if contents.stock is None or advice.name != contents.stock.name:
+            banner = replace(banner, detail=f"This is for '{advice.name}'. {banner.detail}")
+        yield replace(banner, topic=name)
+    yield from mse.conclusions(contents)
 
 
 def _checks(fit: Fit, examination: Examination | None) -> pd.DataFrame:
@@ -86,10 +106,15 @@ def _status(
         detail += " Both rest on the stock-recruit curve, which is shown under Estimates."
         if at_equilibrium:
             detail += " ICES's stochastic points, from `bayesfish advise`, can differ."
+    if status.biomass != "SSB":
+        detail += " Both points are the fit's deterministic ones."
     if status.fixed_points and sure:
         detail += " The reference points are the median stock's, and are taken as certain here."
     if not fit.converged:
         return Banner("Status", "Unknown until the fit converges", f"{headline}, as it stands.", "")
+    if fit.doubts:
+        detail = f"Taken as it is, the fit says: {headline}. {detail}"
+        return Banner("Status", "In doubt, as the fit fails a check of sense", detail, "fail")
     if weak_points:
         detail = f"See the warning below. Taken as they are, they say: {headline}. {detail}"
         headline = "In doubt, as the reference points are weakly founded"
@@ -124,6 +149,8 @@ def _trust(fit: Fit, scorecard: pd.DataFrame, warnings: int) -> Banner:
         detail.append(f"{counted(len(skipped), 'check was', 'checks were')} not run.")
     if not fit.converged:
         headline, tone = "The fit has not converged: do not use these results", "fail"
+    elif fit.doubts:
+        headline, tone = "The fit converged, but is not to be trusted", "fail"
     elif failed:
         headline, tone = f"The fit converged, but {counted(len(failed), 'check')} failed", "fail"
     elif count := len(doubtful) + warnings:
