@@ -27,6 +27,8 @@ from bayesfish.project.targets import STATUS_QUO, Goal, check_size, goal, one_go
 
 # A stock at equilibrium on its reference point is on the good side, whatever the rounding.
 ROUNDING = 1e-6
+# Iterations that differ by less than this share have no uncertainty, and give no probability.
+_NO_SPREAD = 1e-4
 
 
 def catch_options(
@@ -44,7 +46,7 @@ def catch_options(
     Reference points are the median stock's. `biomass` (SSB with ages) and `p_below_blim` are
     for the year after the advice year, into which the option's F goes on. `biomass_change` is from
     `advice_year_biomass`, and `catch_change` is from the last reported catch. With fleets, the last
-    columns are `catch_NAME` and `f_NAME` for each.
+    columns are `catch_NAME` and `f_NAME` for each. With no uncertainty, `p_below_blim` is NaN.
 
     Args:
         model: An operating model, or a fit, which is conditioned with the defaults.
@@ -80,6 +82,8 @@ def catch_options(
 
 def options_table(scenarios: Scenarios, goals: Mapping[str, Goal]) -> pd.DataFrame:
     om, part = scenarios.om, scenarios.part
+    unfished = scenarios.run(("f", 0.0))[part.size_name].values[:, AFTER]
+    uncertain = np.ptp(unfished) > _NO_SPREAD * unfished.mean()
     rows = []
     for label, option in goals.items():
         data = scenarios.run(option)
@@ -91,7 +95,7 @@ def options_table(scenarios: Scenarios, goals: Mapping[str, Goal]) -> pd.DataFra
             | {"f": median[part.f_name][1], "biomass_year": om.first_year + 2, "biomass": size[2]}
             | {"biomass_change": size[AFTER] / size[ADVICE] - 1}
             | {"catch_change": round(median["catch"][1] / last - 1, 12) if last else np.nan}
-            | {"p_below_blim": data["below_blim"].values[:, 2].mean()}
+            | {"p_below_blim": data["below_blim"].values[:, 2].mean() if uncertain else np.nan}
             | {"p_capped": data["capped"].values[:, 1].mean(), "advice_year_biomass": size[ADVICE]}
             | {
                 f"{column}_{fleet}": np.median(data[name].sel(fleet=fleet).values[:, ADVICE])

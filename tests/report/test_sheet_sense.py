@@ -60,8 +60,8 @@ def test_a_catch_beyond_all_experience_is_marked_on_each_kind_of_sheet(xsa_fit, 
 
 
 def test_the_fits_doubts_come_first(xsa_fit, monkeypatch):
-    xsa_fit = dataclasses.replace(xsa_fit, converged=False)
     monkeypatch.setattr(bf.Fit, "doubts", ("It is absurd.",))
+    xsa_fit = dataclasses.replace(xsa_fit, converged=False)
     points = bf.eqsim(xsa_fit, fmsy=3, seed=1, **QUICK)
     for doubts in (points.doubts, advise(xsa_fit, points).doubts):
         assert "did not converge" in doubts[0] and doubts[1] == "It is absurd."
@@ -126,6 +126,8 @@ def test_a_sheet_with_no_uncertainty_gives_no_probability(xsa_fit):
     calm = advise(xsa_fit, conditioning={"recruitment_sd": 0})
     assert "p_below_blim" not in calm.options and "Below Blim in" not in calm.html
     assert "Below Blim in" in repr(advise(xsa_fit))
+    om = bf.condition(xsa_fit, recruitment_sd=0, iterations=3, seed=1)
+    assert bf.catch_options(om, seed=1)["p_below_blim"].isna().all()
 
 
 def test_the_stated_monte_carlo_error_is_the_spread_over_seeds(xsa_fit):

@@ -20,15 +20,13 @@ from bayesfish.project.fleets import checked_shares
 from bayesfish.project.fractile import FractileRule
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.rules import Rule
-from bayesfish.project.scenarios import AFTER, Scenarios, last_catch
+from bayesfish.project.scenarios import Scenarios, last_catch
 from bayesfish.project.settings import Conditioning
 from bayesfish.project.tables import choose
 from bayesfish.project.targets import STATUS_QUO, Goal, one_goal
 
 INTERVAL = 0.95
 _OTHER_UNITS = 30
-# Iterations that differ by less than this share have no uncertainty, and give no probability.
-_NO_SPREAD = 1e-4
 _Amount = Annotated[float, Field(ge=0)]
 
 
@@ -119,8 +117,7 @@ def scenario_table(
         if last:
             table[column] = (table["catch"] / last - 1).round(12)
     table["reached"] = (table["p_capped"] < 0.5) & np.array([g is not None for g in goals.values()])
-    sizes = scenarios.run(("f", 0.0))[scenarios.part.size_name].values[:, AFTER]
-    if np.ptp(sizes) <= _NO_SPREAD * sizes.mean():
+    if table["p_below_blim"].isna().any():
         table = table.drop(columns="p_below_blim")
     return table if last_catch(scenarios.part) else table.drop(columns="catch_change")
 

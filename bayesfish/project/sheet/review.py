@@ -56,7 +56,7 @@ def _unused(found: Findings, how: AdviceSettings) -> Iterator[str]:
     if how.discard_survival and not how.discard_rate:
         yield "`discard_survival` is not used, since `discard_rate` is 0."
     if found.kind == "production" and how.rule and "sd" in how.rule.model_fields_set:
-        yield "The `sd` of the `rule` is not used, since the sheet takes its quantiles from the fit."
+        yield "The `sd` of the `rule` is not used, since the quantiles come from the fit."
     if found.kind == "ages" and "reference" in how.conditioning:
         yield "`reference` is not used, since the sheet has one set of reference points."
     if "proposed_blim" in how.conditioning:
