@@ -130,9 +130,12 @@ def test_a_sheet_with_no_uncertainty_gives_no_probability(xsa_fit):
     assert bf.catch_options(om, seed=1)["p_below_blim"].isna().all()
 
 
-def test_the_stated_monte_carlo_error_is_the_spread_over_seeds(xsa_fit):
+@pytest.mark.parametrize("ages", [True, False])
+def test_the_stated_monte_carlo_error_is_the_spread_over_seeds(xsa_fit, pooled_fit, ages):
     points = {"iterations": 100, "years": 20, "f": np.linspace(0, 1, 21), "btrigger": 0}
-    sheets = [advise(xsa_fit, points, iterations=200, seed=seed) for seed in range(12)]
+    given = (xsa_fit, points) if ages else (pooled_fit, None)
+    how = {"iterations": 200, "conditioning": {} if ages else {"process_sd": 0.2}}
+    sheets = [advise(*given, seed=seed, **how) for seed in range(12)]
     spread = np.std([sheet.catch for sheet in sheets], ddof=1)
     assert 0.5 < np.mean([sheet.mc_se for sheet in sheets]) / spread < 2
     assert "Monte Carlo standard error" in sheets[0].notes[-1]

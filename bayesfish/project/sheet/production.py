@@ -25,6 +25,7 @@ from bayesfish.project.sheet.findings import FOR_INDICES, AdviceSettings, Findin
 from bayesfish.project.targets import SAME_F, STATUS_QUO, Goal
 
 _BLIM = 0.3
+_BATCHES = 10
 _POINTS, _RATIOS = ("fmsy", "bmsy", "msy"), ("b_bmsy", "f_fmsy")
 
 
@@ -118,6 +119,7 @@ def advice_by_production(fit: Fit, points: Any, how: AdviceSettings, seed: int) 
         kobe_matrix=matrix,
         notes=scenarios.om.notes,
         warnings=tuple(doubts),
+        mc_se=_monte_carlo_error(scenarios, rule),
         seed=seed,
         _stock=fit.stock,
         _extras={
@@ -141,6 +143,25 @@ def _unlowered(draws: Mapping[str, np.ndarray]) -> list[str]:
 
 
 def _tac(scenarios: Scenarios, rule: FractileRule) -> float:
+    return float(np.quantile(_ruled_catches(scenarios, rule), rule.catch_fractile))
+
+
+def _monte_carlo_error(scenarios: Scenarios, rule: FractileRule) -> float:
+    """Of the advised catch, from its spread over batches that each set their own multiplier."""
+    start, rule = scenarios.run(("f", 0.0)), rule.replace(sd=0)
+    catch = _ruled_catches(scenarios, rule)
+    b, f = start["b_bmsy"].values[None, :, ADVICE], start["f_fmsy"].values[None, :, INTERMEDIATE]
+    if len(catch) < 2 * _BATCHES:
+        return findings.quantile_error(catch, rule.catch_fractile)
+    whole, found = rule._multiplier(b, f).item(), []
+    for batch in np.array_split(np.arange(len(catch)), _BATCHES):
+        own = rule._multiplier(b[:, batch], f[:, batch]).item() / whole if whole > 0 else 1.0
+        found.append(own * np.quantile(catch[batch], rule.catch_fractile))
+    return float(np.nanstd(found, ddof=1) / np.sqrt(_BATCHES))
+
+
+def _ruled_catches(scenarios: Scenarios, rule: FractileRule) -> np.ndarray:
+    """Each iteration's catch in the advice year, at the rule's F."""
     start, rule = scenarios.run(("f", 0.0)), rule.replace(sd=0)
     b = start["b_bmsy"].values[None, :, ADVICE]
     multiplier = rule._multiplier(b, start["f_fmsy"].values[None, :, INTERMEDIATE]).item()
@@ -151,8 +172,7 @@ def _tac(scenarios: Scenarios, rule: FractileRule) -> float:
         )
     else:
         level = levels.join(multiplier, SAME_F)
-    catch = scenarios.run(("f", level))["catch"].values[:, ADVICE]
-    return float(np.quantile(catch, rule.catch_fractile))
+    return scenarios.run(("f", level))["catch"].values[:, ADVICE]
 
 
 def _catches(tac: float, msy: float) -> list[float]:
