@@ -15,11 +15,15 @@ from bayesfish.project.relations import Influence, Shift
 NOT_USED = "not used"
 
 
-def unused_inputs(fit: Fit, model: Conditioned) -> list[str]:
-    """Of the fit's data, and of the settings that made this stock of an operating model."""
+def unused_inputs(fit: Fit, model: Conditioned, spanned: bool = True) -> list[str]:
+    """Of the fit's data, and of the settings that made this stock of an operating model.
+
+    `spanned` is whether any `recruitment_years` are the user's own.
+    """
     found = [*_long_mean(model)]
     if isinstance(model, AgeStock):
-        found += [*_later_biology(model), *_later_assessment(fit, model), *unused_recruits(model)]
+        found += [*_later_biology(model), *_later_assessment(fit, model)]
+        found += unused_recruits(model) if spanned else ()
         if model.form == "mean" and model.settings.recruitment_b is not None:
             found.append('`recruitment_b` is not used, as the curve "mean" has no b.')
     return [f"{model.name}: {text}" for text in found]

@@ -25,6 +25,7 @@ CONDITIONING = {
     "bpa": "9 bmsy",
     "blim": "9 bmsy",
     "reference": "median",
+    "stochastic_msy": True,
     "relations": [{"use": "shift", "affects": "recruitment", "factor": 0.5}],
     "points": {"fmsy": 0.01},
     "proposed_blim": {"proposed_blim": 1e9},
@@ -39,13 +40,14 @@ def future(fit, seed=1, **settings):
 def test_each_setting_of_conditioning_moves_the_future_or_is_refused(family, request):
     fit = request.getfixturevalue(family)
     assert CONDITIONING.keys() == Conditioning.model_fields.keys()
-    usual = future(fit).data
+    noise = {"process_sd": 0.1} if family == "production_fit" else {}
+    usual = future(fit, **noise).data
     for key, value in CONDITIONING.items():
         settings = value if isinstance(value, dict) and key in value else {key: value}
         try:
-            assert not future(fit, **settings).data.equals(usual), key
+            assert not future(fit, **noise | settings).data.equals(usual), key
         except bf.InputError:
-            assert family == "production_fit" or key == "process_sd"
+            assert family == "production_fit" or key in ("process_sd", "stochastic_msy")
 
 
 def test_a_name_changes_no_number(age_fit):
@@ -68,9 +70,10 @@ def test_weights_of_the_forecast_years_are_named_as_unused(shared):
     notes = {}
     for name in ("with", "without"):
         fit = bf.read_fit(shared(f"data/faults/future-weights/{name}"))
-        notes[name] = [note for note in future(fit).notes if "not used" in note]
+        sheet = bf.advise(fit, {"fmsy": 0.3, "btrigger": 2e4, "blim": 1e4}, seed=1, iterations=20)
+        notes[name] = [note for note in (*future(fit).notes, *sheet.notes) if "not used" in note]
     assert not notes["without"]
-    assert "stock_weight for 2006-2008" in notes["with"][0]
+    assert ["stock_weight for 2006-2008" in note for note in notes["with"]] == [True, True]
 
 
 def test_numbers_of_the_intermediate_year_are_named_as_unused(age_fit):
@@ -104,8 +107,12 @@ def test_recruitment_years_may_end_in_the_year_after_the_catch(surveyed):
 
 def test_recruitment_years_without_a_pair_are_named(surveyed):
     first, last = surveyed.stock.years[[0, -1]].tolist()
-    notes = " ".join(future(surveyed, recruitment_years=(first, last + 2)).notes)
-    assert f"{first} is not used" in notes and f"{last + 2} is not used" in notes
+    span = {"recruitment_years": (first, last + 2)}
+    points = bf.eqsim(surveyed, seed=1, iterations=20, years=20, **span)
+    for result in (future(surveyed, **span), points):
+        notes = " ".join(result.notes)
+        assert f"{first} is not used" in notes and f"{last + 2} is not used" in notes
+        assert f"That leaves {first + 1}-{last + 1}." in notes
 
 
 def test_a_forecast_names_what_it_has_no_use_for(age_fit):

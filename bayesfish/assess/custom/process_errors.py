@@ -17,6 +17,9 @@ _FEWEST_YEARS = 6
 _MOST_DRAWS = 400
 # What authors call Pella and Tomlinson's shape, which is either p or p + 1.
 _SHAPE_NAMES = ("m", "n", "shape", "z", "phi")
+# Without such a variable these are tried, by the likelihood ratio at chi-square's 95% point.
+_SHAPES = (-0.4, 0.01, 0.2, 0.5, 2.0, 3.0)
+_CLEARLY_BETTER = 3.84
 
 
 def pattern(standardized: Array, depletion: Array) -> str:
@@ -43,7 +46,7 @@ def pattern(standardized: Array, depletion: Array) -> str:
 
 
 def other_shape(draws: xr.Dataset, errors_at: Callable[[Array], Array]) -> str:
-    """Names a variable that, as the shape, explains the history better than p = 1; or nothing.
+    """Names a variable or a value that explains the history better than p = 1; or nothing.
 
     `errors_at` gives the log errors by (draw, year), for each draw's p.
     """
@@ -60,9 +63,11 @@ def other_shape(draws: xr.Dataset, errors_at: Callable[[Array], Array]) -> str:
         for formula, less in ((name, 0), (f"{name} - 1", 1))
     }
     best = max(gains, key=gains.__getitem__, default=None)
-    if best is None or not gains[best] > 0:
-        return ""
-    return (
-        f"its process errors have a pattern, and are smaller with p = {best} than with the p = 1 "
-        f'that is assumed. Add pm.Deterministic("p", {best})'
-    )
+    if best is not None and gains[best] > 0:
+        cure = f'. Add pm.Deterministic("p", {best})'
+    else:
+        gains = {f"{p:g}": np.median(usual - deviance(np.full_like(sd, p))) for p in _SHAPES}
+        best, cure = max(gains, key=gains.__getitem__), ""
+        if not gains[best] > _CLEARLY_BETTER:
+            return ""
+    return f"its process errors have a pattern, and are smaller with p = {best} than with 1{cure}"

@@ -23,8 +23,10 @@ from bayesfish.project.eqsim.result import EqSim
 from bayesfish.project.eqsim.settings import EqSimSettings
 from bayesfish.project.eqsim.simulation import Simulation
 from bayesfish.project.levels import ICES_POINTS
+from bayesfish.project.own_curve import own_form
 from bayesfish.project.pairs import Pairs, extrapolated, propose_blim
 from bayesfish.project.settings import Conditioning
+from bayesfish.project.unused import unused_recruits
 
 GIVEN = "Given"
 _LEAST_PAIRS, _FEW_PAIRS = 6, 12
@@ -133,7 +135,11 @@ class _Procedure:
             curves=table,
             runs=every_run.reset_index("run").reset_index(drop=True),
             seed=self.seed,
-            notes=(*self._notes(table, forms, corner), *self.how.unused()),
+            notes=(
+                *self._notes(table, forms, corner),
+                *self.how.unused(),
+                *unused_recruits(self.model),
+            ),
             warnings=(*doubts, *self.cautions),
             doubts=doubts,
             _fmsy_error=self._fmsy_error(plain_run, ruled_run),
@@ -199,8 +205,7 @@ class _Procedure:
     def _choose_curves(self) -> tuple[tuple[str, ...], float | None]:
         """The curves to fit, or none for the posterior's own; and any fixed break."""
         how, form = self.how, self.model.form
-        estimated = "recruitment_a" in self.fit.posterior and not how.recruitment_years
-        estimated &= getattr(self.fit.resolved_model, "recruitment", None) == form
+        estimated = own_form(self.fit) == form and not how.recruitment_years
         sound = not how.recruitment and self.shown.recruitment is None and form != "mean"
         if estimated and not how.breakpoint and (sound or how.recruitment == (form,)):
             return (), None

@@ -28,6 +28,7 @@ from bayesfish.project.settings import CURVE_SETTINGS
 from bayesfish.project.sheet import findings
 from bayesfish.project.sheet.findings import FOR_INDICES, AdviceSettings, Findings
 from bayesfish.project.targets import STATUS_QUO, Goal
+from bayesfish.project.unused import unused_inputs
 
 _RECENT_RECRUITS = 10
 _CATCH_GAP = 0.1
@@ -60,6 +61,9 @@ def advice_by_age(fit: Fit, given: Any, how: AdviceSettings, seed: int) -> Findi
         cautions.append(
             f"Under this advice, SSB is expected to fall below Blim in {part.first_year + 2}."
         )
+    if part.form != "mean":
+        notes += scenarios.om.notes
+    notes += unused_inputs(fit, part, spanned="recruitment_years" in how.conditioning)
     if "p_below_blim" not in table:
         notes.append("The forecast of SSB has no uncertainty, so the sheet gives no risks.")
     elif not np.ptp(part.draws["ssb"][:, -1]):
