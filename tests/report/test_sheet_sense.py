@@ -65,13 +65,20 @@ def test_the_fits_doubts_come_first(xsa_fit, monkeypatch):
     points = bf.eqsim(xsa_fit, fmsy=3, seed=1, **QUICK)
     for doubts in (points.doubts, advise(xsa_fit, points).doubts):
         assert "did not converge" in doubts[0] and doubts[1] == "It is absurd."
-        assert "proxies" in doubts[2]
+        assert "proxies" in doubts[2] and "half of the time" in doubts[3]
 
 
 @pytest.mark.parametrize(("low", "high", "words"), [(0, 0.05, "highest"), (0.8, 1.2, "least")])
 def test_an_fmsy_at_the_end_of_its_range_is_marked(xsa_fit, low, high, words):
     points = bf.eqsim(xsa_fit, f=np.linspace(low, high, 10), seed=1, **QUICK)
     assert words in points.doubts[-1] and "IN DOUBT" in repr(points)
+
+
+def test_that_no_f_is_safe_is_a_finding_where_blim_is_agreed(xsa_fit):
+    how = {"recruitment": "mean", "seed": 1} | QUICK
+    unfished = bf.eqsim(xsa_fit, **how).runs["ssb"][0]
+    points = bf.eqsim(xsa_fit, blim=0.95 * unfished, **how)
+    assert points["fmsy"] == 0 and points.warnings and not points.doubts
 
 
 def test_real_stocks_with_an_absurd_fmsy_are_marked(shared):

@@ -125,7 +125,7 @@ class _Procedure:
                 f"The data do not show the plateau of the {beyond[0]} curve, so the points are an "
                 'extrapolation. Try recruitment = "segmented".'
             )
-        doubts = (*plausibility.doubts_of_fit(self.fit), *self._doubts_of_fmsy(found))
+        doubts = (*plausibility.doubts_of_fit(self.fit), *self._doubts_of_fmsy(found, exact_run))
         every_run = pd.concat(runs, names=["run"]).drop(columns=["batch_landings", "batch_risks"])
         return EqSim(
             stock=self.fit.stock,
@@ -305,7 +305,7 @@ class _Procedure:
             which = "given Fmsy" if "fmsy" in self.how.given else "Fmsy of the given range"
             self.cautions.append(f"The {which} is above Fp.05 ({fp05:.3g}), ICES's cap on it.")
 
-    def _doubts_of_fmsy(self, found: Yield) -> Iterator[str]:
+    def _doubts_of_fmsy(self, found: Yield, exact_run: pd.DataFrame) -> Iterator[str]:
         fmsy, given = self.values["fmsy"], "fmsy" in self.how.given
         free = not given and fmsy not in self.how.given.values()
         if free and fmsy >= found.f[-1]:
@@ -313,11 +313,18 @@ class _Procedure:
                 f"Landings still rise at F = {fmsy:g}, the highest that was tried, so Fmsy is only "
                 "that bound. Try another `recruitment` or a wider `f`, or give a proxy as `fmsy`."
             )
-        elif free and fmsy <= found.f[0]:
+        elif free and fmsy <= found.f[0] and (fmsy or "blim" not in self.how.given):
+            # That no F is safe is a finding, where Blim is agreed.
             cure = "Start `f` lower" if fmsy else "Look again at Blim and `recruitment_years`"
             yield f"Fmsy is {fmsy:g}, the least F that was tried. {cure}, or give `fmsy`."
         else:
             yield from plausibility.doubts_of_fmsy(self.model, fmsy, given)
+        flim = f_at_risk(exact_run, 0.5)
+        if given and "flim" not in self.how.given and flim < min(fmsy, exact_run["f"].iloc[-1]):
+            yield (
+                "The given Fmsy is above the F that leaves SSB below Blim half of the time "
+                f"({flim:.2g}). Check that Fmsy and Blim are both for this assessment."
+            )
 
     def _fmsy_error(self, plain_run: pd.DataFrame, ruled_run: pd.DataFrame) -> float:
         """Its Monte Carlo standard error, from its spread over batches of the iterations."""

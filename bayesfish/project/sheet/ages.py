@@ -56,7 +56,7 @@ def advice_by_age(fit: Fit, given: Any, how: AdviceSettings, seed: int) -> Findi
         doubts = tuple(plausibility.doubts_of_fmsy(part, points["fmsy"], given=True))
         cautions, notes = list(EqSimSettings(**found).conflicts()), []
     cautions += [*missed_intermediate(data), *_catch_gap(part)]
-    cautions += findings.doubts_about(fit, how, float(np.median(part.draws["catch"][:, -3:])))
+    cautions += findings.in_other_units(how, float(np.median(part.draws["catch"][:, -3:])))
     if table["biomass"][0] < 0.999 * points["blim"] <= table["advice_year_biomass"][0]:
         cautions.append(
             f"Under this advice, SSB is expected to fall below Blim in {part.first_year + 2}."

@@ -173,7 +173,7 @@ def comparison_table(catch: float, how: AdviceSettings, last: float | None) -> p
     return pd.DataFrame(rows, columns=["against", "value", "change"])
 
 
-def doubts_about(fit: Fit | None, how: AdviceSettings, usual_catch: float) -> Iterator[str]:
+def in_other_units(how: AdviceSettings, usual_catch: float) -> Iterator[str]:
     for key in ("last_advice", "last_tac"):
         value = getattr(how, key)
         if value and usual_catch > 0 and abs(np.log(value / usual_catch)) > np.log(_OTHER_UNITS):

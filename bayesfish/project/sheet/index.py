@@ -106,7 +106,7 @@ def advice_by_index(
         if v.count()
     ).reset_index(drop=True)
     recent = catches.dropna().tail(3).mean()
-    doubts += findings.doubts_about(None, how, recent)
+    doubts += findings.in_other_units(how, recent)
     if (
         how.last_advice
         and "A" in terms

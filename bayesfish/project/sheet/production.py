@@ -91,7 +91,7 @@ def advice_by_production(fit: Fit, points: Any, how: AdviceSettings, seed: int) 
     values |= {"btrigger": bpa * values["bmsy"], "blim": blim * values["bmsy"]}
     known = {"f_fmsy": {"fmsy": 1.0}, "b_bmsy": {"bmsy": 1.0, "btrigger": bpa, "blim": blim}}
     doubts = [*missed_intermediate(start)]
-    doubts += findings.doubts_about(fit, how, float(np.median(part.draws["catch"][:, -3:])))
+    doubts += findings.in_other_units(how, float(np.median(part.draws["catch"][:, -3:])))
     if not np.ptp(part.draws["K"]) and not np.ptp(part.draws["r"]):
         doubts.append("The fit has no uncertainty, so the fractiles add little or no caution.")
     doubts += _unlowered(part.draws) if stochastic else []
