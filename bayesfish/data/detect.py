@@ -118,4 +118,7 @@ def _additions(source: Source, stock: list[Parts]) -> list[Parts]:
     repeats = any(quantities & p.given or (has_indices and p.indices) for p in stock)
     # A table of results has a catch, with SSB and F that would pass for indices.
     only_results = not quantities and not has_indices and any(parts.results for parts in found)
+    configured = [any("sam" in p.facts.get("settings", {}) for p in own) for own in (found, stock)]
+    if not quantities and not has_indices and configured == [True, False]:
+        return found
     return found if only_results or (not repeats and bool(quantities) != has_indices) else []

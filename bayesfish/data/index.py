@@ -10,7 +10,11 @@ import xarray as xr
 from bayesfish.data.labels import age_range, cells, on_grid, spans, whole_labels
 from bayesfish.errors import InputError, suggest
 
-Kind = Literal["numbers", "biomass", "ssb", "abundance", "recruits"]
+Kind = Literal[
+    "numbers", "biomass", "ssb", "abundance", "recruits", "fishable", "catch", "landings", "fbar"
+]
+# The totals that depend on F.
+OF_FISHERY = ("fishable", "catch", "landings", "fbar")
 ARRAYS = ("values", "se", "likelihood_weight")
 SETTINGS = ("name", "timing", "kind", "ages", "plus_group", "absolute")
 # The weights are saved beside the values, but have years and ages of their own.
@@ -28,7 +32,9 @@ class Index:
         timing: The start and end of the survey, as shares of the year. (0, 1) is the year's
             average. With None, the model's default applies.
         kind: "numbers" for an index by age. A total is of "biomass" (the default), "ssb",
-            "abundance" (the numbers of all its ages) or "recruits".
+            "abundance" (the numbers of all its ages) or "recruits". The state-space models also
+            fit "fishable" biomass, which is sum(F N exp(-Z/2) x catch weight)/sum(F); the "catch"
+            or the "landings" in weight; and "fbar". These four have no use for `timing`.
         ages: The first and last age that a total covers. None is all ages.
         plus_group: Whether the oldest age of the index holds all older fish too.
         se: Standard errors of the log values.
@@ -133,6 +139,8 @@ class Index:
         if (given := self.weight_at_age) is None:
             return None
         owner += ", weight_at_age"
+        if self.kind in OF_FISHERY:
+            raise InputError(f"{owner}: the kind '{self.kind}' has no use for it. Leave it out.")
         if not isinstance(given, xr.DataArray) or "age" not in given.dims:
             raise InputError(f"{owner}: give it as an xarray.DataArray by age (and year).")
         dated = given if "year" in given.dims else self.values

@@ -23,6 +23,7 @@ from bayesfish.data.merge import (
 )
 from bayesfish.data.parts import Parts, Quantity
 from bayesfish.data.quantities import QUANTITIES, quantity_named
+from bayesfish.data.sam import young_ages
 from bayesfish.data.sam.configure import configure, entry
 from bayesfish.data.screen import Zeros, doubts, treat_zeros
 from bayesfish.data.source import Role, Source
@@ -128,6 +129,7 @@ def read_stock(
     facts: dict[str, Any] = {"name": _default_name(paths)}
     for part in every:
         facts |= part.facts
+    facts["settings"] = facts["settings"] | young_ages.set_aside(data, assembly.given, kept)
     stated = {"name": name, "fbar": fbar, "plus_group": plus_group}
     facts |= {fact: value for fact, value in stated.items() if value is not None}
     notes = [note for parts in every for note in parts.notes] + assembly.notes

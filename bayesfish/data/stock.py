@@ -247,8 +247,9 @@ class Stock:
 
     def _biomass_index(self, index: Index) -> Index | None:
         if not index.has_ages:
-            is_count = index.kind in ("abundance", "recruits")
-            return None if is_count else index.replace(kind="biomass", ages=None)
+            is_biomass = index.kind in ("biomass", "ssb", "fishable")
+            timing = (0.5, 0.5) if index.kind == "fishable" else index.timing
+            return index.replace(kind="biomass", ages=None, timing=timing) if is_biomass else None
         numbers = index.values.dropna("age", how="all")
         weights = self["stock_weight"].reindex(year=index.years, method="nearest")
         weights = weights.copy(data=index._weights(index.years, self.ages, weights.values))

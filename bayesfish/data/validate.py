@@ -95,7 +95,9 @@ def _fill_defaults(arrays: dict[str, np.ndarray], ages: np.ndarray) -> None:
     for name in ("landings_weight", "discards_weight"):
         arrays.setdefault(name, weight.copy())
     older = ages > arrays.get("catch_plus_age", ages[-1:])[:, None]
-    products = catch_in_weight(arrays["catch_numbers"], weight, older)
+    # The ages before the first that is ever reported are there for the surveys, and are not caught.
+    younger = np.logical_and.accumulate(np.isnan(arrays["catch_numbers"]).all(axis=0))
+    products = catch_in_weight(np.where(younger, 0, arrays["catch_numbers"]), weight, older)
     total = arrays.get("catch", products)
     arrays["catch"] = np.where(np.isnan(total), products, total)
 
@@ -168,7 +170,7 @@ def within_ages(index: Index, ages: np.ndarray, plus_group: bool) -> tuple[Index
     """The index on the ages that the stock has, and notes on what that changed."""
     owner = f"Index '{index.name}'"
     if not len(ages):
-        if index.has_ages or index.kind in ("abundance", "recruits"):
+        if index.has_ages or index.kind not in ("biomass", "ssb", "fishable"):
             raise InputError(
                 f"{owner} counts fish by age, but the stock has no ages. Give the catch at age, "
                 "or a biomass index."

@@ -9,12 +9,13 @@ from pydantic import Field
 from bayesfish._spec import Spec
 from bayesfish._types import Array
 from bayesfish.assess.catch_at_age.observations import summed_ages
-from bayesfish.data.index import Index
+from bayesfish.data.index import OF_FISHERY, Index
+from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
 from bayesfish.mse import custom
 from bayesfish.mse.observed import Observed, assumed_biology
 from bayesfish.project.conditioned import Conditioned
-from bayesfish.project.dynamics import ProductionPopulation, Year
+from bayesfish.project.dynamics import AtAge, ProductionPopulation, Year
 from bayesfish.project.noise import Noise, Wander
 
 _Sd = Annotated[float, Field(ge=0)]
@@ -306,6 +307,8 @@ def _abundance(
             return np.divide(year.catch, year.f, out=between, where=year.f > 0)
         return between
     at_age, ages = year.at_age, model.stock.ages
+    if index.kind in OF_FISHERY:
+        return _of_fishery(index, at_age, biology, model.stock)
     f_share: Any = biology["f_before_spawning"] if index.kind == "ssb" else time
     m_share: Any = biology["m_before_spawning"] if index.kind == "ssb" else time
     alive = at_age.numbers * np.exp(-f_share * at_age.f - m_share * at_age.natural_mortality)
@@ -321,6 +324,24 @@ def _abundance(
     share = share * biology["maturity"] if index.kind == "ssb" else share
     weight = 1 if index.kind == "abundance" else index._weights(when, ages, at_age.stock_weight)
     return (alive * weight * share).sum(axis=-1)
+
+
+def _of_fishery(index: Index, at_age: AtAge, biology: Mapping[str, Array], stock: Stock) -> Array:
+    """A total that depends on F. With no fishing there is none, and it is NaN."""
+    usual = stock.fbar if index.kind == "fbar" and stock.fbar else stock.ages[[0, -1]]
+    first, last = index.ages or usual
+    within = (stock.ages >= first) & ((stock.ages <= last) | index.plus_group)
+    f = np.where(at_age.f.any(axis=-1, keepdims=True), at_age.f, np.nan)
+    if index.kind == "fbar":
+        return f[..., within].mean(axis=-1)
+    weight = biology["catch_weight"]
+    if index.kind == "landings":
+        weight = biology["landed_share"] * biology["landings_weight"]
+    numbers = at_age.catch_numbers + 0 * f
+    if index.kind == "fishable":
+        at_mid_year = at_age.numbers * np.exp(-(f + at_age.natural_mortality) / 2)
+        numbers = at_mid_year * f / f.sum(axis=-1, keepdims=True)
+    return (numbers * weight * within).sum(axis=-1)
 
 
 def _mean_and_sd(residuals: Array, usual: float) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ import xarray as xr
 from bayesfish._types import Array
 from bayesfish.data.fleets import MEANS
 from bayesfish.data.index import Index
+from bayesfish.data.sam import young_ages
 from bayesfish.data.stock import Stock
 from bayesfish.project.conditioned import AgeStock, Conditioned
 
@@ -93,7 +94,8 @@ class Observed:
 
     def _settings(self) -> Mapping[str, Any]:
         """The stock's, with SAM's fleets declared for the years that these data have."""
-        settings, last = self.median.stock.settings, int(self.years[-1])
+        settings, last = dict(self.median.stock.settings), int(self.years[-1])
+        settings.pop(young_ages.KEY, None)  # The operating model does not have those ages.
         if "sam_fleets" not in settings:
             return settings
         fleets = []

@@ -61,6 +61,6 @@ def test_a_saved_fit_of_sam_gives_its_data_and_configuration(shared):
     assert (stock.years[-1], stock.ages[0], stock.fbar) == (2024, 3, (4, 7))
     assert stock.settings["sam"]["obsCorStruct"] == [["AR", "AR", "ID"]]
     assert stock.settings["sam"]["keyLogFsta"][0] == [0, 1, 2, 3, 4, 5, 6, 6]
-    _, survey, total = stock.settings["sam_fleets"]
-    cells = stock["catch_numbers"].count() + stock.indices[0].values.count() + len(total["values"])
+    _, survey, _ = stock.settings["sam_fleets"]
+    cells = stock["catch_numbers"].count() + sum(index.values.count() for index in stock.indices)
     assert cells == 687 and len(survey["attributes"]["weight"]) == 33

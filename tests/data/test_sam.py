@@ -75,9 +75,8 @@ def test_the_configuration_is_kept_and_describes_the_data(folder):
 
 def test_a_total_that_is_no_biomass_is_not_taken_for_one(folder):
     stock = bf.read_stock(folder(treat=1))
-    assert [index.name for index in stock.indices] == ["Q1"]
-    assert stock.settings["sam_fleets"][2]["values"] == {"2000": 5, "2001": 6, "2002": 7}
-    assert any("'Total' measures the catch" in note for note in stock.notes)
+    assert stock.index("Total").kind == "catch"
+    assert [index.name for index in stock.aggregate().indices] == ["Q1"]
 
 
 def test_empty_rows_and_biology_after_the_catch_are_kept_and_peeled(folder):

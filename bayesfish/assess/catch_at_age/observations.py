@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from bayesfish._types import Array
 from bayesfish.assess.problem import CATCH, TOTAL_CATCH
-from bayesfish.data.index import Index
+from bayesfish.data.index import OF_FISHERY, Index
 from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
@@ -74,6 +74,12 @@ def gather(stock: Stock, total_sd: float, has_curve: bool) -> tuple[Observations
     for index in stock.indices:
         if index.name in (CATCH, TOTAL_CATCH):
             raise InputError(f"An index is named '{index.name}', as the catch is. Rename it.")
+        if index.kind in OF_FISHERY:
+            notes.append(
+                f"Index '{index.name}' is not used: its kind, '{index.kind}', depends on F, and "
+                "only the models `state-space` and `sam` fit that."
+            )
+            continue
         block, unused = _index(index, stock, knows_recruits)
         if len(unused):
             notes.append(

@@ -13,10 +13,12 @@ from bayesfish.assess.state_space.problem import StateSpaceProblem
 from bayesfish.assess.state_space.sam_settings import (
     RECRUITMENT,
     default_fbar,
+    fleets_of,
     refuse_lacking_options,
 )
-from bayesfish.data.formats.sam_config import Config, facts_of, read_config
-from bayesfish.data.sam.configure import entry
+from bayesfish.data.formats.sam_config import Config, facts_of, read_config, typed
+from bayesfish.data.sam.configure import FIXED, SURVEY, TIED, TOTAL, entry, treated_as, treatment_of
+from bayesfish.data.sam.young_ages import with_young_ages
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 from bayesfish.population.recruitment import known_curve
@@ -36,8 +38,8 @@ class StateSpace(FormulaModel):
     Attributes:
         defaults: "sam" gives SAM's model, which takes only `config`, `recruitment`, `priors` and
             `fixed`. "recommended" gives the model `state-space`.
-        config: SAM's model.cfg, as a path or as a table of its entries. By default it is the one
-            that was read with the data, and else SAM's defaults.
+        config: SAM's configuration, as the path of a model.cfg or an R file, or as a table of its
+            entries. By default it is the one that was read with the data, and else SAM's defaults.
         q: Catchability: one formula, or a table of them by index name.
         q_drift: Whether each index's log q also takes a slow random walk.
         catch_sd: The sd of the log catch at age: one formula, or a table by fleet.
@@ -154,12 +156,19 @@ class StateSpace(FormulaModel):
         if self.recruitment not in (None, "blocks", RECRUITMENT.get(code)):
             code = next(code for code, name in RECRUITMENT.items() if name == self.recruitment)
             config |= {"stockRecruitmentModelCode": [[code]], "constRecBreaks": []}
+            for name in config.keys() & {FIXED, TIED}:
+                config[name] = [r for r in config[name] if not str(r[0]).startswith("rec_pars")]
         return config
 
     def _as_configured(self, stock: Stock) -> Stock:
-        """With the plus group of a `config`, and SAM's Fbar ages where the data gave none."""
+        """With the ages, plus group and kinds of index that the configuration states.
+
+        Where the data gave no Fbar ages, it has SAM's.
+        """
         if self.defaults != "sam" or not stock.has_ages:
             return stock
+        config = self._config_for(stock)
+        stock = _with_indices(with_young_ages(stock, _first_age(config, stock)), config)
         facts = facts_of(self.config or {})
         changes = {"plus_group": facts.get("plus_group", stock.plus_group)}
         notes = [note for note in stock.notes if not note.startswith(_ASSUMED_FBAR)]
@@ -182,6 +191,35 @@ class StateSpace(FormulaModel):
         )
 
 
+def _first_age(config: Config, stock: Stock) -> int | None:
+    """`minAge`; or the catch's first age, where the keys have a column for each of its ages."""
+    rows = [row for name, rows in config.items() if name.startswith("key") for row in rows]
+    usual = stock.ages[0] if any(len(row) == len(stock.ages) for row in rows) else None
+    return next(iter(entry(config, "minAge")), usual)
+
+
+def _with_indices(stock: Stock, config: Config) -> Stock:
+    """Each index as the configuration describes it, so that an MSE simulates what was fitted."""
+    indices, notes = {index.name: index for index in stock.indices}, []
+    fleets, count = fleets_of(config, stock)
+    codes, plus_groups = entry(config, "keyBiomassTreat"), entry(config, "maxAgePlusGroup")
+    for fleet, code in zip(fleets, codes * count if len(codes) == 1 else codes, strict=False):
+        index = indices.get(fleet.name) if fleet.kind == TOTAL else None
+        if index and code not in (None, -1, treatment_of(index)):
+            indices[index.name] = treated_as(index, code)
+            notes.append(
+                f"Index '{index.name}' is fitted as the kind '{indices[index.name].kind}' and not "
+                f"'{index.kind}', as SAM's keyBiomassTreat says."
+            )
+    for fleet, flag in zip(fleets, plus_groups, strict=False):
+        index = indices.get(fleet.name) if fleet.kind == SURVEY else None
+        if index and flag == 1 and not index.plus_group and fleet.ages[-1] < len(stock.ages) - 1:
+            indices[index.name] = index.replace(plus_group=True)
+    if tuple(indices.values()) == stock.indices:
+        return stock
+    return stock.replace(indices=tuple(indices.values()), notes=(*stock.notes, *notes))
+
+
 def _rows(name: str, values: Any) -> list[list[Any]]:
     """An entry as rows, from one value, a list of values, or a list of rows."""
     values = values.tolist() if isinstance(values, np.ndarray) else values
@@ -190,4 +228,6 @@ def _rows(name: str, values: Any) -> list[list[Any]]:
         rows = [rows]
     if any(not isinstance(v, int | float | str | None) for row in rows for v in row):
         raise InputError(f"{name}: give one value, a list of values, or a list of rows.")
-    return [[None if v == "NA" or v != v else v for v in row] for row in rows]
+    return [
+        [typed(str(v)) if v == "NA" or isinstance(v, float) else v for v in row] for row in rows
+    ]

@@ -15,7 +15,7 @@ from bayesfish.assess.problem import CATCH, TOTAL_CATCH, overwrite
 from bayesfish.assess.state_space.parameters import Whole
 from bayesfish.assess.state_space.structure import Population, Source
 from bayesfish.data.fleets import total_numbers
-from bayesfish.data.index import Index
+from bayesfish.data.index import OF_FISHERY, Index
 from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
@@ -131,6 +131,8 @@ def survey(population: Population, index: Index, plus_group: bool = False) -> So
         scale = 1.0 * ((ages == own[:, None]) | older)
     elif index.kind == "recruits":
         scale = np.eye(1, len(ages))
+    elif index.kind in OF_FISHERY:
+        return _of_fishery(population, index)
     else:
         first, last = index.ages or (ages[0], ages[-1])
         within = (ages >= first) & ((ages <= last) | index.plus_group)
@@ -149,10 +151,24 @@ def survey(population: Population, index: Index, plus_group: bool = False) -> So
     return _with_errors(source, population, index.years, *errors)
 
 
-def total(name: str, counts: str, values: Array, scale: Array, time: float) -> Source:
-    """A series with one value a year, and a `scale` by year, fleet and age."""
-    source = _source(name, counts, np.full(1, np.nan), values[:, None], scale[:, None])
-    return replace(source, time=time)
+def _of_fishery(population: Population, index: Index) -> Source:
+    """A total that depends on F. It has no meaning in a year when the fishery was closed."""
+    ages, by_fleet = population.ages, population.by_fleet
+    first, last = index.ages or (ages[0], ages[-1])
+    within = (ages >= first) & ((ages <= last) | index.plus_group)
+    counts, scale = "fishable" if index.kind == "fishable" else "catch", by_fleet["catch_weight"]
+    if index.kind == "landings":
+        scale = by_fleet["landed_share"] * by_fleet["landings_weight"]
+    elif index.kind == "fbar":
+        within = within if index.ages else population.in_fbar
+        counts, scale = "f", np.ones_like(scale) / within.sum()
+    scale = scale * within * population.fished[:, :, None]
+    values = _on_years(index.values.values[:, None], index.years, population.years, np.nan)
+    source = _source(index.name, counts, np.full(1, np.nan), values, scale[:, None])
+    se, weight = (
+        a if a is None else a.values[:, None] for a in (index.se, index.likelihood_weight)
+    )
+    return _with_errors(source, population, index.years, se, weight)
 
 
 def _source(name: str, counts: Any, ages: Array, values: Array, scale: Array) -> Source:
@@ -227,6 +243,9 @@ def data_notes(population: Population, stock: Stock, sources: list[Source]) -> l
                 f"Index '{index.name}' is not used in {spans(early)}: the model has no numbers "
                 "for it there, as they lie before the catch years."
             )
+        closed = np.intersect1d(stock.years[stock.closed], index.years)
+        if index.kind in OF_FISHERY and len(closed):
+            notes.append(f"Index '{index.name}' is not used in {spans(closed)}, as F is 0 there.")
     if stock.closed.any():
         notes.append(f"The fishery was closed in {spans(stock.years[stock.closed])}: F is 0.")
     if (summed := summed_ages(stock)[:, -1]).any():

@@ -4,12 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from bayesfish._types import Array
 from bayesfish.assess.priors import Prior
 from bayesfish.assess.state_space import defaults, observations
 from bayesfish.assess.state_space.parameters import Parameters, Predictor, Whole
-from bayesfish.assess.state_space.sam_settings import RECRUITMENT, TREATMENTS, Fleet, Settings
+from bayesfish.assess.state_space.sam_notes import configuration_notes
+from bayesfish.assess.state_space.sam_settings import RECRUITMENT, Fleet, Settings
 from bayesfish.assess.state_space.structure import (
     NOTHING,
     Correlation,
@@ -22,7 +24,9 @@ from bayesfish.assess.state_space.structure import (
     Walk,
 )
 from bayesfish.data.formats.sam_config import Config
-from bayesfish.data.sam.configure import CATCH, SUM, SURVEY, TOTAL
+from bayesfish.data.index import Index
+from bayesfish.data.sam.attributes import GIVE_CORRELATIONS, GIVE_WEIGHTS
+from bayesfish.data.sam.configure import CATCH, SUM, SURVEY, TOTAL, treated_as
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 
@@ -67,10 +71,7 @@ class SamBuilder:
             self.notes.append(
                 "SAM itself takes a year with no catch as missing. For that, give its catch as -1."
             )
-        if unknown := settings.unknown():
-            self.notes.append(f"SAM has no entry {', '.join(unknown)}, so it is not used.")
-        if config and (new := [fleet.name for fleet in fleets[settings.given :]]):
-            self.notes.append(f"The configuration lacks {', '.join(new)}, so SAM's defaults apply.")
+        self.notes += configuration_notes(settings, self.structure, stock)
 
     def _span(self) -> tuple[int, int]:
         """As SAM, take in every survey year, if there is biology for those before the catch."""
@@ -95,12 +96,14 @@ class SamBuilder:
         for key in np.unique(keys[keys >= 0]):
             if guess is not None:
                 start = mu = float(np.nanmean(np.broadcast_to(guess, keys.shape)[keys == key]))
+            own = self.settings.tied.get(f"{name}_{key}", f"{name}_{key}")
             index[keys == key] = self.parameters.add(
-                f"{name}_{key}",
+                own,
                 Prior(dist="Normal", **{"mu": mu, "sigma": sigma, **prior}),
                 start=start,
                 group=name,
                 within=(-10, 10) if name == "sigmaObsParUS" else None,
+                held=self.settings.fixed.get(own),
                 is_variance=is_variance,
             )
         return Predictor.of(index, keys >= 0)
@@ -132,7 +135,7 @@ class SamBuilder:
 
     def _recruitment(self, log_sd: Predictor) -> Recruitment:
         code = self.settings.numbers("stockRecruitmentModelCode", [0], 1)[0]
-        breaks, biology = self.settings.numbers("constRecBreaks", []), self.population.biology
+        breaks, biology = self.settings.breaks(), self.population.biology
         if code not in RECRUITMENT:
             raise InputError(
                 f"SAM's stockRecruitmentModelCode {code} is not available here. Give 0 (a random "
@@ -144,7 +147,7 @@ class SamBuilder:
         if code == 0:
             return found
         if code == 3:
-            blocks = np.sort(breaks).searchsorted(self.population.years)
+            blocks = breaks.searchsorted(self.population.years)
             blocks[0] = blocks[1]  # the first year's recruits have no density
             level = self._keyed("rec_pars", blocks, guess=log_r)
             return replace(found, form="blocks" if np.ptp(blocks) else "mean", level=level)
@@ -230,29 +233,13 @@ class SamBuilder:
         return keys
 
     def _total(self, fleet: Fleet, code: int) -> Source:
-        population = self.population
-        biology, by_fleet = population.biology, population.by_fleet
         if "values" in fleet.stated:
-            values = np.array(
-                [fleet.stated["values"].get(str(y), np.nan) for y in population.years]
-            )
-            source = observations.total(fleet.name, "f", values, by_fleet["catch_weight"], 0.0)
-            source = replace(source, time=fleet.stated["time"])
+            years, values = zip(*fleet.stated["values"].items(), strict=True)
+            by_year = xr.DataArray(list(values), {"year": list(map(int, years))})
+            index = treated_as(Index(fleet.name, by_year, timing=fleet.stated["time"]), code)
         else:
             index = self.stock.index(fleet.name)
-            source = observations.survey(population, index)
-            if TREATMENTS[index.kind] == code:
-                return source
-        weight = biology["stock_weight"][:, None]
-        counts, scale = {
-            0: ("spawners", weight * biology["maturity"][:, None]),
-            2: ("fishable", by_fleet["catch_weight"]),
-            4: ("catch", by_fleet["landed_share"] * by_fleet["landings_weight"]),
-            5: ("survivors", weight),
-            6: ("survivors", np.ones_like(weight)),
-            10: ("f", 0 * by_fleet["catch_weight"] + population.in_fbar / population.in_fbar.sum()),
-        }.get(max(code, 0), ("catch", by_fleet["catch_weight"]))
-        source = replace(source, counts=counts, scale=scale[:, None])  # type: ignore[arg-type]
+        source = observations.survey(self.population, index)
         return self._with_members(source, independent=True) if code in (3, 4) else source
 
     def _with_members(self, source: Source, independent: bool = False) -> Source:
@@ -361,8 +348,12 @@ class SamBuilder:
         weight, matrices = np.full(source.observed.shape, np.nan), {}
         first = (fleet.stated.get("ages") or [0])[0]
         own = np.nan_to_num(source.ages - first).astype(np.int64)
-        for kind in ("weight", "cor", "cov"):
-            for year, values in given.get(kind, {}).items():
+        of_weights, of_correlations = (
+            next((kind for kind in order if kind in given), None)
+            for order in (GIVE_WEIGHTS, GIVE_CORRELATIONS)
+        )
+        for kind in (kind for kind in given if kind in (of_weights, of_correlations)):
+            for year, values in given[kind].items():
                 at, values = int(year) - years[0], np.array(values, dtype=float, ndmin=1)
                 if not 0 <= at < len(years) or np.isnan(values).all():
                     continue
@@ -377,9 +368,11 @@ class SamBuilder:
                         f"The {kind} matrix of '{fleet.name}' in {year} is not positive definite. "
                         "Correct it."
                     )
-                if kind == "cov":
-                    weight[at] = matrix.diagonal()
-                matrices[at] = matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
+                variance = matrix.diagonal()
+                if kind == of_weights:
+                    weight[at] = variance if kind == "cov" else 1 / variance
+                if kind == of_correlations:
+                    matrices[at] = matrix / np.sqrt(np.outer(variance, variance))
         if (weight <= 0).any():
             raise InputError(
                 f"'{fleet.name}' has a weight of zero or less. Give NA, or correct it."

@@ -8,8 +8,8 @@ import numpy as np
 
 from bayesfish.assess.catch_at_age.observations import summed_ages
 from bayesfish.assess.state_space.parameters import Whole
-from bayesfish.data.formats.sam_config import Config
-from bayesfish.data.sam.configure import CATCH, SUM, SURVEY, TOTAL, entry
+from bayesfish.data.formats.sam_config import Config, typed
+from bayesfish.data.sam.configure import CATCH, FIXED, SUM, SURVEY, TIED, TOTAL, entry, treatment_of
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 
@@ -40,16 +40,16 @@ _LACKING: dict[tuple[str, ...], tuple[str, list[Any]]] = {
     ("seasonTimes",): ("seasons", [0, 1]),
     ("seasonFirstYear",): ("seasons", ["-Inf"]),
 }
+# These belong to options that are lacking here.
 _IDLE = (
     *(f"key{name}Mean" for name in ("StockWeight", "CatchWeight", "Mature", "Mortality")),
     *(f"key{name}ObsVar" for name in ("StockWeight", "CatchWeight", "Mature", "Mortality")),
-    *("keyMortalityCovariate", "hockeyStickCurve", "fbarRange"),
+    *("keyMortalityCovariate", "hockeyStickCurve"),
 )
 RECRUITMENT = {
     **{0: "random-walk", 1: "ricker", 2: "beverton-holt"},
     **{3: "mean", 61: "segmented", 62: "mean"},
 }
-TREATMENTS = {"ssb": 0, "recruits": 0, "biomass": 5, "abundance": 6}
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def refuse_lacking_options(config: Config) -> None:
         f"{' '.join(map(str, off)) or 'nothing'}, or remove the entry."
         for names, (what, off) in _LACKING.items()
         for name in names
-        if any(value is not None and value not in off for value in entry(config, name))
+        if any(typed(str(value)) not in off for value in entry(config, name) if value is not None)
     ]
     if problems:
         raise InputError(*problems)
@@ -95,30 +95,69 @@ class Settings:
 
     Attributes:
         fleets: In the order of the keys' rows. Those beyond `given` take SAM's defaults.
+        fixed, tied: By parameter, the value that it is held at, or the parameter that it equals.
+        notes: On what is given and not used.
     """
 
     def __init__(self, config: Config, stock: Stock) -> None:
         refuse_lacking_options(config)
         self.config, self.ages, self.written = config, stock.ages, Config()
-        self.fleets, self.given = _fleets(config, stock)
+        self.notes: list[str] = []
+        self.fleets, self.given = fleets_of(config, stock)
         self.written["fleetNames"] = [[fleet.name for fleet in self.fleets]]
         for name, age in (("minAge", stock.ages[0]), ("maxAge", stock.ages[-1])):
             if self.numbers(name, [age]).tolist() != [age]:
                 raise InputError(
                     f"SAM's {name} is {entry(config, name)[0]}, but the data have the ages "
                     f"{stock.ages[0]}-{stock.ages[-1]}. Give the configuration of these data, or "
-                    "cut the tables to its ages."
+                    "make the tables cover its ages, and no others."
                 )
         assert stock.fbar is not None
         self.written["fbarRange"] = [list(stock.fbar)]
-        kinds = {index.name: TREATMENTS.get(index.kind, 0) for index in stock.indices}
+        kinds = {index.name: treatment_of(index) for index in stock.indices}
         usual = [kinds.get(fleet.name, 0) if fleet.kind == TOTAL else -1 for fleet in self.fleets]
         self.treatments = self.by_fleet("keyBiomassTreat", usual, (-1, 0, 1, 2, 3, 4, 5, 6, 10))
+        self.fixed, self.tied = self._pairs(FIXED, (int, float)), self._pairs(TIED, (str,))
 
-    def unknown(self) -> list[str]:
-        """The entries that have not been read."""
-        known = {*self.written, *_IDLE, *(name for names in _LACKING for name in names)}
-        return [name for name in self.config if name not in known]
+    def _pairs(self, name: str, kinds: tuple[type, ...]) -> dict[str, Any]:
+        rows = self.config.get(name, [])
+        if any(len(row) != 2 or not isinstance(row[1], kinds) for row in rows):
+            second = "its value" if name == FIXED else "the parameter that it equals"
+            raise InputError(f"Each row of {name} needs a parameter and {second}. Correct them.")
+        if rows:
+            self.written[name] = rows
+        return dict(rows)  # type: ignore[arg-type]
+
+    def unread(self) -> list[str]:
+        """Notes on the entries that have not been read."""
+        known = {*self.written, *_IDLE, FIXED, TIED, *(n for names in _LACKING for n in names)}
+        notes = []
+        if unknown := [name for name in self.config if name not in known]:
+            notes.append(f"SAM has no entry {', '.join(unknown)}, so it is not used.")
+        if idle := [name for name in _IDLE if set(entry(self.config, name)) - {None, -1}]:
+            notes.append(f"SAM's {', '.join(idle)} is not used, as its option is off.")
+        return notes
+
+    def breaks(self) -> Whole:
+        """The last year of each block of recruits. SAM takes any number, such as 1997.5."""
+        name = "constRecBreaks"
+        given = entry(self.config, name)
+        if wrong := [value for value in given if not isinstance(value, int | float)]:
+            raise InputError(f"SAM's {name} holds {wrong[0] or 'NA'}. Give years.")
+        self.written[name] = [given] if given else []
+        return np.sort(np.floor(given)).astype(np.int64)
+
+    def _within(self, name: str, columns: int) -> list[Any]:
+        """A matrix's values, less any columns past the last age, which SAM never reads."""
+        rows = self.config.get(name, [])
+        widths = {len(row) for row in rows}
+        if len(rows) < 2 or len(widths) > 1 or max(widths) <= columns:
+            return entry(self.config, name)
+        self.notes.append(
+            f"SAM's {name} has {max(widths)} columns. As in SAM, those past the first {columns} "
+            "are not used."
+        )
+        return [value for row in rows for value in row[:columns]]
 
     def numbers(self, name: str, default: Any, length: int | None = None) -> Whole:
         values = _whole(name, entry(self.config, name) or list(default))
@@ -128,7 +167,7 @@ class Settings:
         return values
 
     def table(self, name: str, columns: int) -> Whole:
-        values = self.numbers(name, [])
+        values = _whole(name, self._within(name, columns))
         if len(values) % columns:
             raise InputError(f"SAM's {name} needs {columns} values in each row. Correct its rows.")
         self.written[name] = values.reshape(-1, columns).tolist()
@@ -143,6 +182,11 @@ class Settings:
             given = given + default[1:count] if lone else given * count
         if given and not count <= len(given) <= len(self.fleets):
             raise InputError(f"SAM's {name} has {len(given)} values, but needs {count}.")
+        if len(given) > len(default):
+            self.notes.append(
+                f"SAM's {name} has {len(given)} values. Those past the first {len(default)} are "
+                "not used."
+            )
         values = [usual if v is None else v for v, usual in zip(given, default, strict=False)]
         if wrong := [value for value in values if value not in allowed]:
             known = ", ".join(str(value) for value in allowed if value is not None)
@@ -152,7 +196,8 @@ class Settings:
 
     def keys(self, name: str, default: Callable[[Fleet], Any], columns: int = 0) -> Whole:
         """By fleet and age. `default` numbers a fleet's own ages from 0, or gives None."""
-        columns, values = columns or len(self.ages), _whole(name, entry(self.config, name))
+        columns = columns or len(self.ages)
+        values = _whole(name, self._within(name, columns))
         if len(values) not in (0, self.given * columns):
             rows = self.config[name]
             raise InputError(
@@ -171,12 +216,13 @@ class Settings:
 
 
 def _whole(name: str, values: list[Any]) -> Whole:
-    if wrong := [v for v in values if v is not None and (isinstance(v, str) or v != int(v))]:
+    if wrong := [v for v in values if v is not None and (isinstance(v, str) or v % 1 != 0)]:
         raise InputError(f"SAM's {name} holds {wrong[0]!r}. Give whole numbers, or NA.")
     return np.array([-1 if value is None else value for value in values], dtype=np.int64)
 
 
-def _fleets(config: Config, stock: Stock) -> tuple[list[Fleet], int]:
+def fleets_of(config: Config, stock: Stock) -> tuple[list[Fleet], int]:
+    """In the order of the keys' rows; and how many of them the configuration covers."""
     stated = {fleet["name"]: fleet for fleet in stock.settings.get("sam_fleets", [])}
     own: dict[str, Fleet] = {}
 
@@ -197,7 +243,8 @@ def _fleets(config: Config, stock: Stock) -> tuple[list[Fleet], int]:
     for index in stock.indices:
         ages = index.values["age"].values - stock.ages[0] if index.has_ages else [0]
         add(index.name, SURVEY if index.has_ages else TOTAL, ages)
-    for name in (name for name, fleet in stated.items() if "values" in fleet):
+    # Files of formats 1 and 2 hold a total that depends on F here, and not as an index.
+    for name in (name for name, fleet in stated.items() if fleet.get("values")):
         add(name, TOTAL, [0])
     for name in fleets["sum"].values if fleets is not None and "sum" in fleets.dims else ():
         add(str(name), SUM, np.arange(len(stock.ages)))

@@ -21,7 +21,7 @@ from bayesfish.data.quantities import (
     quantity_within,
     result_within,
 )
-from bayesfish.data.sam.attributes import read_attributes
+from bayesfish.data.sam.attributes import OF_ERRORS, read_attributes
 from bayesfish.data.sam.configure import CATCH, SUM, SURVEY, TOTAL
 from bayesfish.data.sam.names import of_one_stock, sam_name
 from bayesfish.data.source import Source
@@ -39,6 +39,8 @@ CODES = {
 }
 _RESULTS = {12: "f", 13: "numbers", 27: "f", 28: "numbers"}
 _TITLE_LINES = 6
+# A kind that depends on F counts only as our writer puts it, as any remark may name the catch.
+_KIND_OF_TOTAL = r"#.*\b(biomass|ssb|abundance|recruits)\b|# (fishable|catch|landings|fbar)(?:,|$)"
 
 
 def recognises(source: Source) -> bool:
@@ -250,9 +252,10 @@ def _read_quantity(source: Source) -> Parts:
     array = xr.DataArray(values, coords=coords, dims=tuple(coords))
     quantity = Quantity(array, unit_in(_title(source)), places)
     fleet = named.fleet if not stated and (named := sam_name(source.path)) else ""
+    known = (*OF_ERRORS, "sumof") if name == "catch_numbers" else ()
+    lines = list(enumerate(source.lines, 1))
+    attributes = _attributes(parts, lines, years, len(coords.get("age", ".")), known)
     if name == "catch_numbers":
-        lines = list(enumerate(source.lines, 1))
-        attributes = _attributes(parts, lines, years, len(coords["age"]))
         members = attributes.pop("sumof", None)
         is_sum = members is not None or fleet.lower() in ("sum", "total")
         kind = SUM if is_sum else CATCH
@@ -281,10 +284,14 @@ def _read_result(source: Source, code: int) -> Parts:
 
 
 def _attributes(
-    parts: Parts, lines: list[tuple[int, str]], years: np.ndarray, width: int
+    parts: Parts,
+    lines: list[tuple[int, str]],
+    years: np.ndarray,
+    width: int,
+    known: tuple[str, ...],
 ) -> dict[str, Any]:
-    attributes, notes = read_attributes(lines, parts.label, years, width)
-    parts.notes += notes
+    attributes, warnings = read_attributes(lines, parts.label, years, width, known)
+    parts.warnings += warnings
     if used := ", ".join(sorted(attributes.keys() - {"sumof"})):
         parts.notes.append(f"{parts.label}: only the model `sam` uses its attributes ({used}).")
     return attributes
@@ -346,8 +353,8 @@ def _add_fleet(source: Source, parts: Parts, numbers: Numbers, lines: list[Line]
     settings: dict[str, Any] = {"timing": timing.leading_numbers()[2:]}
     if age_line.leading_numbers()[0] >= 0:
         coords["age"] = _labels(source, age_line, "age", MAX_AGES)
-    elif kind := re.search(r"#.*\b(biomass|ssb|abundance|recruits)\b", remarks):
-        settings["kind"] = kind[1]
+    elif kind := re.search(_KIND_OF_TOTAL, remarks):
+        settings["kind"] = kind[1] or kind[2]
     else:
         settings["kind"] = "ssb"
         parts.unsure_totals.append(name)
@@ -360,7 +367,7 @@ def _add_fleet(source: Source, parts: Parts, numbers: Numbers, lines: list[Line]
     effort = np.where(table[:, :1] > 0, table[:, :1], np.nan)
     values = (table[:, 1:] / effort).reshape([len(labels) for labels in coords.values()])
     own = list(enumerate(source.lines, 1))[lines[0].number : end - 1]
-    attributes = _attributes(parts, own, coords["year"], width - 1)
+    attributes = _attributes(parts, own, coords["year"], width - 1, OF_ERRORS)
     parts.declared.append(_declared(name, SURVEY if "age" in coords else TOTAL, coords, attributes))
     parts.add_index(name, xr.DataArray(values, coords=coords, dims=tuple(coords)), **settings)
 

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from bayesfish._checks import gather
-from bayesfish.data.formats import table
+from bayesfish._checks import gather, within
+from bayesfish.data.formats import sam_config, table
 from bayesfish.data.parts import Parts
 from bayesfish.data.r import flr, sam_fit
 from bayesfish.data.r.parse import damaged, is_r_file, parse
@@ -13,7 +13,7 @@ from bayesfish.data.r.value import RValue
 from bayesfish.data.source import Source
 from bayesfish.errors import InputError, suggest
 
-DESCRIPTION = "an R file with FLR objects or a fit of SAM"
+DESCRIPTION = "an R file with FLR objects, or a fit or configuration of SAM"
 _DEEPEST_LIST = 8
 recognises = is_r_file
 
@@ -62,13 +62,15 @@ def _read(source: Source, found: list[_Found]) -> list[Parts]:
     fits = [one for one in found if flr.is_assessment(one.value) and source.role is None]
     if source.role in ("indices", "errors"):
         stocks = [] if indices else [one for one in stocks if sam_fit.is_fit(one.value)]
+    configs = [one for one in found if sam_config.is_config(one.value) and source.role is None]
     if not stocks and not indices and not fits:
         if frames := [
             (one.name, one.value.frame()) for one in found if one.value.is_a("data.frame")
         ]:
             return table.read_frames(source, frames)
         wanted = "FLIndex or FLIndices" if source.role == "indices" else "FLStock or FLIndex"
-        raise InputError(f"{source.label}: it holds no {wanted}. Save one in it from R.")
+        if not configs:
+            raise InputError(f"{source.label}: it holds no {wanted}. Save one in it from R.")
     unused = [one for one in found if not _is_stock(one.value) and one not in indices]
     parts = Parts(source.label)
     chosen = _chosen(source, stocks)
@@ -81,6 +83,11 @@ def _read(source: Source, found: list[_Found]) -> list[Parts]:
     if fits and not parts.results:
         used = _add_fit(parts, fits, chosen, stocks, source.wanted)
         unused = [one for one in unused if one is not used]
+    configs = _belonging(configs, chosen, stocks, source.wanted)
+    if len(configs) == 1 and "settings" not in parts.facts:
+        with within(source.label):
+            parts.facts |= sam_config.facts_of(sam_config.config_of(configs[0].value))
+        unused.remove(configs[0])
     names = [source.called] if source.called and len(indices) == 1 else _distinct(indices)
     gather(
         lambda pair: flr.add_index(parts, pair[0], pair[1].value), zip(names, indices, strict=True)
@@ -132,7 +139,7 @@ def _is_stock(value: RValue) -> bool:
 def _objects(value: RValue, path: tuple[str, ...], name: str) -> Iterator[_Found]:
     """Each object, through workspaces and lists such as FLIndices."""
     is_plain = _is_stock(value) or value.is_a("data.frame") or len(path) >= _DEEPEST_LIST
-    if is_plain or not value.items:
+    if is_plain or sam_config.is_config(value) or not value.items:
         yield _Found(value, path, name)
         return
     inner: list[_Found] = []
@@ -144,7 +151,8 @@ def _objects(value: RValue, path: tuple[str, ...], name: str) -> Iterator[_Found
     useful = (
         _is_stock(o.value) or flr.is_index(o.value) or o.value.is_a("data.frame") for o in inner
     )
-    yield from inner if any(useful) or not path else [_Found(value, path, name)]
+    has_config = any(sam_config.is_config(one.value) for one in inner)
+    yield from inner if any(useful) or has_config or not path else [_Found(value, path, name)]
 
 
 def _distinct(found: list[_Found]) -> list[str]:

@@ -1,4 +1,4 @@
-"""SAM's configuration, as its `saveConf` writes it to model.cfg or conf.cfg."""
+"""SAM's configuration, as its `saveConf` writes it to model.cfg, or as a list in R."""
 
 import math
 import os
@@ -9,6 +9,8 @@ from typing import Any
 from bayesfish._checks import within
 from bayesfish.data.labels import age_range
 from bayesfish.data.parts import Parts
+from bayesfish.data.r.parse import is_r_file, parse
+from bayesfish.data.r.value import RValue
 from bayesfish.data.sam.configure import entry
 from bayesfish.data.source import Source
 from bayesfish.errors import InputError
@@ -16,6 +18,10 @@ from bayesfish.errors import InputError
 DESCRIPTION = "SAM's model.cfg"
 Config = dict[str, list[list[Any]]]
 _USUAL_NAMES = ("model.cfg", "conf.cfg")
+_OWN_ENTRIES = (
+    *("keyLogFsta", "keyLogFpar", "keyVarObs", "keyVarF", "keyVarLogN", "corFlag", "fbarRange"),
+    *("obsCorStruct", "stockRecruitmentModelCode"),
+)
 _ENTRY = re.compile(r"^[ \t]*\$(minAge|maxAge|keyLogFsta|keyVarObs|fbarRange)\b", re.MULTILINE)
 
 
@@ -40,7 +46,41 @@ def read(source: Source) -> list[Parts]:
 
 def read_config(path: str | os.PathLike[str]) -> Config:
     """Each entry's rows, by its name. A value is a number, a word, or None for NA."""
-    return _entries(Source(Path(path)))
+    source = Source(Path(path))
+    if not is_r_file(source):
+        return _entries(source)
+    whole = parse(source)
+    objects = [whole, *(value for _, value in whole.items)]
+    found = [own for value in objects if is_config(own := value["conf"] or value)]
+    configs = [config_of(value) for value in found]
+    if not configs or any(config != configs[0] for config in configs):
+        raise InputError(
+            f"{source.label}: it holds {len(configs)} configurations of SAM. Save just one in it, "
+            "or give a file from SAM's saveConf."
+        )
+    return configs[0]
+
+
+def is_config(value: RValue) -> bool:
+    """Whether an R object is a list such as SAM's `defcon` gives, or a part of one."""
+    is_list = not (value.is_workspace or value.is_a("data.frame"))
+    if not (is_list and any(name in _OWN_ENTRIES for name, _ in value.items)):
+        return False
+    holds_object = (
+        item.items or (item.attribute("class") and not item.is_a("factor"))
+        for _, item in value.items
+    )
+    return not any(holds_object)
+
+
+def config_of(value: RValue) -> Config:
+    """An R list's entries, as model.cfg would have them."""
+    config = {}
+    for name, item in value.items:
+        cells = [typed(text or "NA") for text in item.texts()]
+        height = int(item.attribute("dim").numbers()[0]) if item.attribute("dim") else 1
+        config[name] = [cells[row::height] for row in range(height)] if cells else []
+    return config
 
 
 def facts_of(config: Config) -> dict[str, Any]:
@@ -80,5 +120,5 @@ def typed(cell: str) -> Any:
     except ValueError:
         return None if cell in ("NA", "<NA>") else cell
     if not math.isfinite(number):
-        return None if math.isnan(number) else cell
+        return None if math.isnan(number) else "Inf" if number > 0 else "-Inf"
     return int(number) if number.is_integer() else number

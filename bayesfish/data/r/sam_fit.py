@@ -1,13 +1,13 @@
 """A fit that SAM saved: its data, its configuration, and its states with their uncertainty."""
 
-from collections import Counter
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesfish.data.formats.sam_config import facts_of, typed
+from bayesfish.data.formats.sam_config import config_of, facts_of
 from bayesfish.data.parts import Parts, Quantity, labelled
+from bayesfish.data.r.sam_map import mapped_parameters, unused_in_refit
 from bayesfish.data.r.value import RValue
 from bayesfish.data.sam.attributes import plain
 from bayesfish.data.sam.configure import CATCH, SUM, SURVEY, TOTAL
@@ -37,7 +37,7 @@ def add_fit(parts: Parts, fit: RValue) -> None:
     data = fit["data"]
     if not (data["aux"] and fit["conf"] and fit["pl"]["logN"]):
         raise InputError(f"{parts.label}: this fit of SAM lacks its data. Save the whole fit.")
-    config = {name: _rows(value) for name, value in fit["conf"].items}
+    config = config_of(fit["conf"]) | mapped_parameters(fit)
     parts.facts |= facts_of(config)
     ages = np.arange(config["minAge"][0][0], config["maxAge"][0][0] + 1)
     types = data["fleetTypes"].numbers().astype(int)
@@ -50,21 +50,15 @@ def add_fit(parts: Parts, fit: RValue) -> None:
         for number, own in enumerate(parts.fleets.values() or [parts.quantities]):
             own[quantity] = Quantity(_table(parts, fit, *where, ages, number))
     _add_states(parts, fit, ages, int((types == CATCH).sum()))
-    estimated = Counter(fit["opt"]["par"].attribute("names").texts())
-    if held := [
-        name for name, count in estimated.items() if fit["pl"][name].numbers().size > count
-    ]:
-        parts.warnings.append(
-            f"{parts.label}: some of {', '.join(held)} were fixed or tied in this fit, which its "
-            "configuration does not record. A refit estimates them all, unless `fixed` holds them."
+    if unused := unused_in_refit(fit):
+        parts.warnings.append(f"{parts.label}: a refit does not use {'; '.join(unused)}.")
+    if fit["opt"]["convergence"].numbers().any():
+        parts.warnings.append(f"{parts.label}: SAM's optimiser did not converge in this fit.")
+    if weighted := [fleet["name"] for fleet in parts.declared if fleet["attributes"]]:
+        parts.notes.append(
+            f"{parts.label}: only the model `sam` uses the weights and correlations that are given "
+            f"for {', '.join(weighted)}."
         )
-
-
-def _rows(value: RValue) -> list[list[Any]]:
-    """An entry of the configuration, as model.cfg would have it."""
-    cells = [typed(text or "NA") for text in value.texts()]
-    height = int(value.attribute("dim").numbers()[0]) if value.attribute("dim") else 1
-    return [cells[row::height] for row in range(height)] if cells else []
 
 
 def _fleet_names(data: RValue, types: np.ndarray) -> list[str]:

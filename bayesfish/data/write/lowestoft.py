@@ -15,6 +15,7 @@ import xarray as xr
 from bayesfish.data.formats.lowestoft import CODES
 from bayesfish.data.index import Index
 from bayesfish.data.labels import spans
+from bayesfish.data.sam.configure import entry, treatment_of
 from bayesfish.data.stock import Stock
 from bayesfish.data.write.tables import write_text
 from bayesfish.errors import BayesfishWarning, InputError
@@ -30,7 +31,6 @@ _FILES = {
 _CODES = {name: code for code, name in CODES.items()}
 _OF_CATCH = ("catch_numbers", "catch_weight", "landings_weight", "discards_weight", "landed_share")
 _OF_STOCK = ("stock_weight", "natural_mortality", "maturity", "m_before_spawning")
-_BIOMASS_TREAT = {"ssb": 0, "biomass": 5, "abundance": 6}
 _LETTERS = str.maketrans({"Ø": "O", "ø": "o", "Æ": "AE", "æ": "ae", "ß": "ss", "Ł": "L", "ł": "l"})
 _READ_IN_R = """\
 # Run this in its own folder. Lowestoft files hold neither the Fbar ages nor the plus group.
@@ -172,18 +172,16 @@ def _own_config(stock: Stock, fleets: int, sums: int) -> dict[str, Any]:
     assert stock.fbar is not None
     declared = stock.settings.get("sam_fleets", [])
     surveys = [fleet["name"] for fleet in declared if fleet["type"] in (2, 3)]
-    is_same = surveys == [index.name for index in stock.indices]
-    own = (
-        stock.settings.get("sam", {})
-        if is_same and len(declared) == fleets + len(surveys) + sums
-        else {}
-    )
+    config, names = stock.settings.get("sam", {}), [index.name for index in stock.indices]
+    is_same = surveys == names and len(declared) == fleets + len(surveys) + sums
+    own = config if is_same or entry(config, "fleetNames")[fleets:] == names else {}
+    own = {name: rows for name, rows in own.items() if name != "fleetNames"}
     plus = [
         stock.plus_group if i.has_ages and i.values["age"][-1] == stock.ages[-1] else i.plus_group
         for i in stock.indices
     ]
     flags = [stock.plus_group] * fleets + plus + [stock.plus_group] * sums
-    treats = [_BIOMASS_TREAT.get(index.kind, -1) for index in stock.indices]
+    treats = [-1 if i.kind in ("numbers", "recruits") else treatment_of(i) for i in stock.indices]
     return {
         **own,
         **{"minAge": [[stock.ages[0]]], "maxAge": [[stock.ages[-1]]]},
