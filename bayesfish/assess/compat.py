@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 
 from bayesfish._types import Array
-from bayesfish.assess.inference.nutpie_link import import_nutpie
 
 
 @cache
 def _arviz() -> Any:
-    import_nutpie()  # which imports ArviZ without its announcement
-    import arviz
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz
 
     return arviz
 

@@ -2,12 +2,13 @@
 
 import os
 import tomllib
+import warnings
 from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bayesfish.errors import InputError, suggest
+from bayesfish.errors import BayesfishWarning, InputError, suggest
 
 if TYPE_CHECKING:
     from bayesfish.assess.model import Model
@@ -39,10 +40,21 @@ def model(use: str | os.PathLike[str], /, **overrides: Any) -> "Model":
         table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (OSError, UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
         raise InputError(f"{path}: {error}. A model file is TOML, saved as UTF-8.") from None
+    if isinstance(config := table.get("config"), str) and "config" not in overrides:
+        table["config"] = beside(path.parent / config.replace("\\", "/"), config)
     for key, value in overrides.items():
         both = key in _MERGED and isinstance(value, Mapping) and isinstance(table.get(key), dict)
         table[key] = {**table[key], **value} if both else value
     return from_table(table)
+
+
+def beside(path: Path, written: str) -> Path:
+    """The file beside the one that names it; or, with a warning, one in the working folder."""
+    if path.exists() or not Path(written).is_file():
+        return path
+    text = f"There is no {path}, so {Path(written).absolute()} is read. Move it there."
+    warnings.warn(text, BayesfishWarning, stacklevel=2)
+    return Path(written)
 
 
 def from_table(table: Mapping[str, Any]) -> "Model":

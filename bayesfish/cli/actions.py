@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from bayesfish.cli.terminal import DONE, NOT_CONVERGED, progress_bars, remark, s
 from bayesfish.data.write import write_text
 from bayesfish.errors import BayesfishWarning, InputError
 from bayesfish.study.request import Request, open_request
-from bayesfish.study.settings import DiagnosticsTable
+from bayesfish.study.settings import DiagnosticsTable, Study
 from bayesfish.study.template import study_text
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def check(paths: Sequence[Path], changes: Mapping[str, Any], out: Path | None) -
             from bayesfish.study.plan import make_plan
 
             plan = make_plan(request)
-            stock = plan.assessment.stock if plan.assessment else None
+            stock = getattr(plan.assessment or plan.sheet, "stock", None)
         else:
             stock = request.read()
     doubts = list(dict.fromkeys(str(w.message) for w in caught if w.category is BayesfishWarning))
@@ -52,7 +53,9 @@ def check(paths: Sequence[Path], changes: Mapping[str, Any], out: Path | None) -
         say(printing.describe_stock(stock, doubts))
     if plan is not None:
         say(printing.describe_plan(plan))
-    if out is not None and stock is not None:
+    if out is not None and stock is None:
+        remark("Note", "--out is not used, as the study has no data to draw.")
+    elif out is not None and stock is not None:
         from bayesfish.report.document import report, save_data_plots
 
         save_data_plots(stock, out)
@@ -108,20 +111,22 @@ def work(
         }
     if command == "mse" and request.study.mse is None:
         raise InputError("No procedure is named. Give a study with [mse], or --procedure ices-xsa.")
-    request = Request(request.study.replace(**steps), request.folder, request.label)
+    notes = _left_out(command, request.study)
+    request = replace(request, study=request.study.replace(**steps), notes=notes)
 
-    from bayesfish.study.assessment import load_fit
-    from bayesfish.study.folder import Folder, finished_verdict, last_identity
+    from bayesfish.study.folder import Folder, finished_verdict, last_identity, locked
     from bayesfish.study.plan import make_plan
     from bayesfish.study.run import execute
 
-    plan = make_plan(request, load_fit(saved) if saved else None)
+    plan = make_plan(request, saved)
     extends = saved is not None and saved.resolve() == (out / "fit.nc").resolve()
     if extends and request.study.data and not force:
         # The fit in `out` may be the one that this same command made the last time.
         with suppress(InputError):
             if (whole := make_plan(request)).identity() == last_identity(out):
                 plan, saved, extends = whole, None, False
+    for note in plan.notes:
+        remark("Note", note)
     identity = plan.identity()
     if not force and (converged := finished_verdict(out, identity)) is not None:
         return _up_to_date(out, converged)
@@ -130,12 +135,22 @@ def work(
     elif plan.assessment:
         for note in plan.assessment.stock.notes:
             remark("Note", note)
-    folder = Folder(out, identity, force, extends)
-    if folder.resumed:
-        say(f"Going on from what this run had saved in {out}.", error=True)
-    with progress_bars() as progress:
-        result = execute(plan, folder, progress, began)
+    with locked(out):
+        folder = Folder(out, identity, force, extends)
+        if folder.resumed:
+            say(f"Going on from what this run had saved in {out}.", error=True)
+        with progress_bars() as progress:
+            result = execute(plan, folder, progress, began)
     return _conclude(result)
+
+
+def _left_out(command: str, study: Study) -> tuple[str, ...]:
+    """A note on the study's tables that this command does not run."""
+    tables = [f"[{name}]" for name in _SKIPPED[command] if getattr(study, name) is not None]
+    if not tables:
+        return ()
+    listed = f"{', '.join(tables)} {'are' if tables[1:] else 'is'}"
+    return (f"{listed} not used by `bayesfish {command}`. `bayesfish run` does the whole study.",)
 
 
 def _study_and_fit(
@@ -162,7 +177,11 @@ def _study_and_fit(
 
 
 def _up_to_date(out: Path, converged: bool) -> int:
+    from bayesfish.study.folder import saved_doubts
+
     say(f"The results in {out} are up to date. Add --force to work them out again.")
+    if doubts := saved_doubts(out):
+        say(printing.describe_doubts(doubts))
     if not converged:
         say("NOT CONVERGED: do not rely on them. The report says why.")
     return DONE if converged else NOT_CONVERGED

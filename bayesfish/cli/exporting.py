@@ -9,21 +9,33 @@ import xarray as xr
 
 from bayesfish._load import load
 from bayesfish.cli.actions import request_for
-from bayesfish.cli.terminal import DONE, say
+from bayesfish.cli.terminal import DONE, remark, say
 from bayesfish.data.quantities import words
 from bayesfish.data.write import write_flr, write_lowestoft
 from bayesfish.errors import InputError
+from bayesfish.study.folder import locked
 
 
 def export(
-    paths: Sequence[Path], changes: Mapping[str, Any], out: Path, most: int, force: bool
+    paths: Sequence[Path], changes: Mapping[str, Any], out: Path, most: int | None, force: bool
 ) -> int:
     paths = [path / "fit.nc" if (path / "fit.nc").is_file() else path for path in paths]
     if len(paths) == 1 and paths[0].suffix.lower() == ".nc":
         result = load(paths[0])
-        stock, draws = getattr(result, "stock", None), _draws(result, most)
+        stock, draws = getattr(result, "stock", None), _draws(result, most or 1000)
+        if changes:
+            flags = ", ".join(f"--{key.replace('_', '-')}" for key in changes["data"])
+            remark("Note", f"{flags}: not used, as a saved result has its own data.")
     else:
         stock, draws = request_for(paths, changes).read(), {}
+        if most:
+            remark("Note", "--draws is not used, as data have no draws. Give a saved result.")
+    with locked(out):
+        _write(stock, draws, out, force)
+    return DONE
+
+
+def _write(stock: Any, draws: Mapping[str, xr.Dataset], out: Path, force: bool) -> None:
     targets = [out / "flr"] * bool(draws)
     if stock is not None and (stock.has_ages or not draws):
         targets.append(out / "lowestoft")
@@ -34,7 +46,6 @@ def export(
     for inner, dataset in draws.items():
         names = ", ".join(path.name for path in write_flr(dataset, out / "flr" / inner))
         say(f"Wrote draws, for FLR's as.FLQuant, in {out / 'flr' / inner}: {names}")
-    return DONE
 
 
 def _draws(result: Any, most: int) -> dict[str, xr.Dataset]:

@@ -262,7 +262,10 @@ def export(
         typer.Argument(metavar="FIT_STUDY_OR_DATA...", help="A saved result, a study, or data."),
     ] = None,
     out: Out = Path("export"),
-    draws: Annotated[int, typer.Option(metavar="N", min=1, help="The most draws to write.")] = 1000,
+    draws: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, help="The most draws to write; 1,000 by default."),
+    ] = None,
     force: Force = False,
     *,
     data: dict[str, Any],

@@ -93,7 +93,7 @@ def describe_plan(plan: "Plan") -> str:
         names = ", ".join(entry.name for entry in plan.strategy.entries)
         rows.append(("MSE", f"{table.iterations:,} iterations of {table.years} years: {names}"))
         rows.append(("Tested on", f"{', '.join(worlds.cases)}; stocks: {', '.join(worlds.names)}"))
-    return _aligned(rows)
+    return _aligned(rows + [("Note", note) for note in plan.notes])
 
 
 def describe_result(result: "StudyResult") -> str:
@@ -121,12 +121,21 @@ def describe_result(result: "StudyResult") -> str:
         wide = table.pivot_table("value", keys, "statistic", sort=False, observed=True)
         blocks.append(_table("Performance over all years", wide.reset_index()))
         blocks += [f"Warning: {text}" for text in found["mse"].warnings]
+    if result.summary["doubts"]:
+        blocks.append(describe_doubts(result.summary["doubts"]))
     if not result.converged:
         names = ", ".join(result.summary["unconverged"])
         blocks.append(f"NOT CONVERGED: {names}. The results are written, but do not rely on them.")
     pages = [f"Advice: {result.folder / 'advice.html'}"] * ("advice" in found)
     pages += [f"Report: {result.folder / 'report.html'}"] * bool(result.fit or "mse" in found)
     return "\n\n".join([*blocks, "\n".join(pages)])
+
+
+def describe_doubts(doubts: Sequence[str]) -> str:
+    """The failed checks of sense, between rules, so that they stand out from the tables."""
+    heading = "IN DOUBT: these results fail a check of sense. Do not use them as they are."
+    rule = "!" * len(heading)
+    return "\n".join([rule, heading, *(f"  - {doubt}" for doubt in doubts), rule])
 
 
 def _table(title: str, table: pd.DataFrame) -> str:

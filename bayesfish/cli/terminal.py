@@ -1,6 +1,7 @@
 """Messages, progress bars and the exit status. Results go to stdout, and the rest to stderr."""
 
 import functools
+import logging
 import os
 import re
 import sys
@@ -16,6 +17,7 @@ from bayesfish.errors import BayesfishWarning, InputError
 DONE, FAULT, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
 # A name from a data file must not be able to steer the terminal.
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_OF_CHANGES = (FutureWarning, DeprecationWarning, PendingDeprecationWarning)
 _remarked: set[str] = set()
 
 
@@ -74,11 +76,13 @@ def _explain(failure: BaseException) -> int:
 
 @contextmanager
 def _plain_warnings() -> Iterator[None]:
-    """Each warning once, as a line of text."""
+    """Each warning once, as a line of text. What libraries tell programmers is left out."""
+    logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)  # on building its cache
     _remarked.clear()
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        remark("Warning", str(message))
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if not issubclass(category, _OF_CHANGES) or os.environ.get("BAYESFISH_DEBUG"):
+            remark("Warning", str(message))
 
     with warnings.catch_warnings():
         warnings.showwarning = show

@@ -77,6 +77,12 @@ class Examination:
         return "\n".join(lines)
 
 
+def short_names(checks: Iterable[str]) -> tuple[str, ...]:
+    """The checks by their names in `CHECKS`."""
+    names = (checks,) if isinstance(checks, str) else checks
+    return tuple("leave_out" if name == "leave_out_indices" else name for name in names)
+
+
 def examine(
     fit: Fit,
     *,
@@ -99,12 +105,13 @@ def examine(
         starts: The jittered starts of a maximum likelihood fit.
         long_lived: Chooses the limits of Mohn's rho.
         checks: Only these, of "convergence", "priors", "residuals", "predictive", "loo",
-            "retrospective", "hindcast", "leave_out", "jitter" and "self_test".
+            "retrospective", "hindcast", "leave_out", "jitter" and "self_test". "leave_out_indices",
+            the name of its function, stands for "leave_out".
         refits: False leaves out all that refits the model: the last five, and wider priors.
         progress: Called with a label, the work done and the work in all.
     """
     require_fit(fit, "An examination")
-    wanted = CHECKS if checks is None else (checks,) if isinstance(checks, str) else tuple(checks)
+    wanted = CHECKS if checks is None else short_names(checks)
     if unknown := [name for name in wanted if name not in CHECKS]:
         raise InputError(*(f"There is no check '{n}'. {suggest(n, CHECKS)}" for n in unknown))
     require_count("peels", peels)

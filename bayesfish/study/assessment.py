@@ -3,12 +3,10 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from threadpoolctl import threadpool_limits
 
-from bayesfish._load import load
 from bayesfish.assess import library
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.chains import Progress
@@ -131,11 +129,7 @@ def plan_assessment(
 ) -> Assessment:
     """`table` is a [model] table. Without `use`, it changes `base` or the default model."""
     with request.at(f"{place}model"):
-        settings = dict(table)
-        if isinstance(settings.get("covariates"), str):
-            data = request.study.data
-            reading = (data.decimal, data.encoding) if data else ()
-            settings["covariates"] = read_covariates(request.path(settings["covariates"]), *reading)
+        settings = with_files(request, table)
         advising = request.study.advises and not (settings.keys() - {"ssb_sd"} or options.method)
         use = settings.pop("use", None if base else _default_for(stock, settings, advising))
         if base is not None and use is None:
@@ -160,14 +154,20 @@ def _default_for(stock: Stock, settings: Table, advising: bool) -> str:
     return default_model(stock, advising)
 
 
-def load_fit(path: Path) -> Fit:
-    fit = load(path)
-    if not isinstance(fit, Fit):
-        raise InputError(f"{path}: this is not a saved fit. Give the fit.nc of an earlier run.")
-    return fit
+def with_files(request: Request, table: Table) -> Table:
+    """A model's settings, with the files that they name found from the study's folder."""
+    settings = dict(table)
+    if isinstance(settings.get("covariates"), str):
+        data = request.study.data
+        reading = (data.decimal, data.encoding) if data else ()
+        settings["covariates"] = read_covariates(request.path(settings["covariates"]), *reading)
+    if isinstance(written := settings.get("config"), str):
+        settings["config"] = library.beside(request.path(written), written)
+    return settings
 
 
 def located_model(request: Request, use: str) -> str:
     """The name of a ready-made model as it is, and a path from the study's folder."""
-    is_path = use not in library.ready_made() and ("." in use or "/" in use)
-    return str(request.path(use)) if is_path else use
+    path = request.path(use)
+    is_path = use not in library.ready_made() and ("." in use or "/" in use or path.is_file())
+    return str(path) if is_path else use

@@ -7,7 +7,7 @@ from pathlib import Path
 from bayesfish.assess.inference.chains import Progress
 from bayesfish.data.simulate import simulate_stock
 from bayesfish.data.write import write_lowestoft
-from bayesfish.study.folder import Folder, finished_verdict
+from bayesfish.study.folder import Folder, finished_verdict, locked
 from bayesfish.study.plan import make_plan
 from bayesfish.study.request import Request
 from bayesfish.study.run import StudyResult, execute
@@ -64,7 +64,8 @@ def run_demo(out: Path, seed: int, force: bool, progress: Progress | None) -> St
     identity = plan.identity()
     if not force and (converged := finished_verdict(out, identity)) is not None:
         return converged
-    folder = Folder(out, identity, force)
-    write_lowestoft(simulation.stock, out / "demo-data")
-    folder.save("demo.toml", text)
-    return execute(plan, folder, progress, began, truth=simulation)
+    with locked(out):
+        folder = Folder(out, identity, force)
+        write_lowestoft(simulation.stock, out / "demo-data")
+        folder.save("demo.toml", text)
+        return execute(plan, folder, progress, began, truth=simulation)

@@ -100,6 +100,7 @@ class Diagnostics:
             return fit
         ensemble = diagnose.ensemble({_BASE: fit, **others}, weights=table.ensemble, seed=work.seed)
         work.folder.save("fits/ensemble.nc", ensemble)
+        work.found["ensemble"] = ensemble
         work.shown.append({"ensemble": ensemble})
         return ensemble
 

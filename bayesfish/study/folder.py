@@ -4,16 +4,19 @@ import hashlib
 import json
 import math
 import shutil
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from filelock import FileLock, Timeout
 
 from bayesfish._storage import FORMAT_VERSION, cure
 from bayesfish.data.write import write_csv, write_text
-from bayesfish.errors import InputError
+from bayesfish.errors import BayesfishWarning, InputError
 
 RESULTS = (
     *("fit.nc", "mse.nc", "summary.json", "report.html"),
@@ -21,6 +24,36 @@ RESULTS = (
 )
 _RECORD = ".bayesfish-run.json"
 _CHUNKS = ".bayesfish-chunks"
+_LOCK = ".bayesfish-lock"
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Keep other runs out of a folder.
+
+    The lock is the operating system's, so it ends with the process, however that ends. Its empty
+    file may stay, and holds nobody back.
+    """
+    lock = FileLock(path / _LOCK, timeout=0)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"{path}: another run is writing there. Wait for it to end, or choose another folder "
+            "with --out."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"{path}: could not be written ({error.strerror or error}). {cure(error, False)}"
+        ) from None
+    except NotImplementedError:
+        text = f"{path}: its file system has no locks. Start no other run into it meanwhile."
+        warnings.warn(text, BayesfishWarning, stacklevel=3)
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 class Folder:
@@ -135,6 +168,11 @@ def finished_verdict(path: Path, identity: str) -> bool | None:
     return bool(record.get("converged"))
 
 
+def saved_doubts(path: Path) -> list[str]:
+    """Those of the finished run in this folder."""
+    return json.loads((path / "summary.json").read_text(encoding="utf-8")).get("doubts", [])
+
+
 def _changed(path: Path, record: Mapping[str, Any]) -> list[str]:
     """The files of a finished run that are gone, or are not as it wrote them."""
     digests = record.get("digests", {})
@@ -152,7 +190,7 @@ def digest(parts: Iterable[Any]) -> str:
     """One text that changes if any of the arrays or plain values does."""
     total = hashlib.sha256()
     for part in parts:
-        is_array = isinstance(part, np.ndarray)
+        is_array = isinstance(part, np.ndarray) and part.dtype != object
         total.update(
             part.tobytes() if is_array else json.dumps(_plain(part), sort_keys=True).encode()
         )

@@ -1,19 +1,21 @@
 """A study with everything read and checked, so that the work will not stop for a slip."""
 
-import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayesfish._checks import together
 from bayesfish._fingerprint import release
 from bayesfish.assess.fit import Fit
 from bayesfish.data.stock import Stock
-from bayesfish.errors import BayesfishWarning, InputError
+from bayesfish.errors import InputError
 from bayesfish.study.assessment import Assessment, plan_assessment
 from bayesfish.study.folder import digest
 from bayesfish.study.request import Request
+from bayesfish.study.saved import load_fit, require_same
 from bayesfish.study.settings import Study
+from bayesfish.study.unused import unused_keys
 
 if TYPE_CHECKING:
     from bayesfish.study.diagnostics import Diagnostics
@@ -26,7 +28,7 @@ _EXECUTION = {"mse": {"workers", "scheduler", "chunk_size"}, "fit": {"cores"}}
 
 @dataclass(frozen=True)
 class Plan:
-    """`saved` is the fit to start from, where there is one already."""
+    """`saved` is the fit to start from, if there is one. `notes` name what is not used."""
 
     study: Study
     assessment: Assessment | None
@@ -34,6 +36,7 @@ class Plan:
     diagnostics: "Diagnostics | None"
     strategy: "Strategy | None"
     sheet: "Sheet | None" = None
+    notes: tuple[str, ...] = ()
 
     def identity(self) -> str:
         """The same for two runs only if they would give the same numbers."""
@@ -57,15 +60,17 @@ def _content(source: object) -> Iterator[Any]:
         yield from (array.values for group in arrays for array in group.variables.values())
 
 
-def make_plan(request: Request, saved: Fit | None = None, stock: Stock | None = None) -> Plan:
+def make_plan(request: Request, fit_file: Path | None = None, stock: Stock | None = None) -> Plan:
     """Raises every problem that can be known before the fit.
 
     Each step is imported only if the study has it, since that takes a noticeable time.
     """
-    study = request.study
-    base = Assessment.of(saved) if saved else None
-    if saved is not None:
-        _require_same(request, saved)
+    study, notes = request.study, list(request.notes)
+    saved, base = None, None
+    if fit_file is not None:
+        saved = load_fit(fit_file)
+        base = Assessment.of(saved)
+        notes += require_same(request, saved, fit_file)
     if base is None and (stock or study.data or not study.mse):
         try:
             stock = stock or request.read()
@@ -107,52 +112,14 @@ def make_plan(request: Request, saved: Fit | None = None, stock: Stock | None = 
         return Sheet.plan(request, base.stock if base else stock, base)
 
     examining, _, testing, advising = together(diagnostics, forecast, strategy, sheet)
-    return Plan(study, base, saved, examining, testing, advising)
+    plan = Plan(study, base, saved, examining, testing, advising)
+    return replace(plan, notes=(*notes, *unused_keys(plan)))
 
 
 def _needs_a_fit(request: Request) -> bool:
     from bayesfish.study.sheet import needs_a_fit
 
     return needs_a_fit(request)
-
-
-def _require_same(request: Request, saved: Fit) -> None:
-    """A saved fit takes the place of the study's [data] and [model], so it must be theirs."""
-    study = request.study
-
-    def refusal(table: str) -> InputError:
-        return InputError(
-            f"{request.label}: its {table} is not that of the saved fit of "
-            f"'{saved.stock.name}'. To use the saved fit, take [data] and [model] out of the "
-            "study. To fit anew, use `bayesfish run` without --fit."
-        )
-
-    if study.data:
-        try:
-            stock = request.read()
-        except InputError as error:
-            text = f"The saved fit is used, but could not be compared with [data]. {error}"
-            warnings.warn(text, BayesfishWarning, stacklevel=2)
-        else:
-            if _numbers(stock) != _numbers(saved.stock):
-                raise refusal("[data]")
-    if study.model:
-        model = plan_assessment(request, saved.stock, study.model, study.fit).model
-        if model._table() != saved.model._table():
-            raise refusal("[model]")
-
-
-def _numbers(stock: Stock) -> str:
-    groups, meta = stock._to_groups()
-    arrays = [
-        group[name].values
-        for part, group in groups.items()
-        if not part.startswith("stock_")  # Fits of format 1 lack these.
-        for name in sorted(map(str, group.variables))
-    ]
-    return digest(
-        [meta["fbar"], meta["plus_group"], meta["indices"], *(a.tolist() for a in arrays)]
-    )
 
 
 def _procedure_problems(request: Request) -> list[str]:

@@ -17,11 +17,15 @@ _FILE_KEYS = ("stock", "indices", "catch", "errors", "quantities")
 
 @dataclass(frozen=True)
 class Request:
-    """`label` is the name of the study file, and is empty for bare data."""
+    """`label` is the name of the study file, and is empty for bare data.
+
+    `notes` name what the user gave and the command leaves out.
+    """
 
     study: Study
     folder: Path = Path()
     label: str = ""
+    notes: tuple[str, ...] = ()
 
     def at(self, key: str) -> Any:
         """A block whose problems are told as those of this key of the study file."""

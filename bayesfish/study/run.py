@@ -12,7 +12,7 @@ from bayesfish._storage import FORMAT_VERSION
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.chains import Progress
 from bayesfish.errors import InputError
-from bayesfish.study.folder import Folder
+from bayesfish.study.folder import Folder, locked
 from bayesfish.study.plan import Plan, make_plan
 from bayesfish.study.request import open_request
 from bayesfish.study.work import Work
@@ -26,7 +26,7 @@ class StudyResult:
         folder: Where its files are.
         summary: The content of `summary.json`.
         fit: The fit; None for a study of life-history stocks alone.
-        results: As far as the study has them: "examination", "points", "advice",
+        results: As far as the study has them: "examination", "ensemble", "points", "advice",
             "operating_model", "forecasts" (by scenario), "mse", "tunings" (by procedure), and each
             table under its file's name.
     """
@@ -43,6 +43,8 @@ class StudyResult:
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT CONVERGED"
+        if self.summary["doubts"]:
+            verdict += ", IN DOUBT"
         return f"StudyResult({str(self.folder)!r}, {verdict}; results: {', '.join(self.results)})"
 
 
@@ -65,7 +67,8 @@ def run_study(
     """
     began = time.perf_counter()
     plan = make_plan(open_request([Path(path)], overrides or {}))
-    return execute(plan, Folder(Path(out), plan.identity(), force), progress, began)
+    with locked(Path(out)):
+        return execute(plan, Folder(Path(out), plan.identity(), force), progress, began)
 
 
 def execute(
@@ -73,6 +76,8 @@ def execute(
 ) -> StudyResult:
     study = plan.study
     work = Work(folder, study.seed, progress or (lambda *_: None))
+    for note in plan.notes:
+        work.note(note)
     fit = plan.saved
     if fit is not None:
         work.review(fit)
@@ -89,7 +94,11 @@ def execute(
     def summarize(complete: bool) -> None:
         work.summary["seconds"]["total"] = time.perf_counter() - began
         work.summary |= {"converged": not work.unconverged, "unconverged": work.unconverged}
-        work.summary["complete"] = complete
+        of_sheet = getattr(work.found.get("advice"), "doubts", ())
+        doubts = list(dict.fromkeys([*work.doubts, *of_sheet]))
+        work.summary["warnings"] += [d for d in doubts if d not in work.summary["warnings"]]
+        notes = [*work.notes, *(fit.stock.notes + fit.notes if fit else ())]
+        work.summary |= {"doubts": doubts, "notes": notes, "complete": complete}
         folder.save("summary.json", work.summary | {"format_version": FORMAT_VERSION})
 
     if fit is not None:
@@ -105,6 +114,7 @@ def execute(
         if fit is None:
             raise
         _report(work, fit, study.title, truth)
+        summarize(complete=False)
         kept = (
             f"The fit and its report are saved in {folder.path}. To go on from that fit, add "
             f"--fit {folder.path / 'fit.nc'} --force."
@@ -127,7 +137,7 @@ def _later_steps(plan: Plan, work: Work, fit: Fit | None) -> None:
 
         run_forecast(work, study.forecast, projected, study.operating_model)
     if plan.strategy is not None:
-        plan.strategy.run(work, projected)
+        plan.strategy.run(work, projected, plan.sheet.points if plan.sheet else None)
 
 
 def _report(work: Work, fit: Fit | None, title: str | None, truth: Any) -> None:

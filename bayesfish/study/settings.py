@@ -4,7 +4,7 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, StrictInt, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, StrictInt, model_validator
 
 from bayesfish._limits import MAX_YEARS
 from bayesfish._spec import Spec
@@ -22,6 +22,12 @@ def _known_method(name: Any) -> Any:
     if name not in METHODS:
         raise InputError(f"There is no method '{name}'. {suggest(name, METHODS)}")
     return name
+
+
+def _short_names(checks: tuple[str, ...]) -> tuple[str, ...]:
+    from bayesfish.diagnose.examination import short_names
+
+    return short_names(checks)
 
 
 def _on_or_off(given: Any) -> Any:
@@ -100,7 +106,7 @@ class Alternative(Spec):
 class DiagnosticsTable(_Section):
     """[diagnostics]: the keywords of `examine`, likelihood profiles and other models."""
 
-    checks: Texts | None = None
+    checks: Annotated[Texts, AfterValidator(_short_names)] | None = None
     peels: Count = 5
     replicates: Annotated[StrictInt, Field(ge=2)] = 20
     starts: Count = 20

@@ -18,7 +18,7 @@ from bayesfish.mse.tally import settle_periods
 from bayesfish.mse.tuning import Goal, check_range, tune
 from bayesfish.project.tables import plain_table
 from bayesfish.project.targets import check_size
-from bayesfish.study.assessment import Assessment, located_model
+from bayesfish.study.assessment import Assessment, located_model, with_files
 from bayesfish.study.request import Request
 from bayesfish.study.settings import MseTable, Table
 from bayesfish.study.work import Work, stacked
@@ -81,8 +81,10 @@ class Strategy:
     def procedure_tables(self) -> list[Any]:
         return [plain_table(entry.procedure) for entry in self.entries]
 
-    def run(self, work: Work, fit: Fit | None) -> None:
-        models = self.worlds.build(work, fit, [use for e in self.entries for use in e.uses])
+    def run(self, work: Work, fit: Fit | None, points: Table | None) -> None:
+        """`points` are the settings of the study's reference points, if it has any."""
+        uses = [use for entry in self.entries for use in entry.uses]
+        models = self.worlds.build(work, fit, uses, points)
         check(models, {entry.name: entry.procedure for entry in self.entries}, self.table.years)
         began, table = time.perf_counter(), self.table
         options: dict[str, Any] = {
@@ -149,9 +151,9 @@ def _entry(request: Request, number: int, table: Table) -> Entry:
 
 
 def _located(request: Request, value: Any) -> Any:
-    """With the file of an estimator's model found from the study's folder."""
+    """With the files of an estimator's model found from the study's folder."""
     if isinstance(value, Mapping):
-        return {key: _located(request, item) for key, item in value.items()}
+        return with_files(request, {key: _located(request, item) for key, item in value.items()})
     is_file = isinstance(value, str) and value.lower().endswith(".toml")
     return located_model(request, value) if is_file else value
 

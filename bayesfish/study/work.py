@@ -26,6 +26,8 @@ class Work:
     found: dict[str, Any] = field(default_factory=dict)
     summary: dict[str, Any] = field(default_factory=dict)
     unconverged: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     def fit(self, assessment: Assessment, name: str = "", method: str | None = None) -> Fit:
         """Fit and save at once; or take up the fit that this run saved before it was stopped."""
@@ -45,6 +47,16 @@ class Work:
         for text in fit.warnings:
             kind = BayesfishWarning if fit.converged else ConvergenceWarning
             warnings.warn(f"{name}: {text}" if name else text, kind, stacklevel=2)
+        for text in fit.doubts:
+            if text not in self.doubts:
+                self.doubts.append(f"{name}: {text}" if name else text)
+                if text not in fit.warnings:
+                    self.warn(self.doubts[-1])
+
+    def note(self, text: str) -> None:
+        """Say that something of the study is not used, and keep that in the summary."""
+        self.notes.append(text)
+        self.warn(text)
 
     def warn(self, text: str) -> None:
         warnings.warn(text, BayesfishWarning, stacklevel=2)

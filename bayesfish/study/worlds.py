@@ -9,12 +9,14 @@ from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
 from bayesfish.mse.procedure import conditioning_for
 from bayesfish.project.condition import condition
+from bayesfish.project.eqsim.procedure import eqsim
 from bayesfish.project.life_history import life_history
 from bayesfish.project.operating_model import OperatingModel, combine
 from bayesfish.project.settings import Conditioning
-from bayesfish.study.assessment import Assessment, load_fit, plan_assessment
+from bayesfish.study.assessment import Assessment, one_step, plan_assessment
 from bayesfish.study.request import Request, merged
-from bayesfish.study.settings import Case, DataTable, FitTable, MseTable, Origin, Table
+from bayesfish.study.saved import load_fit
+from bayesfish.study.settings import Case, DataTable, MseTable, Origin, Table
 from bayesfish.study.work import Work
 
 AnyOrigin = TypeVar("AnyOrigin", bound=Origin)
@@ -40,8 +42,15 @@ class Member:
         return int(self.stock.years[-1]) + 1
 
     def operating_model(
-        self, work: Work, own: Fit | None, iterations: int, uses: list[str]
+        self, work: Work, own: Fit | None, iterations: int, uses: list[str], asked: Table | None
     ) -> OperatingModel:
+        """`asked` is the study's [reference_points], where they are of this stock."""
+        if asked is not None and (isinstance(self.source, OperatingModel) or not self.has_ages):
+            work.note(
+                f"[reference_points] is not used for '{self.label}', which is not an assessment "
+                "with ages. It is judged by its own points."
+            )
+            asked = None
         if isinstance(self.source, OperatingModel):
             return self.source
         fit = own if self.source is None else self.source
@@ -52,11 +61,27 @@ class Member:
         assert fit is not None
         if fit is not own and self.name != self.label:
             work.shown.append({self.label: fit})  # Another view of the same stock.
-        points = work.found.get("points") if fit is own else None
+        if fit is not own and "ensemble" in work.found and self.name != self.label:
+            work.note(f"'{self.label}' is one model's fit, and not the study's ensemble.")
+        points = None
+        if asked is not None:
+            points = work.found["points"] if fit is own else self._points(work, fit, asked)
         settings = conditioning_for([] if points else uses, fit, self.settings)
         return condition(
             fit, points, iterations=iterations, seed=work.seed, name=self.name, **settings
         )
+
+    def _points(self, work: Work, fit: Fit, asked: Table) -> Any:
+        """Points that were given are kept, and the others are found as they were for the base."""
+        try:
+            with one_step(work.progress, f"{self.label}: Finding the reference points"):
+                return eqsim(fit, seed=work.seed, **asked)
+        except InputError as reason:
+            work.note(
+                f"'{self.label}' takes the reference points and the curve of the study's own fit, "
+                f"as its own could not be found. {reason}"
+            )
+            return work.found["points"]
 
 
 @dataclass(frozen=True)
@@ -130,11 +155,14 @@ class Worlds:
     def weights(self) -> dict[str, float] | None:
         return {case.name: case.weight for case in self.table.operating_models} or None
 
-    def build(self, work: Work, fit: Fit | None, uses: list[str]) -> dict[str, OperatingModel]:
-        others = [m.operating_model(work, fit, self.table.iterations, uses) for m in self.others]
+    def build(
+        self, work: Work, fit: Fit | None, uses: list[str], points: Table | None
+    ) -> dict[str, OperatingModel]:
+        count = self.table.iterations
+        others = [other.operating_model(work, fit, count, uses, None) for other in self.others]
         models = {}
         for case, member in self.cases.items():
-            own = member.operating_model(work, fit, self.table.iterations, uses)
+            own = member.operating_model(work, fit, count, uses, points)
             if member.source is None and not others:
                 work.found.setdefault("operating_model", own)
             models[case] = combine([own, *others], relations=self.relations[case])
@@ -215,8 +243,10 @@ def _member(
         inherited = study.data.model_dump(exclude_unset=True) if base and study.data else {}
         data = None if origin.data is None else DataTable(**merged(inherited, origin.data))
     stock = base.stock if base and data is None else request.read(data)
-    options = origin.fit or (base.options if base else study.fit)
-    assert isinstance(options, FitTable)
-    model, options = base.model if base else None, options.replace(also=())
+    model, options = (base.model, base.options) if base else (None, study.fit)
+    if origin.fit:  # A view of the study's own stock changes its [fit], as it does its [model].
+        changes = origin.fit.model_dump(exclude_unset=True)
+        options = options.replace(**changes) if base else origin.fit
+    options = options.replace(also=())
     source = plan_assessment(request, stock, origin.model or {}, options, f"{place}.", model)
     return Member(label, name, source, settings, stock, source.has_ages)
