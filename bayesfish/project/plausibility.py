@@ -55,7 +55,7 @@ def doubts_of_catch(advice: float, catches: Array, cure: str) -> Iterator[str]:
     catches = catches[catches > 0]
     if not len(catches):
         return
-    largest, recent = catches.max(), np.mean(catches[-_RECENT_YEARS:])
+    largest, recent = catches.max(), float(catches[-_RECENT_YEARS:].mean())
     if advice > _ABOVE_ANY_CATCH * largest:
         against = f"{advice / largest:,.1f} times the largest catch ever taken ({short(largest)})"
     elif advice > _ABOVE_RECENT_CATCH * recent:
