@@ -12,6 +12,8 @@ from bayesfish.data.labels import cells, spans
 from bayesfish.data.stock import Stock
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from bayesfish.study.plan import Plan
     from bayesfish.study.run import StudyResult
 
@@ -33,6 +35,8 @@ def describe_stock(stock: Stock, doubts: Sequence[str]) -> str:
         rows.append(("Catch at age", _counts(numbers, stock.years, stock.ages)))
         biology = ("stock_weight", "natural_mortality", "maturity", "landed_share")
         rows.append(("Biology", "; ".join(f"{q} {_range(stock[q].values)}" for q in biology)))
+    if stock.fleets is not None:
+        rows += _describe_fleets(stock.fleets)
     units = ", ".join(f"{quantity} in {unit}" for quantity, unit in stock.units.items())
     rows.append(("Units", units or "not stated"))
     rows += [("Index", _describe_index(index)) for index in stock.indices]
@@ -49,6 +53,23 @@ def describe_stock(stock: Stock, doubts: Sequence[str]) -> str:
         rows.append(("ASPIC", f'{words.strip()}. The model "aspic" honours these settings.'))
     rows += [("Note", note) for note in stock.notes if note not in doubts]
     return _aligned(rows + [("Warning", doubt) for doubt in doubts])
+
+
+def _describe_fleets(fleets: "xr.Dataset") -> list[tuple[str, str]]:
+    rows, years = [], fleets["year"].values
+    for name in fleets["fleet"].values:
+        own = fleets.sel(fleet=name)
+        catch = own["catch"].values
+        details = [f"catch {_range(catch)}" if np.isfinite(catch).any() else "no total catch"]
+        if "age" in own.dims:
+            details.append(_counts(own["catch_numbers"].values, years, own["age"].values))
+        rows.append(("Fleet", f"{name}: {'; '.join(details)}"))
+    for name in fleets["sum"].values if "sum" in fleets.dims else ():
+        own = fleets.sel(sum=name)
+        members = ", ".join(fleets["fleet"].values[own["sum_members"].values > 0])
+        known = years[own["sum_numbers"].notnull().any("age").values]
+        rows.append(("Fleets' sum", f"{name}: {members} together, in {spans(known)}"))
+    return rows
 
 
 def _describe_index(index: Index) -> str:

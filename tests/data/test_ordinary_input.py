@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bayesfish as bf
+from bayesfish.cli.printing import describe_stock
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesfish.BayesfishWarning")
 
@@ -67,3 +68,14 @@ def test_a_unit_of_no_quantity_is_named(write, long_text):
 def test_a_year_with_a_digit_too_many_is_called_that(write):
     with pytest.raises(bf.InputError, match="'20200' is outside 0 to 9999"):
         bf.read_stock(write("a.csv", "year,catch\n2018,1\n2019,2\n20200,3\n"))
+
+
+def test_check_lists_the_fleets_and_their_sums(shared):
+    lines = describe_stock(bf.read_stock(shared("data/baltic-herring")), []).splitlines()
+    assert [line.split()[1] for line in lines if line.startswith("Fleet ")] == [
+        "A:",
+        "C:",
+        "D:",
+        "F:",
+    ]
+    assert sum("A, C, D, F together" in line for line in lines) == 1

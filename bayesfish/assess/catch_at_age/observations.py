@@ -164,7 +164,7 @@ def _index(index: Index, stock: Stock, knows_recruits: bool) -> tuple[Observatio
     else:
         first, last = index.ages or (ages[0], ages[-1])
         last = ages[-1] if index.plus_group else last
-        weights = stock["stock_weight"].values[biology]
+        weights = index._weights(y + stock.years[0], ages, stock["stock_weight"].values[biology])
         scale = np.where(index.kind == "abundance", 1.0, weights) * (
             (ages >= first) & (ages <= last)
         )

@@ -136,7 +136,7 @@ def survey(population: Population, index: Index, plus_group: bool = False) -> So
     else:
         first, last = index.ages or (ages[0], ages[-1])
         within = (ages >= first) & ((ages <= last) | index.plus_group)
-        weight = population.biology["stock_weight"][:, None]
+        weight = index._weights(population.years, ages, population.biology["stock_weight"])[:, None]
         scale = within * (np.ones_like(weight) if index.kind == "abundance" else weight)
         if index.kind == "ssb":
             scale, counts = scale * population.biology["maturity"][:, None], "spawners"

@@ -101,6 +101,7 @@ def _losses(stock: Stock, names: list[str]) -> list[str]:
     if renamed := [f"'{index.name}' as {name}" for index, name in pairs if index.name != name]:
         found.append(f"FLR and SAM need plain names, so these are written: {'; '.join(renamed)}.")
     errors = [array for index in stock.indices for array in (index.se, index.likelihood_weight)]
+    errors += [index.weight_at_age for index in stock.indices]
     errors += [fleet["attributes"] or None for fleet in stock.settings.get("sam_fleets", [])]
     others = set(stock.data.data_vars) - {*_FILES, "catch_plus_age"}
     if others or any(array is not None for array in errors):
