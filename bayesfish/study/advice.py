@@ -1,6 +1,6 @@
 """The step that forecasts, and makes the tables of advice."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -70,6 +70,12 @@ def check_forecast(request: Request, table: ForecastTable, base: Assessment) -> 
         )
 
 
+def _add_warnings(work: Work, texts: Iterable[str]) -> None:
+    """Every result repeats those of its operating model, and the summary lists each once."""
+    listed = work.summary["warnings"]
+    listed += [text for text in dict.fromkeys(texts) if text not in listed]
+
+
 def run_forecast(work: Work, table: ForecastTable | None, fit: Fit, settings: Table) -> None:
     """With no table, only the operating model and its reference points, for the report."""
     iterations = table.iterations if table else 1000
@@ -98,7 +104,7 @@ def run_forecast(work: Work, table: ForecastTable | None, fit: Fit, settings: Ta
         work.progress(label, len(forecasts), count)
     work.found["forecasts"] = forecasts
     work.shown.append(forecasts)
-    work.summary["warnings"] += [text for one in forecasts.values() for text in one.warnings]
+    _add_warnings(work, (text for one in forecasts.values() for text in one.warnings))
     work.table("forecast", stacked({n: f.table() for n, f in forecasts.items()}, "scenario"))
     work.table(
         "forecast_series", stacked({n: f.series() for n, f in forecasts.items()}, "scenario")
@@ -116,7 +122,7 @@ def run_forecast(work: Work, table: ForecastTable | None, fit: Fit, settings: Ta
             # The advice sheet has its own table of that name.
             work.table(f"forecast_{name}" if f"{name}.csv" in work.folder.written else name, found)
             work.shown.append(found)
-            work.summary["warnings"] += found.attrs["warnings"]
+            _add_warnings(work, found.attrs["warnings"])
         work.progress(label, done, count)
 
 

@@ -24,7 +24,11 @@ AnyOrigin = TypeVar("AnyOrigin", bound=Origin)
 
 @dataclass(frozen=True)
 class Member:
-    """One stock of one operating model. With no `source`, it is the study's own fit."""
+    """One stock of one operating model. With no `source`, it is the study's own fit.
+
+    `position` is added to the seed, so that unrelated stocks do not have their draws paired. It is
+    0 for saved fits, which may come from one joint posterior.
+    """
 
     label: str
     name: str
@@ -32,6 +36,7 @@ class Member:
     settings: Table
     stock: Stock | None
     has_ages: bool = True
+    position: int = 0
 
     @property
     def first_year(self) -> int:
@@ -67,9 +72,8 @@ class Member:
         if asked is not None:
             points = work.found["points"] if fit is own else self._points(work, fit, asked)
         settings = conditioning_for([] if points else uses, fit, self.settings)
-        return condition(
-            fit, points, iterations=iterations, seed=work.seed, name=self.name, **settings
-        )
+        seed = work.seed + self.position
+        return condition(fit, points, iterations=iterations, seed=seed, name=self.name, **settings)
 
     def _points(self, work: Work, fit: Fit, asked: Table) -> Any:
         """Points that were given are kept, and the others are found as they were for the base."""
@@ -124,11 +128,12 @@ class Worlds:
                 with request.at(f"mse.operating_models '{case.name}'"):
                     raise InputError("It changes the study's [data] and [model]. Add those.")
             place = f"mse.operating_models '{case.name}'" if table.operating_models else ""
-            return _member(request, origin, case.name, name, settings, base, place, related=False)
+            return _member(request, origin, case.name, name, settings, base, place, position=0)
 
         def plan_other(other: Origin) -> Member:
             place, settings = f"mse.stocks '{other.name}'", other.operating_model
-            return _member(request, other, other.name, other.name, settings, None, place, True)
+            position = 1 + stocks.index(other)
+            return _member(request, other, other.name, other.name, settings, None, place, position)
 
         members, others = together(
             lambda: gather(plan_case, cases), lambda: gather(plan_other, stocks)
@@ -218,10 +223,10 @@ def _member(
     settings: Table,
     base: Assessment | None,
     place: str,
-    related: bool,
+    position: int,
 ) -> Member:
-    """`related` keeps the relations in the stock's own settings; a case's are joined later."""
-    study = request.study
+    """`position` is 0 for a case, whose relations are joined later. Others keep their own."""
+    study, related = request.study, position > 0
     with request.at(place or "operating_model"):
         known = [*type(origin).model_fields, *Conditioning.model_fields]
         if unknown := [key for key in origin.operating_model if key not in known]:
@@ -230,7 +235,8 @@ def _member(
         Conditioning(**settings)
         if origin.life_history is not None:
             assert study.mse is not None
-            fixed = {"iterations": study.mse.iterations, "seed": study.seed, "name": name}
+            seed = study.seed + position
+            fixed = {"iterations": study.mse.iterations, "seed": seed, "name": name}
             om = life_history(**{**settings, **origin.life_history, **fixed})
             return Member(label, name, om, settings, None)
         if isinstance(origin.fit, str):
@@ -249,4 +255,4 @@ def _member(
         options = options.replace(**changes) if base else origin.fit
     options = options.replace(also=())
     source = plan_assessment(request, stock, origin.model or {}, options, f"{place}.", model)
-    return Member(label, name, source, settings, stock, source.has_ages)
+    return Member(label, name, source, settings, stock, source.has_ages, position)

@@ -133,3 +133,15 @@ def test_the_priors_of_an_estimator_with_ages_count(use, refit):
     prior = {"dist": "LogNormal", "median": usual / 2, "sigma": 0.001}
     held = refit(free.replace(priors={name: prior}), stock).numbers
     assert np.median(held / refit(free, stock).numbers) > 1.2
+
+
+def test_the_unrelated_stocks_of_a_study_have_histories_of_their_own(tmp_path, monkeypatch):
+    monkeypatch.setattr("bayesfish.study.run._report", lambda *_: None)  # It takes most time.
+    stocks = "".join(f'[[mse.stocks]]\nname = "{n}"\nlife_history = {{}}\n' for n in "ab")
+    rule = '[[mse.procedures]]\nrule = "constant-catch"\n'
+    (tmp_path / "study.toml").write_text(
+        f"seed = 1\n[mse]\niterations = 5\nyears = 1\n{stocks}{rule}"
+    )
+    study = bf.run_study(tmp_path / "study.toml", tmp_path / "out")
+    past = study.results["mse"]._past["recruits"]
+    assert not np.allclose(past.sel(stock="a"), past.sel(stock="b"))
