@@ -82,8 +82,8 @@ def unused_without_ages(stock: Stock) -> list[str]:
             lost = ("se", "likelihood_weight", "absolute", "plus_group")
             notes += unused_of_index(index, lost, "its ages are summed to a relative biomass")
         elif index.kind in ("biomass", "ssb"):
-            lost = ("ages", "plus_group", "weight_at_age")
-            notes += unused_of_index(index, lost, "the model has no ages")
+            by_age = ("ages", "plus_group", "weight_at_age")
+            notes += unused_of_index(index, by_age, "the model has no ages")
         if index.kind == "ssb":
             notes.append(f"Index '{index.name}' is of the kind ssb, but is fitted to all biomass.")
     return notes

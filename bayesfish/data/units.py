@@ -33,7 +33,7 @@ def unit_in(label: str) -> str | None:
 def plain_unit(unit: str) -> str | None:
     """A unit as it is shown, or None for one that says nothing."""
     unit = unit.strip()
-    spelling = re.sub(r"^(numbers )?in | (of )?fish$", "", unit.casefold())
+    spelling = re.sub(r"^.*\bin | (of )?fish$", "", unit.casefold())
     return None if not unit or "NA" in unit.split() else _UNITS.get(spelling, unit)
 
 

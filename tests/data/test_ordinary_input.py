@@ -72,7 +72,7 @@ def test_a_year_with_a_digit_too_many_is_called_that(write):
 
 def test_check_lists_the_fleets_and_their_sums(shared):
     lines = describe_stock(bf.read_stock(shared("data/baltic-herring")), []).splitlines()
-    assert [line.split()[1] for line in lines if line.startswith("Fleet ")] == [
+    assert [line.split()[1] for line in lines if line.startswith("Fleet:")] == [
         "A:",
         "C:",
         "D:",

@@ -64,7 +64,7 @@ def test_a_name_becomes_one_printable_line_that_fits(name, most):
     [
         ({"catch_numbers": "1000", "stock_weight": "kg"}, "SSB (t)"),
         ({"catch_numbers": "Thousands", "stock_weight": "kilograms"}, "SSB (t)"),
-        ({"catch_n": "10^6", "west": "grams"}, "SSB (t)"),
+        ({"catch_n": "10^6", "west": "Mean weight in grams"}, "SSB (t)"),
         ({"catch": "t", "catch_numbers": "millions", "stock_weight": "kg"}, "SSB (thousand t)"),
         ({"catch_numbers": "millions", "stock_weight": "lb"}, "SSB (millions x lb)"),
         ({"catch": "t"}, "SSB (data units)"),

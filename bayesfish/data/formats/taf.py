@@ -52,8 +52,8 @@ def read(source: Source) -> list[Parts]:
         return [Parts(source.label, notes=[f"{source.label} is not used."])]
     if key(source.stem) in _TIMES:
         times = _times(source)
-        columns = _columns(source, list(times)).values()
-        spare = [column for column in times if column not in columns]
+        used = _columns(source, list(times)).values()
+        spare = [column for column in times if column not in used]
         notes = [
             f"{source.label}: the time of '{c}' is not used, as it fits no survey." for c in spare
         ]

@@ -87,7 +87,9 @@ def _misfilled_slots(parts: Parts, stock: RValue) -> list[str]:
         share, rates = (stock.attribute(name).numbers() for name in (slot, rate))
         given = share > 0
         return (
-            share.shape == rates.shape and given.any() and np.allclose(share[given], rates[given])
+            share.shape == rates.shape
+            and bool(given.any())
+            and np.allclose(share[given], rates[given])
         )
 
     if not (
