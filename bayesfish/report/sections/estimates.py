@@ -279,6 +279,11 @@ def _reference_points(model: OperatingModel, stock: Stock, truth: Any) -> Iterat
             for row in table.to_dict("records")
         ],
     )
+    if "fmsy" in (given := model._model(None).settings.points) and "bmsy" not in given:
+        yield Text(
+            "Fmsy was given, and SSBmsy was not. So SSBmsy stays that of the greatest landings at "
+            "equilibrium, and is not the SSB that the given Fmsy would leave."
+        )
     last = model.history().isel(year=-1)
     lower, middle, upper = np.quantile(last["ssb"] / last["b_bmsy"], [0.05, 0.5, 0.95])
     if upper > 1.001 * lower:
