@@ -121,7 +121,7 @@ def examine(
     maker = _Tables(fit, seed, peels, replicates, starts, long_lived, refits, progress)
 
     tables: Found = {}
-    rows: list[tuple[object, ...]] = []
+    rows: list[tuple[object, ...]] = [("sense", *line) for line in scorecard.sense(fit.doubts)]
     for check in CHECKS:
         try:
             if fit.method == "given":

@@ -96,7 +96,9 @@ def test_every_command_ends_in_a_report(command, unsaved_figures, tmp_path, fami
         command("fit", "fit.toml", drawn=False)
         saved = "fit/fit.nc"
 
-    Path("checks.toml").write_text(CHECKS)
+    # Other tests run every check on a fit with one fleet.
+    by_fleet = fleets > 1 and family in ("state-space", "extended")
+    Path("checks.toml").write_text(CHECKS + "checks = ['retrospective']" * (not by_fleet))
     report = command("diagnose", "checks.toml", saved)
     assert "Kobe plot" in report
     assert ("Retrospective." in report) == (family not in ("given", "extended"))
@@ -105,7 +107,6 @@ def test_every_command_ends_in_a_report(command, unsaved_figures, tmp_path, fami
     command("advise", "study.toml", saved, drawn=False)
     report = command("run", "study.toml", "--fit", saved)
     assert "Catch scenarios" in report and "Risk by year" in report
-    by_fleet = fleets > 1 and family in ("state-space", "extended")
     assert ("Each fleet under each procedure" in report) == by_fleet
     alone, in_a_run = (pd.read_csv(f"{name}/catch_options.csv") for name in ("advise", "run"))
     pd.testing.assert_frame_equal(alone, in_a_run)

@@ -72,6 +72,8 @@ def evaluation(pooled_model, procedures):
 def full_report(pooled, pooled_fit, pooled_examination, pooled_model, procedures, evaluation):
     """One of everything that a report takes."""
     rule = procedures["careful $"]
+    with pytest.warns(bf.BayesfishWarning, match="cap on F"):
+        tuning = bf.tune(pooled_model, rule, between=(0.3, 2), at_most=0.05, years=9, seed=1)
     return bf.report(
         pooled_fit,
         evaluation,
@@ -82,7 +84,7 @@ def full_report(pooled, pooled_fit, pooled_examination, pooled_model, procedures
         pooled_examination,
         bf.diagnose.profile(pooled_fit, "r", points=5),
         bf.catch_options(pooled_model, seed=1),
-        bf.tune(pooled_model, rule, between=(0.3, 2), at_most=0.05, years=9, seed=1),
+        tuning,
         truth=pooled.truth,
     )
 

@@ -56,3 +56,14 @@ def test_a_sheets_doubts_come_first_too(pooled_fit, read):
     found = read(bf.report(pooled_fit, sheet))
     assert found.words.index(DOUBT) < found.words.index("Contents")
     assert found.table("The scorecard")[1][4] == DOUBT
+
+
+def test_a_fits_doubts_come_first_and_fail_its_scorecard(pooled_fit, read):
+    pooled_fit = replace(pooled_fit)
+    vars(pooled_fit)["doubts"] = (DOUBT,)
+    examination = bf.diagnose.examine(pooled_fit, checks="convergence")
+    assert not examination.passed and examination.scorecard["advice"][0] == DOUBT
+    found = read(bf.report(pooled_fit, examination))
+    assert found.words.index(DOUBT) < found.words.index("Contents")
+    assert "Status In doubt" in found.words and "is not to be trusted" in found.words
+    assert found.table("The scorecard")[1][3].endswith("fail")
