@@ -141,13 +141,17 @@ class PyMCModel(GraphModel):
 
     def build(self, stock: Stock) -> Any:
         """The `pymc.Model` of this stock."""
-        from bayesfish.assess.graph.model import call
+        from bayesfish.assess.graph.model import call, without_prefix
+
+        def built(stock: Stock) -> Any:
+            graph = call(self.function, stock)
+            return without_prefix(graph) if hasattr(graph, "named_vars") else graph
 
         visible = _without_held_out(require_stock(stock))
-        graph = call(self.function, visible)
+        graph = built(visible)
         # The observation block gives those values no weight, and has to predict them.
         if visible is not stock and "log_fitted" in getattr(graph, "named_vars", ()):
-            return call(self.function, stock)
+            return built(stock)
         return graph
 
     def _functions(self) -> list[Callable[..., Any]]:

@@ -14,7 +14,7 @@ from bayesfish.assess.custom.problem import completed, overridden
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.mixing import verdict
 from bayesfish.assess.inference.nuts import by_chain, by_sample
-from bayesfish.assess.model import Model, require_stock, settle_seed
+from bayesfish.assess.model import Model, announce, require_stock, settle_seed
 from bayesfish.data.stock import Stock
 from bayesfish.errors import BayesfishWarning, ConvergenceWarning, InputError
 
@@ -99,9 +99,7 @@ def from_pymc(trace: Any, stock: Stock, *, model: Any = None, seed: int | None =
             f"The posterior has NOT converged: {'; '.join(failures)}. Do not use these results. "
             "Run four longer chains, or fit the model with `bf.PyMCModel(function).sample`.",
         )
-    for message in alerts:
-        warnings.warn(message, ConvergenceWarning if failures else BayesfishWarning, 2)
-    return Fit(
+    fit = Fit(
         stock=stock,
         model=specified,
         resolved_model=resolved,
@@ -115,6 +113,7 @@ def from_pymc(trace: Any, stock: Stock, *, model: Any = None, seed: int | None =
         notes=tuple(notes),
         warnings=tuple(alerts),
     )
+    return announce(fit)
 
 
 def with_code(fit: Any, model: Any, path: str) -> Fit:

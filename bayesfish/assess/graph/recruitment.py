@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from bayesfish.assess.catch_at_age.recruitment import spawners_of
 from bayesfish.assess.graph import ages
-from bayesfish.assess.graph.model import current, notes, report
+from bayesfish.assess.graph.model import variable, notes, report
 from bayesfish.assess.graph.smooths import ar1_density
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
@@ -37,14 +37,14 @@ def recruitment(
         rho: The autocorrelation of the deviations.
     """
     ages.require_ages(stock)
-    graph = current()
+    numbers, f = variable("numbers"), variable("f")
     if CURVES[str(known_curve(curve))].steepness and steepness is None:
         raise InputError(f'The curve "{curve}" needs a `steepness`. Give a number or a variable.')
-    if "numbers" not in graph or "f" not in graph:
+    if numbers is None or f is None:
         raise InputError("`recruitment` needs the `numbers` and `f`. Call `cohorts` first.")
-    history = graph["numbers"], graph["f"], ages.mortality(stock)
+    history = numbers, f, ages.mortality(stock)
     settings = unfished_recruits, steepness, sd, rho
-    return about_curve(stock, curve, pt.log(graph["numbers"][:, 0]), history, *settings)
+    return about_curve(stock, curve, pt.log(numbers[:, 0]), history, *settings)
 
 
 def about_curve(

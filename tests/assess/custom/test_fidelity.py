@@ -108,3 +108,17 @@ def test_stocks_in_named_models_share_a_prior(pooled):
     assert {"hake::biomass", "cod::biomass", "hake::r", "cod::log_fitted"} <= set(both.named_vars)
     assert both["hake::r"].owner.inputs[0] is r is both["cod::r"].owner.inputs[0]
     assert len(both.coords[both.named_vars_to_dims["sole::biomass"][0]]) == 22
+
+
+def test_a_models_own_name_changes_nothing(pooled):
+    def named(name):
+        def build(stock):
+            with pm.Model(name=name) as model:
+                r, K = pm.LogNormal("r", np.log(0.5), 0.3), pm.LogNormal("K", np.log(1000), 0.3)
+                bf.graph.production(stock, r, K, process_sd=0.05)
+                bf.graph.observe(stock)
+            return model
+
+        return bf.PyMCModel(build).optimize(pooled.stock, seed=1, draws=20)
+
+    assert named("hake").best.equals(named("").best)
