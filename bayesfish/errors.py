@@ -1,5 +1,7 @@
 """The errors and warnings that bayesfish raises on purpose."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -21,6 +23,14 @@ class BayesfishWarning(UserWarning):
 
 class ConvergenceWarning(BayesfishWarning):
     """A fit failed its checks, so its numbers should not be used as they are."""
+
+
+def warn(text: str, kind: type[Warning] = BayesfishWarning) -> None:
+    """Warn from the line of the user's code that led here."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("bayesfish."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, kind, level)
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

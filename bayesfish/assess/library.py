@@ -2,13 +2,12 @@
 
 import os
 import tomllib
-import warnings
 from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bayesfish.errors import BayesfishWarning, InputError, suggest
+from bayesfish.errors import InputError, suggest, warn
 
 if TYPE_CHECKING:
     from bayesfish.assess.model import Model
@@ -53,7 +52,7 @@ def beside(path: Path, written: str) -> Path:
     if path.exists() or not Path(written).is_file():
         return path
     text = f"There is no {path}, so {Path(written).absolute()} is read. Move it there."
-    warnings.warn(text, BayesfishWarning, stacklevel=2)
+    warn(text)
     return Path(written)
 
 

@@ -1,7 +1,6 @@
 """What every assessment model can do, whatever its family."""
 
 import time
-import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar, Self, cast
 
@@ -10,17 +9,18 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesfish._checks import require_count
+from bayesfish._keywords import checks_keywords
 from bayesfish._limits import MAX_DRAWN_VALUES, check_limit
+from bayesfish._progress import Progress
 from bayesfish._spec import Spec
 from bayesfish._types import Array
 from bayesfish.assess import library
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference import nuts
-from bayesfish.assess.inference.chains import Progress
 from bayesfish.assess.inference.nutpie_link import import_nutpie
 from bayesfish.assess.problem import Problem
 from bayesfish.data.stock import Stock
-from bayesfish.errors import BayesfishWarning, ConvergenceWarning, InputError
+from bayesfish.errors import BayesfishWarning, ConvergenceWarning, InputError, warn
 
 
 class Model(Spec):
@@ -28,6 +28,7 @@ class Model(Spec):
 
     family: ClassVar[str]
 
+    @checks_keywords
     def sample(
         self,
         stock: Stock,
@@ -53,7 +54,8 @@ class Model(Spec):
                 Where it runs out, the fit is marked as not converged, with a warning.
             target_accept: The first target acceptance rate. Divergences raise it.
             cores: How many chains run at once. It does not change the result.
-            progress: Called with a label, the work done and the work in all.
+            progress: True shows bars. A function is called with a label, the work done and the
+                work in all.
         """
         options = nuts.Sampling(
             draws=draws,
@@ -65,6 +67,7 @@ class Model(Spec):
         )
         return announce(self._sample(stock, seed, options, progress))
 
+    @checks_keywords
     def optimize(self, stock: Stock, *, seed: int | None = None, draws: int = 1000) -> Fit:
         """Find the maximum likelihood estimate, with `draws` from its normal approximation."""
         return announce(self._optimize(stock, seed, require_count("draws", draws)))
@@ -235,5 +238,5 @@ def _fleets_added(stock: Stock, draws: xr.Dataset) -> tuple[str, ...]:
 
 def announce(fit: Fit) -> Fit:
     for message in fit.warnings:
-        warnings.warn(message, BayesfishWarning if fit.converged else ConvergenceWarning, 3)
+        warn(message, BayesfishWarning if fit.converged else ConvergenceWarning)
     return fit

@@ -71,9 +71,9 @@ def _with_ages(fit: "Fit") -> Iterator[str]:
 
     weight = stock["stock_weight"].values[1:, 1:]
     expected = cohorts.survivors(numbers[:-1], (f + m)[:-1], stock.plus_group)[:, 1:]
-    biomasses = ((values * weight).sum(axis=1) for values in (expected, numbers[1:, 1:]))
+    due, found = ((values * weight).sum(axis=1) for values in (expected, numbers[1:, 1:]))
     caught = cohorts.catch_numbers(numbers, f, m) * stock["catch_weight"].values
-    yield from _hidden(*biomasses, caught[:-1].sum(), "F and M", cure)
+    yield from _hidden(due, found, caught[:-1].sum(), "F and M", cure)
 
     heavy = np.quantile(_central(fit, "fbar"), 0.9)
     if heavy < _LEAST_F_SHARE * mean_m and not is_counted:

@@ -8,8 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bayesfish._progress import progress_bars
 from bayesfish.cli import printing
-from bayesfish.cli.terminal import DONE, NOT_CONVERGED, progress_bars, remark, say
+from bayesfish.cli.terminal import DONE, NOT_CONVERGED, remark, say
 from bayesfish.data.write import write_text
 from bayesfish.errors import BayesfishWarning, InputError
 from bayesfish.study.request import Request, open_request

@@ -3,8 +3,6 @@
 import functools
 import logging
 import os
-import re
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,20 +10,11 @@ from typing import Any
 
 import typer
 
+from bayesfish._progress import say
 from bayesfish.errors import BayesfishWarning, InputError
 
 DONE, FAULT, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
-# A name from a data file must not be able to steer the terminal.
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
-_OF_CHANGES = (FutureWarning, DeprecationWarning, PendingDeprecationWarning)
 _remarked: set[str] = set()
-
-
-def say(text: str = "", error: bool = False) -> None:
-    stream = sys.stderr if error else sys.stdout
-    encoding = getattr(stream, "encoding", None) or "utf-8"
-    plain = _CONTROL.sub("?", text).encode(encoding, errors="replace").decode(encoding)
-    print(plain, file=stream, flush=True)
 
 
 def remark(kind: str, text: str) -> None:
@@ -88,33 +77,3 @@ def _plain_warnings() -> Iterator[None]:
         warnings.showwarning = show
         warnings.simplefilter("always", BayesfishWarning)
         yield
-
-
-@contextmanager
-def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
-    """Bars on a terminal; in a log, one line as each step starts."""
-    from rich import progress
-    from rich.console import Console
-
-    console = Console(stderr=True)
-    bars = progress.Progress(
-        progress.SpinnerColumn(),
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.TaskProgressColumn(),
-        progress.TimeElapsedColumn(),
-        console=console,
-        redirect_stdout=False,
-        disable=not console.is_terminal,
-    )
-    tasks: dict[str, progress.TaskID] = {}
-
-    def update(label: str, done: int, total: int) -> None:
-        if label not in tasks:
-            tasks[label] = bars.add_task(_CONTROL.sub("?", label), total=total)
-            if not console.is_terminal:
-                say(f"{label}...", error=True)
-        bars.update(tasks[label], completed=done, total=total)
-
-    with bars:
-        yield update

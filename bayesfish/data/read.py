@@ -1,7 +1,6 @@
 """Reading a stock from whatever files the user has."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -29,7 +28,7 @@ from bayesfish.data.screen import Zeros, doubts, treat_zeros
 from bayesfish.data.source import Role, Source
 from bayesfish.data.stock import Stock
 from bayesfish.data.units import unknown_units
-from bayesfish.errors import BayesfishWarning, InputError, suggest
+from bayesfish.errors import InputError, suggest, warn
 
 Input: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 Inputs: TypeAlias = Input | Sequence[Input]
@@ -163,7 +162,7 @@ def read_stock(
     ]
     cautions += unserved + zero_cells + unknown_units(result.units) + doubts(result)
     for caution in cautions:
-        warnings.warn(caution, BayesfishWarning, stacklevel=2)
+        warn(caution)
     return result.replace(notes=(*result.notes, *cautions))
 
 

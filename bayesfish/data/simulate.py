@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pydantic import Field
 
+from bayesfish._keywords import checks_keywords
 from bayesfish._spec import Spec
 from bayesfish._types import Array
 from bayesfish.data.index import Index
@@ -76,6 +77,7 @@ class _Biology:
         return spawning_biomass(numbers, zero, self.m, self.weight, self.maturity, zero, zero)
 
 
+@checks_keywords
 def simulate_stock(
     *,
     seed: int,

@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pydantic import Field
 
+from bayesfish._keywords import checks_keywords
 from bayesfish._spec import Spec
 from bayesfish.data.index import Index
 from bayesfish.data.simulate import Simulation
@@ -33,6 +34,7 @@ class _Settings(Spec):
     first_year: int
 
 
+@checks_keywords
 def simulate_production(
     *,
     seed: int,

@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesfish._progress import Progress
 from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.chains import Progress
 from bayesfish.assess.inference.mixing import draws_to_pass
 from bayesfish.assess.inference.nuts import Sampling
 from bayesfish.assess.model import settle_seed

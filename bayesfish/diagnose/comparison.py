@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
 
+from bayesfish._keywords import checks_keywords
 from bayesfish._types import Array
 from bayesfish.assess import compat
 from bayesfish.assess.fit import Fit
@@ -29,6 +30,7 @@ def loo(fit: Fit) -> pd.DataFrame:
     return _observations(fit)[CELL].assign(elpd=elpd, pareto_k=pareto_k).reset_index(drop=True)
 
 
+@checks_keywords
 def compare(
     fits: Mapping[str, Fit],
     by: Literal["likelihood", "holdout"] = "likelihood",

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesfish._checks import require_count
+from bayesfish._keywords import checks_keywords
 from bayesfish.assess.custom.contract import natural_mortality
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.inference.nuts import by_chain
@@ -31,6 +32,7 @@ _BIOLOGY = (
 _PRODUCTION = ("r", "K", "msy", "bmsy", "fmsy")
 
 
+@checks_keywords
 def ensemble(
     fits: Mapping[str, Fit],
     weights: Literal["equal", "stacking", "holdout"] | Mapping[str, float] = "equal",

@@ -1,6 +1,5 @@
 """How well does the model predict survey values that it has not seen?"""
 
-import warnings
 from collections.abc import Iterable
 from functools import partial
 
@@ -10,9 +9,10 @@ import xarray as xr
 from scipy.special import stdtr
 
 from bayesfish._checks import require_count
+from bayesfish._keywords import checks_keywords
+from bayesfish._progress import Progress
 from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.chains import Progress
 from bayesfish.data.index import Index
 from bayesfish.data.peel import settings_until
 from bayesfish.data.stock import Stock
@@ -29,11 +29,12 @@ from bayesfish.diagnose.common import (
     stacked,
 )
 from bayesfish.diagnose.stability import require_peels
-from bayesfish.errors import ConvergenceWarning, InputError
+from bayesfish.errors import ConvergenceWarning, InputError, warn
 
 _REPLICATES = 4000
 
 
+@checks_keywords
 def hindcast(
     fit: Fit, peels: int = 5, *, seed: int | None = None, progress: Progress | None = None
 ) -> pd.DataFrame:
@@ -73,6 +74,7 @@ def hindcast(
     return stacked(tables[::-1], *CELL, "peel", "observed", "predicted")
 
 
+@checks_keywords
 def holdout(fit: Fit, years: int | Iterable[int] = 3, *, seed: int | None = None) -> pd.DataFrame:
     """Hide every survey value of the last years, keep the catch, refit, and predict them.
 
@@ -91,7 +93,7 @@ def holdout(fit: Fit, years: int | Iterable[int] = 3, *, seed: int | None = None
         text = (
             "The refit without the last surveys did not converge, so its predictions are in doubt."
         )
-        warnings.warn(text, ConvergenceWarning, 2)
+        warn(text, ConvergenceWarning)
     table = rows.assign(**scores.bands(replicates))
     table.attrs |= {"converged": converged, **scores.interval_scores(table)}
     return table

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayesfish._keywords import checks_keywords
 from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.problem import Prediction
@@ -15,6 +16,7 @@ from bayesfish.errors import InputError
 _REPLICATES = 2000
 
 
+@checks_keywords
 def predictive_intervals(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
     """Each observation beside the 90% interval of its replicates.
 
@@ -33,6 +35,7 @@ def predictive_intervals(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
     )
 
 
+@checks_keywords
 def predictive_check(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
     """Compare each source's standardised residuals with those of replicated data, draw by draw.
 

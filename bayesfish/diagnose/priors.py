@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesfish._keywords import checks_keywords
+from bayesfish._progress import Progress
 from bayesfish._types import Array
 from bayesfish.assess import compat
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.chains import Progress
 from bayesfish.assess.priors import Prior
 from bayesfish.diagnose.common import elements, random, refits, require, stacked, status_names
 from bayesfish.errors import InputError
@@ -20,6 +21,7 @@ _DRAWS = 2000
 _REFERENCE_POINTS = ("msy", "bmsy", "fmsy")
 
 
+@checks_keywords
 def prior_draws(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
     """Draws of the single parameters and of the last year's status, before and after the data.
 
@@ -49,6 +51,7 @@ def prior_draws(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
     return pd.concat([table for table in tables if len(table)], ignore_index=True)
 
 
+@checks_keywords
 def prior_posterior(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
     """The median and 90% interval of each quantity of `prior_draws`, before and after the data.
 
@@ -120,6 +123,7 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
     return table.assign(diagnosis=np.where(passed, "", diagnosis), passed=passed)
 
 
+@checks_keywords
 def widen_priors(
     fit: Fit, *, seed: int | None = None, progress: Progress | None = None
 ) -> pd.DataFrame:

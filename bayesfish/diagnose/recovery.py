@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bayesfish._checks import require_count
+from bayesfish._keywords import checks_keywords
+from bayesfish._progress import Progress
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.chains import Progress
 from bayesfish.diagnose.common import (
     count_unconverged,
     history,
@@ -20,6 +21,7 @@ from bayesfish.diagnose.common import (
 )
 
 
+@checks_keywords
 def self_test(
     fit: Fit, replicates: int = 20, *, seed: int | None = None, progress: Progress | None = None
 ) -> pd.DataFrame:

@@ -11,9 +11,10 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesfish._checks import require_count
+from bayesfish._keywords import checks_keywords
+from bayesfish._progress import Progress
 from bayesfish._types import Array
 from bayesfish.assess.fit import ESTIMATES, Fit
-from bayesfish.assess.inference.chains import Progress
 from bayesfish.assess.inference.nuts import by_chain
 from bayesfish.assess.production.kernel.problem import ProductionProblem
 from bayesfish.assess.production.kernel.refit import refit_rows
@@ -42,6 +43,7 @@ class Jackknife:
     influence: pd.DataFrame
 
 
+@checks_keywords
 def bootstrap(
     fit: Fit,
     *,
@@ -83,6 +85,7 @@ def bootstrap(
     return replace(result, seed=fit.seed if seed is None else int(seed))
 
 
+@checks_keywords
 def jackknife(fit: Fit, *, seed: int | None = None, progress: Progress | None = None) -> Jackknife:
     """Refit by maximum likelihood without each year's index values in turn.
 

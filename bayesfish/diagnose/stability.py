@@ -7,9 +7,10 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from bayesfish._checks import require_count
+from bayesfish._keywords import checks_keywords
+from bayesfish._progress import Progress
 from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.chains import Progress
 from bayesfish.assess.problem import Problem
 from bayesfish.diagnose.common import (
     count_unconverged,
@@ -38,6 +39,7 @@ def require_peels(fit: Fit, peels: int) -> None:
         )
 
 
+@checks_keywords
 def retrospective(
     fit: Fit, peels: int = 5, *, seed: int | None = None, progress: Progress | None = None
 ) -> pd.DataFrame:
@@ -90,6 +92,7 @@ def _held(ends: pd.DataFrame, later: pd.Series) -> float:
     return float(later.between(low, high)[high > low].mean())
 
 
+@checks_keywords
 def leave_out_indices(
     fit: Fit, *, seed: int | None = None, progress: Progress | None = None
 ) -> pd.DataFrame:
@@ -111,6 +114,7 @@ def leave_out_indices(
     return stacked(tables, "left_out")
 
 
+@checks_keywords
 def jitter(
     fit: Fit, starts: int = 20, *, seed: int | None = None, progress: Progress | None = None
 ) -> pd.DataFrame:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from bayesfish._keywords import checks_keywords
 from bayesfish.assess.fit import Fit
 from bayesfish.diagnose.common import holm, random, require, require_table
 from bayesfish.errors import InputError
@@ -34,6 +35,7 @@ def one_step_residuals(fit: Fit) -> pd.DataFrame:
     return rows.assign(standardized=fit._cache["one_step"])
 
 
+@checks_keywords
 def process_residuals(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
     """The standardised shocks to log numbers and log F of a state-space fit, in one random draw.
 

@@ -2,7 +2,6 @@
 
 import os
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -11,8 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from bayesfish._checks import require_count
+from bayesfish._keywords import checks_keywords
 from bayesfish.assess.model import settle_seed
-from bayesfish.errors import BayesfishWarning
+from bayesfish.errors import warn
 from bayesfish.mse.checkpoint import DIMS, Checkpoint
 from bayesfish.mse.execution import outcomes, workers_for
 from bayesfish.mse.plan import Plan, make_plan
@@ -30,6 +30,7 @@ _PAST = ("ssb", "fbar", "harvest_rate", "biomass", "recruits", "catch", "b_bmsy"
 _PAST_ITERATIONS = 500
 
 
+@checks_keywords
 def evaluate(
     models: OperatingModel | Mapping[str, OperatingModel],
     procedures: Procedure | str | Mapping[str, Any],
@@ -71,7 +72,7 @@ def evaluate(
     result = execute(plan, periods, keep, chunk_size, workers, client, checkpoint, progress)
     known = {text for om in plan.cases.values() for text in om.warnings}
     for text in (text for text in result.warnings if text not in known):
-        warnings.warn(text, BayesfishWarning, 2)
+        warn(text)
     return result
 
 

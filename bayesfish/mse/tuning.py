@@ -1,6 +1,5 @@
 """Finding the value of a rule's parameter that meets a goal."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -9,9 +8,10 @@ import numpy as np
 import pandas as pd
 from pydantic import model_validator
 
+from bayesfish._keywords import checks_keywords
 from bayesfish._spec import Spec
 from bayesfish.assess.model import settle_seed
-from bayesfish.errors import BayesfishWarning, InputError, suggest
+from bayesfish.errors import InputError, suggest, warn
 from bayesfish.mse.evaluate import execute
 from bayesfish.mse.plan import by_stock, make_plan, named_cases
 from bayesfish.mse.procedure import Procedure
@@ -113,6 +113,7 @@ class Tuning:
         return f"Tuning: {self.message}"
 
 
+@checks_keywords
 def tune(
     models: Any,
     procedure: Any,
@@ -197,7 +198,7 @@ def tune(
     tuned, setting = with_value(stocks[stock], goal.parameter, float(best["value"]))
     doubts = list(troubles(counts[0].assign(procedure="tuned")))
     for doubt in doubts:
-        warnings.warn(doubt, BayesfishWarning, 2)
+        warn(doubt)
     return Tuning(
         parameter=goal.parameter,
         value=float(best["value"]),

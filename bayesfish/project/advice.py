@@ -1,6 +1,5 @@
 """Tables for advice: ICES-style catch options, and the Kobe II matrix."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayesfish._checks import require_count
+from bayesfish._keywords import checks_keywords
 from bayesfish.assess.fit import Fit, short
 from bayesfish.assess.model import settle_seed
-from bayesfish.errors import BayesfishWarning, InputError
+from bayesfish.errors import InputError, warn
 from bayesfish.project.condition import as_operating_model
 from bayesfish.project.fleets import checked_shares, totals
 from bayesfish.project.forecast import project
@@ -31,6 +31,7 @@ ROUNDING = 1e-6
 _NO_SPREAD = 1e-4
 
 
+@checks_keywords
 def catch_options(
     model: OperatingModel | Fit,
     *,
@@ -106,6 +107,7 @@ def options_table(scenarios: Scenarios, goals: Mapping[str, Goal]) -> pd.DataFra
     return pd.DataFrame(rows)
 
 
+@checks_keywords
 def kobe_matrix(
     model: OperatingModel | Fit,
     *,
@@ -158,7 +160,7 @@ def kobe_matrix(
 
 def _warned(table: pd.DataFrame, om: OperatingModel, doubts: list[str]) -> pd.DataFrame:
     for doubt in doubts:
-        warnings.warn(doubt, BayesfishWarning, 3)
+        warn(doubt)
     table.attrs |= {"warnings": [*om.warnings, *doubts], "notes": list(om.notes)}
     return table
 

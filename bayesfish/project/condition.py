@@ -1,6 +1,5 @@
 """From a fit to an operating model."""
 
-import warnings
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 from bayesfish._checks import require_count
+from bayesfish._keywords import checks_keywords
 from bayesfish._types import Array
 from bayesfish.assess.custom.contract import ASSUMED, DEPARTS
 from bayesfish.assess.fit import Fit, short
 from bayesfish.assess.model import settle_seed
 from bayesfish.data.stock import Stock
-from bayesfish.errors import BayesfishWarning, InputError
+from bayesfish.errors import InputError, warn
 from bayesfish.population.recruitment import CURVES
 from bayesfish.project.conditioned import AgeStock, Conditioned, ProductionStock
 from bayesfish.project.fitted_errors import fitted_errors, last_fitted_indices
@@ -36,6 +36,7 @@ _ORDER_STREAM = 2
 PROPOSAL = "Blim is a proposal, for experts to confirm."
 
 
+@checks_keywords
 def condition(
     fit: Fit,
     points: Any = None,
@@ -233,7 +234,7 @@ def assemble(
     bare = OperatingModel((model,), int(iterations), seed, model.settings.relations, (note,))
     doubts = [*doubts, *_review(bare, model)]
     for doubt in doubts:
-        warnings.warn(doubt, BayesfishWarning, 3)
+        warn(doubt)
     return replace(bare, warnings=tuple(doubts))
 
 

@@ -1,6 +1,5 @@
 """Projections at stated catches or rates of fishing, with no feedback."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesfish._keywords import checks_keywords
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import settle_seed
-from bayesfish.errors import BayesfishWarning
+from bayesfish.errors import warn
 from bayesfish.population.fleets import Allocation
 from bayesfish.population.harvest import BASES
 from bayesfish.project import fleets, levels
@@ -80,6 +80,7 @@ class Forecast:
         return "\n".join([head, table, *notes, *(f"Warning: {text}" for text in self.warnings)])
 
 
+@checks_keywords
 def forecast(
     model: OperatingModel | Fit,
     *,
@@ -120,7 +121,7 @@ def forecast(
     data = project(om, plans, seed)
     doubts = tuple(_missed(data))
     for doubt in doubts:
-        warnings.warn(doubt, BayesfishWarning, 2)
+        warn(doubt)
     notes = [*om.notes, *unused_shifts(om.relations, int(data["year"][-1]))]
     if intermediate is not None and any(
         plan[0] != one_goal("intermediate", intermediate) for plan in plans.values()

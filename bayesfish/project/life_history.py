@@ -7,6 +7,7 @@ import xarray as xr
 from pydantic import Field, model_validator
 
 from bayesfish._checks import require_count
+from bayesfish._keywords import checks_keywords
 from bayesfish._limits import MAX_AGES, MAX_YEARS
 from bayesfish._spec import Spec
 from bayesfish._types import Array
@@ -57,6 +58,7 @@ class LifeHistory(Spec):
         return self
 
 
+@checks_keywords
 def life_history(
     *, iterations: int = 1000, seed: int | None = None, name: str = "stock", **values: Any
 ) -> OperatingModel:

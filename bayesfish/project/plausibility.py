@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from bayesfish._types import Array
 from bayesfish.assess.fit import Fit, short
 from bayesfish.project.conditioned import AgeStock

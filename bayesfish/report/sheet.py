@@ -2,7 +2,6 @@
 
 import html
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -11,13 +10,14 @@ from typing import Any
 
 import pandas as pd
 
+from bayesfish._keywords import checks_keywords
 from bayesfish._storage import atomic_path
 from bayesfish._version import __version__
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import settle_seed
 from bayesfish.data.stock import Stock
 from bayesfish.data.write import write_csv, write_text
-from bayesfish.errors import BayesfishWarning, InputError
+from bayesfish.errors import InputError, warn
 from bayesfish.project.category3 import Category3Rule, CHRRule, RBRule, RFBRule
 from bayesfish.project.sheet.ages import advice_by_age
 from bayesfish.project.sheet.findings import AdviceSettings, Findings
@@ -130,6 +130,7 @@ class Advice(Findings):
         return f'<iframe title="Advice" style="{look}" srcdoc="{html.escape(self.html)}"></iframe>'
 
 
+@checks_keywords
 def advise(
     fit: Fit | Stock, points: Any = None, *, seed: int | None = None, **settings: Any
 ) -> Advice:
@@ -225,5 +226,5 @@ def _by_index(
 
 def _issued(found: Findings, depth: int = 3) -> Advice:
     for doubt in found.warnings:
-        warnings.warn(doubt, BayesfishWarning, depth)
+        warn(doubt)
     return Advice(**vars(found))

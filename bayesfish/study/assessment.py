@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, Self
 
 from threadpoolctl import threadpool_limits
 
+from bayesfish._progress import Progress
 from bayesfish.assess import library
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.chains import Progress
 from bayesfish.assess.inference.nuts import Sampling
 from bayesfish.assess.model import Model
 from bayesfish.data.covariates import read_covariates

@@ -4,7 +4,7 @@ import time
 import tomllib
 from pathlib import Path
 
-from bayesfish.assess.inference.chains import Progress
+from bayesfish._progress import Progress
 from bayesfish.data.simulate import simulate_stock
 from bayesfish.data.write import write_lowestoft
 from bayesfish.study.folder import Folder, finished_verdict, locked

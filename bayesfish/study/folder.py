@@ -4,7 +4,6 @@ import hashlib
 import json
 import math
 import shutil
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,7 +15,7 @@ from filelock import FileLock, Timeout
 
 from bayesfish._storage import FORMAT_VERSION, cure
 from bayesfish.data.write import write_csv, write_text
-from bayesfish.errors import BayesfishWarning, InputError
+from bayesfish.errors import InputError, warn
 
 RESULTS = (
     *("fit.nc", "mse.nc", "summary.json", "report.html"),
@@ -49,7 +48,7 @@ def locked(path: Path) -> Iterator[None]:
         ) from None
     except NotImplementedError:
         text = f"{path}: its file system has no locks. Start no other run into it meanwhile."
-        warnings.warn(text, BayesfishWarning, stacklevel=3)
+        warn(text)
     try:
         yield
     finally:

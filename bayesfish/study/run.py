@@ -8,9 +8,10 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
+from bayesfish._keywords import checks_keywords
+from bayesfish._progress import Progress
 from bayesfish._storage import FORMAT_VERSION
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.chains import Progress
 from bayesfish.errors import InputError
 from bayesfish.study.folder import Folder, locked
 from bayesfish.study.plan import Plan, make_plan
@@ -48,6 +49,7 @@ class StudyResult:
         return f"StudyResult({str(self.folder)!r}, {verdict}; results: {', '.join(self.results)})"
 
 
+@checks_keywords
 def run_study(
     path: str | os.PathLike[str],
     out: str | os.PathLike[str],

@@ -1,16 +1,15 @@
 """What the steps of a run share: where they write, and what they have found so far."""
 
 import re
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from bayesfish._load import load
+from bayesfish._progress import Progress
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.chains import Progress
-from bayesfish.errors import BayesfishWarning, ConvergenceWarning
+from bayesfish.errors import BayesfishWarning, ConvergenceWarning, warn
 from bayesfish.study.assessment import Assessment
 from bayesfish.study.folder import Folder
 
@@ -46,7 +45,7 @@ class Work:
             self.unconverged.append(name or fit.stock.name)
         for text in fit.warnings:
             kind = BayesfishWarning if fit.converged else ConvergenceWarning
-            warnings.warn(f"{name}: {text}" if name else text, kind, stacklevel=2)
+            warn(f"{name}: {text}" if name else text, kind)
         for text in fit.doubts:
             if text not in self.doubts:
                 self.doubts.append(f"{name}: {text}" if name else text)
@@ -59,7 +58,7 @@ class Work:
         self.warn(text)
 
     def warn(self, text: str) -> None:
-        warnings.warn(text, BayesfishWarning, stacklevel=2)
+        warn(text)
 
     def table(self, name: str, table: pd.DataFrame) -> None:
         """Save a table as NAME.csv."""

@@ -1,6 +1,5 @@
 """Fits from draws that were made elsewhere, and saved fits that get their code back."""
 
-import warnings
 import zlib
 from dataclasses import replace
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesfish._keywords import checks_keywords
 from bayesfish.assess.custom import contract, observations
 from bayesfish.assess.custom.model import Absent, GraphModel, PyMCModel
 from bayesfish.assess.custom.problem import completed, overridden
@@ -16,11 +16,12 @@ from bayesfish.assess.inference.mixing import verdict
 from bayesfish.assess.inference.nuts import by_chain, by_sample
 from bayesfish.assess.model import Model, announce, require_stock, settle_seed
 from bayesfish.data.stock import Stock
-from bayesfish.errors import BayesfishWarning, ConvergenceWarning, InputError
+from bayesfish.errors import InputError
 
 _FEWEST_DRAWS = 8
 
 
+@checks_keywords
 def from_pymc(trace: Any, stock: Stock, *, model: Any = None, seed: int | None = None) -> Fit:
     """A fit from the draws of any sampler, such as `pm.sample`, NumPyro, SMC or ADVI.
 

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from bayesfish._checks import require_count
+from bayesfish._keywords import checks_keywords
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.given.problem import GivenProblem
 from bayesfish.assess.inference.nuts import by_chain
@@ -56,6 +57,7 @@ class Given(Model):
         )
 
 
+@checks_keywords
 def read_fit(
     path: Any,
     *,

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from bayesfish.assess.catch_at_age.recruitment import spawners_of
 from bayesfish.assess.graph import ages
-from bayesfish.assess.graph.model import variable, notes, report
+from bayesfish.assess.graph.model import notes, report, variable
 from bayesfish.assess.graph.smooths import ar1_density
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError

@@ -12,8 +12,6 @@ from bayesfish._types import Array
 from bayesfish.assess.inference.newton import Density
 from bayesfish.assess.inference.nutpie_link import kept_draws, start_sampler
 
-Progress = Callable[[str, int, int], None]
-
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",

@@ -9,9 +9,10 @@ import xarray as xr
 from pydantic import Field
 
 from bayesfish._cores import local_cores
+from bayesfish._progress import Progress
 from bayesfish._spec import Spec
 from bayesfish._types import Array
-from bayesfish.assess.inference.chains import Chains, Progress, run_chains
+from bayesfish.assess.inference.chains import Chains, run_chains
 from bayesfish.assess.inference.mixing import verdict
 from bayesfish.assess.inference.space import Space
 

@@ -3,7 +3,6 @@
 import os
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from bayesfish.data.labels import spans
 from bayesfish.data.sam.configure import entry, treatment_of
 from bayesfish.data.stock import Stock
 from bayesfish.data.write.tables import write_text
-from bayesfish.errors import BayesfishWarning, InputError
+from bayesfish.errors import InputError, warn
 
 # SAM's names, so that the folder serves SAM as well as the readers of an index file.
 _FILES = {
@@ -63,7 +62,7 @@ def write_lowestoft(stock: Stock, folder: str | os.PathLike[str]) -> Path:
     if stock.fleets is not None or np.ptp(years) >= len(stock.years):
         _write_for_sam(stock, data, names, np.arange(years.min(), years.max() + 1), folder / "sam")
     for message in _losses(stock, names):
-        warnings.warn(message, BayesfishWarning, stacklevel=2)
+        warn(message)
     facts = f"(Fbar {stock.fbar[0]}-{stock.fbar[1]}, {'no ' * (not stock.plus_group)}plus group)"
     listed = [f"{file}.dat" for name, file in _FILES.items() if name in _CODES]
     return _write_lines([f"{_title(stock.name)} {facts}", "1", *listed], folder / "index.txt")

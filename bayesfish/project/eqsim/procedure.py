@@ -1,6 +1,5 @@
 """ICES's procedure for the reference points of a stock with an assessment by age."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
@@ -8,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesfish._keywords import checks_keywords
 from bayesfish._types import Array
 from bayesfish.assess.fit import Fit, short
 from bayesfish.assess.model import settle_seed
 from bayesfish.data.labels import spans
-from bayesfish.errors import BayesfishWarning, InputError
+from bayesfish.errors import InputError, warn
 from bayesfish.project import plausibility
 from bayesfish.project.condition import conditioned, require_fit, trial_stock, within_evidence
 from bayesfish.project.conditioned import AgeStock
@@ -37,6 +37,7 @@ _NAMES = {name: name.replace("_", " ").capitalize() for name in ICES_POINTS}
 _TOPS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
 
 
+@checks_keywords
 def eqsim(fit: Fit, *, seed: int | None = None, **settings: Any) -> EqSim:
     """Stochastic reference points, by ICES's EqSim and its procedure for categories 1 and 2.
 
@@ -75,7 +76,7 @@ def eqsim(fit: Fit, *, seed: int | None = None, **settings: Any) -> EqSim:
     require_ages("numbers" in fit.posterior)
     found = _Procedure(fit, options, settle_seed(seed)).result()
     for doubt in found.warnings:
-        warnings.warn(doubt, BayesfishWarning, 2)
+        warn(doubt)
     return found
 
 
