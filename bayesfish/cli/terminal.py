@@ -14,6 +14,7 @@ from bayesfish._progress import say
 from bayesfish.errors import BayesfishWarning, InputError
 
 DONE, FAULT, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
+_OF_CHANGES = (FutureWarning, DeprecationWarning, PendingDeprecationWarning)
 _remarked: set[str] = set()
 
 

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bayesfish._checks import require_count
+from bayesfish._keywords import checks_keywords
+from bayesfish._progress import Progress
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.chains import Progress
 from bayesfish.assess.model import settle_seed
 from bayesfish.diagnose import scorecard
 from bayesfish.diagnose.common import require_fit
@@ -83,6 +84,7 @@ def short_names(checks: Iterable[str]) -> tuple[str, ...]:
     return tuple("leave_out" if name == "leave_out_indices" else name for name in names)
 
 
+@checks_keywords
 def examine(
     fit: Fit,
     *,

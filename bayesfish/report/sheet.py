@@ -221,10 +221,10 @@ def _by_index(
     }
     rule = kind(**{key: value for key, value in settings.items() if key not in own})
     how = AdviceSettings(rule=rule, **own)
-    return _issued(reviewed(advice_by_index(index, catch, how, str(name)), how), 4)
+    return _issued(reviewed(advice_by_index(index, catch, how, str(name)), how))
 
 
-def _issued(found: Findings, depth: int = 3) -> Advice:
+def _issued(found: Findings) -> Advice:
     for doubt in found.warnings:
         warn(doubt)
     return Advice(**vars(found))

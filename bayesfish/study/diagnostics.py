@@ -7,7 +7,7 @@ from bayesfish import diagnose
 from bayesfish._checks import gather, within
 from bayesfish.assess.fit import Fit
 from bayesfish.diagnose.examination import CHECKS
-from bayesfish.errors import InputError, suggest
+from bayesfish.errors import InputError, suggest, warn
 from bayesfish.study.assessment import Assessment, plan_assessment
 from bayesfish.study.request import Request
 from bayesfish.study.settings import Alternative, DiagnosticsTable
@@ -92,7 +92,7 @@ class Diagnostics:
         try:
             comparison = diagnose.compare({_BASE: fit, **others})
         except InputError as reason:
-            work.warn(f"The models are drawn side by side, but not ranked. {reason}")
+            warn(f"The models are drawn side by side, but not ranked. {reason}")
         else:
             work.table("comparison", comparison)
             work.shown.append(comparison)

@@ -12,7 +12,7 @@ from bayesfish._keywords import checks_keywords
 from bayesfish._progress import Progress
 from bayesfish._storage import FORMAT_VERSION
 from bayesfish.assess.fit import Fit
-from bayesfish.errors import InputError
+from bayesfish.errors import InputError, warn
 from bayesfish.study.folder import Folder, locked
 from bayesfish.study.plan import Plan, make_plan
 from bayesfish.study.request import open_request
@@ -158,9 +158,9 @@ def _report(work: Work, fit: Fit | None, title: str | None, truth: Any) -> None:
     work.folder.save("report.html", page)
     for doubt in page._contents.misfits:
         work.summary["warnings"].append(doubt)
-        work.warn(doubt)
+        warn(doubt)
     for doubt in (d for d in page._contents.doubts if d not in work.summary["warnings"]):
         work.summary["warnings"].append(doubt)
         if not work.found.keys() & {"operating_model", "points"}:  # which give their own warnings
-            work.warn(doubt)
+            warn(doubt)
     work.progress("Writing the report", 1, 1)

@@ -50,14 +50,11 @@ class Work:
             if text not in self.doubts:
                 self.doubts.append(f"{name}: {text}" if name else text)
                 if text not in fit.warnings:
-                    self.warn(self.doubts[-1])
+                    warn(self.doubts[-1])
 
     def note(self, text: str) -> None:
         """Say that something of the study is not used, and keep that in the summary."""
         self.notes.append(text)
-        self.warn(text)
-
-    def warn(self, text: str) -> None:
         warn(text)
 
     def table(self, name: str, table: pd.DataFrame) -> None:
