@@ -22,6 +22,7 @@ from bayesfish.mse.tally import Tally, settle_periods
 from bayesfish.mse.unused import unused_settings
 from bayesfish.project.fleets import with_fleet_dimension
 from bayesfish.project.operating_model import OperatingModel
+from bayesfish.project.overflow import doubts_of_numbers, lost_iterations
 from bayesfish.project.reference import COMMON
 from bayesfish.project.tables import plain_table
 from bayesfish.project.unused import unused_shifts
@@ -103,6 +104,7 @@ def execute(
     labels = [list(plan.cases), list(plan.procedures), list(plan.first.names)]
     kept: dict[str, np.ndarray] = {}
     reasons: dict[str, str] = {}
+    lost = 0
     report = progress or (lambda label, done, total: None)
     report("Running the MSE", 0, total)
     with workers_for(workers, client, store is not None) as pool:
@@ -110,6 +112,7 @@ def execute(
         size = chunk_size or min(plan.chunk_size(pool[1]), 100 if client else total)
         for rows, outcome in outcomes(plan.job, total, size, pool, store):
             tally.add(outcome.arrays)
+            lost += lost_iterations(outcome.arrays)
             for name, values in outcome.arrays.items() if rows.start < keep else ():
                 if name not in kept:
                     blank = False if values.dtype == bool else np.nan
@@ -121,6 +124,7 @@ def execute(
     counts, inputs, specification = tally.counts(labels), *_inputs(plan)
     tables = {"performance": tally.performance(labels), "counts": counts}
     own = [text for om in plan.cases.values() for text in om.warnings]
+    own += doubts_of_numbers(lost, total)
     return MSEResult(
         data=with_fleet_dimension(xr.Dataset({n: (DIMS, v) for n, v in kept.items()}, coords)),
         iterations=total,

@@ -19,6 +19,7 @@ from bayesfish.project.bands import bands
 from bayesfish.project.condition import as_operating_model
 from bayesfish.project.dynamics import Year
 from bayesfish.project.operating_model import OperatingModel
+from bayesfish.project.overflow import doubts_of_numbers, lost_iterations
 from bayesfish.project.targets import (
     BY_FLEET,
     SAME_F,
@@ -119,7 +120,7 @@ def forecast(
     given = {basis: target for basis, target in given.items() if target is not None}
     plans = plans_of(om, given, years, intermediate, shares)
     data = project(om, plans, seed)
-    doubts = tuple(_missed(data))
+    doubts = (*_missed(data), *doubts_of_numbers(lost_iterations(data), om.iterations))
     for doubt in doubts:
         warn(doubt)
     notes = [*om.notes, *unused_shifts(om.relations, int(data["year"][-1]))]

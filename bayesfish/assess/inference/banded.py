@@ -231,10 +231,12 @@ class BandedOptimum(Optimum):
     """`hessian` is of the outer parameters alone. Theta's covariance is H^-1 + G W G'.
 
     W is the inverse of `hessian`, and G is `sensitivity`, the slope of the mode in the outer.
+    `held` has the places in theta at which every draw takes the estimate.
     """
 
     root: Root
     sensitivity: Array
+    held: tuple[int, ...] = ()
 
     def outer_spread(self) -> Array:
         """A root of G W G', with a row for each element of theta."""
@@ -251,4 +253,5 @@ class BandedOptimum(Optimum):
         noise, inner = rng.standard_normal((size, self.theta.size)), len(self.sensitivity)
         draws = self.theta + noise[:, inner:] @ self.outer_spread().T
         draws[:, :inner] += self.root.backward(noise[:, :inner].T).T
+        draws[:, self.held] = self.theta[list(self.held)]
         return draws

@@ -13,6 +13,9 @@ from bayesfish.errors import InputError
 
 # A variance with less curvature than this, and no slope, has run off to zero or to infinity.
 _AT_A_LIMIT = 0.01
+# With a larger standard error of log sd, the variance is within half a standard error of zero. The
+# likelihood is then flat below and steep above, and normal draws reach sds that the data rule out.
+_NEAR_A_LIMIT = 1.0
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,13 @@ def optimum_at(top: Top, variances: Mask, names: Sequence[str]) -> BandedOptimum
             "parameter with another age, or sample the model."
         )
     verdict = newton.judge(theta, 0.0, hessian, top.arrived, labels.tolist())
+    vague = variances & (verdict.covariance().diagonal() > _NEAR_A_LIMIT**2)
+    if vague.any():
+        notes.append(
+            f"The data cannot tell {', '.join(dict.fromkeys(labels[vague]))} from a limit, such as "
+            "an sd of zero, so every draw takes the estimate. Sample the model to carry that "
+            "uncertainty into projections."
+        )
     return BandedOptimum(
         theta,
         marginal.height,
@@ -92,4 +102,5 @@ def optimum_at(top: Top, variances: Mask, names: Sequence[str]) -> BandedOptimum
         (*verdict.notes, *notes),
         root=mode.root,
         sensitivity=sensitivity,
+        held=tuple(len(sensitivity) + np.flatnonzero(vague)),
     )

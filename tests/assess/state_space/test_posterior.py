@@ -113,3 +113,20 @@ def test_the_model_is_the_estimator_in_the_loop(small, name):
     assert not result.warnings
     data = result.data.squeeze()
     np.testing.assert_allclose(data["perceived_ssb"][:, :-2], data["ssb"][:, :-2], rtol=0.5)
+
+
+def test_an_sd_near_zero_is_not_drawn_beyond_what_the_likelihood_allows(small):
+    with pytest.warns(bf.BayesfishWarning, match="cannot tell logSdLogN_1 from a limit"):
+        fit = bf.model("sam").optimize(small.stock, seed=1, draws=200)
+    highest = float(fit.posterior["logSdLogN_1"].max())
+    there = bf.model("sam", fixed={"logSdLogN_1": highest}).optimize(small.stock, seed=1, draws=2)
+    assert there.statistics["nll"] - fit.statistics["nll"] < 8  # four standard errors
+
+
+def test_a_stock_that_overflows_is_not_projected_in_silence(small):
+    fit = bf.model("state-space").optimize(small.stock, seed=1, draws=20)
+    om = bf.condition(fit, iterations=10, seed=1, process_sd=1000)
+    with pytest.warns(bf.BayesfishWarning, match="not a number, in"):
+        bf.evaluate(om, bf.Procedure(rule=bf.ConstantCatch(catch=1)), years=5, seed=1)
+    with pytest.warns(bf.BayesfishWarning, match="not a number, in"):
+        bf.forecast(om, f=0.2, years=5, seed=1)
