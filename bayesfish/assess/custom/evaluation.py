@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.basic import in2out
 
 from bayesfish._types import Array
 from bayesfish.assess.custom.kernel import arithmetic
@@ -68,7 +71,10 @@ def pytensor_values(
 ) -> list[Array]:
     """What PyTensor itself gives, with no compiling. Stabilising the graph takes far longer."""
     outputs = rewrite_pregrad(list(expressions)) if stabilised else list(expressions)
-    mode = pytensor.compile.mode.Mode(linker="py", optimizer=None)
+    # With no optimizer, PyMC would raise at an invalid parameter, where it otherwise gives -inf.
+    graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False, copy_orphans=False)
+    in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+    outputs, mode = graph.outputs, pytensor.compile.mode.Mode(linker="py", optimizer=None)
     with np.errstate(all="ignore"):
         return compile_function(inputs, outputs, mode=mode, on_unused_input="ignore")(*values)
 

@@ -36,6 +36,7 @@ TERMS = {
     "sigmoid of -inf": (lambda z: z + pt.sigmoid(pt.switch(z > 0, -np.inf, z)), 0.5, 1),
     "logaddexp of -inf": (lambda z: pt.logaddexp(z, pt.switch(z > 0, -np.inf, z)), 0.5, 1),
     "logaddexp of a log of 0": (lambda z: pt.logaddexp(z, pt.log(pt.maximum(-z, 0))), 0.5, 1),
+    "an invalid part": (lambda z: pt.logaddexp(z, pm.logp(pm.Normal.dist(0, -z), 0)), 0.5, 1),
     "two outputs": (lambda z: sum(ifelse(z > 0, [z, z**2], [-z, 3 * z])), 0.75, 2),
     "a far logit": (
         lambda z: pm.logp(pm.Binomial.dist(10, logit_p=41.5 + z), 9),
