@@ -1,6 +1,8 @@
 """Count the accepted ICES assessments whose advice is marked as in doubt.
 
-python benchmarks/doubts.py [official | default]
+python benchmarks/doubts.py [official | default | surveys]
+
+`surveys` counts the fits of public stocks with surveys that fail a check of sense.
 """
 
 import sys
@@ -8,6 +10,7 @@ import warnings
 from pathlib import Path
 from unittest import mock
 
+import league
 import pandas as pd
 
 import bayesfish as bf
@@ -16,6 +19,16 @@ from bayesfish.data.formats import r_file
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 STOCKS = SHARED / "data/ices-78/ices.stks.n78.Rdata"
 MOST_MARKED = 4
+WITH_SURVEYS = ["haddock", *sorted(league.OTHERS.keys() - {"baltic-herring", "plaice-2008"})]
+    "cod",
+    "herring",
+    "haddock",
+    "arctic-haddock",
+    "plaice-7d",
+    "plaice",
+    "hake",
+    "saithe",
+]
 
 
 def read_fits(names):
@@ -54,8 +67,26 @@ def marked(fits, official, kind):
     return count
 
 
+def marked_fits():
+    data = SHARED / "data"
+    stocks = {path.name: bf.read_stock(path) for path in sorted((data / "league").iterdir())}
+    stocks |= {name: league.read(data, name) for name in WITH_SURVEYS}
+    for model in ("state-space", "sam"):
+        fits = []
+        for name, stock in stocks.items():
+            try:
+                fits.append(bf.model(model).optimize(stock, seed=1, draws=100))
+            except bf.InputError as error:
+                print(f"{name}: refused. {error}")
+                continue
+            print(f"{name}: {'' if fits[-1].converged else 'not '}converged.", *fits[-1].doubts)
+        print(f"With {model}, {sum(bool(f.doubts) for f in fits)} of {len(fits)} fits are marked.")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bf.BayesfishWarning)
+    if sys.argv[1:] == ["surveys"]:
+        sys.exit(marked_fits())
     official = pd.read_csv(SHARED / "reference/ices_78_official_points.csv", index_col="stock")
     fits = read_fits(official.index)
     counts = {k: marked(fits, official, k) for k in sys.argv[1:] or ("official", "default")}
