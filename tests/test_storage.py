@@ -76,7 +76,8 @@ SAVED = Path(__file__).parent / "saved"
 
 
 def test_a_zeroed_block_anywhere_in_a_saved_fit_is_refused(tmp_path):
-    path = bf.load(SAVED / "format-2/fit-production.nc").save(tmp_path / "fit.nc")
+    stock = bf.simulate_production(seed=1).stock
+    path = bf.model("biodyn").optimize(stock, seed=1, draws=200).save(tmp_path / "fit.nc")
     sound = path.read_bytes()
     for start in range(0, len(sound), 4096):
         block = sound[start : start + 4096]

@@ -18,6 +18,7 @@ from bayesfish.study.settings import DiagnosticsTable, Study
 from bayesfish.study.template import study_text
 
 if TYPE_CHECKING:
+    from bayesfish.study.plan import Plan
     from bayesfish.study.run import StudyResult
 
 # The tables of a study that each command leaves alone.
@@ -112,7 +113,7 @@ def work(
         }
     if command == "mse" and request.study.mse is None:
         raise InputError("No procedure is named. Give a study with [mse], or --procedure ices-xsa.")
-    notes = _left_out(command, request.study)
+    notes, advice = _left_out(command, request.study), request.study.advice
     request = replace(request, study=request.study.replace(**steps), notes=notes)
 
     from bayesfish.study.folder import Folder, finished_verdict, last_identity, locked
@@ -120,6 +121,8 @@ def work(
     from bayesfish.study.run import execute
 
     plan = make_plan(request, saved)
+    if command == "mse" and advice is not None and plan.sheet is None:
+        request, plan = _with_points_of_advice(request, plan, advice, saved)
     extends = saved is not None and saved.resolve() == (out / "fit.nc").resolve()
     if extends and request.study.data and not force:
         # The fit in `out` may be the one that this same command made the last time.
@@ -143,6 +146,22 @@ def work(
         with progress_bars() as progress:
             result = execute(plan, folder, progress, began)
     return _conclude(result)
+
+
+def _with_points_of_advice(
+    request: Request, plan: "Plan", advice: Mapping[str, Any], saved: Path | None
+) -> tuple[Request, "Plan"]:
+    """[advice] alone implies EqSim's points, and `mse` judges by the same points as `run`."""
+    from bayesfish.study.plan import make_plan
+    from bayesfish.study.sheet import implies_points
+
+    with request.at("advice"):
+        if not implies_points(advice, plan.assessment):
+            return request, plan
+    note = "As under `bayesfish run`, [advice] gives the MSE the default [reference_points]."
+    study = request.study.replace(reference_points={})
+    request = replace(request, study=study, notes=(*request.notes, note))
+    return request, make_plan(request, saved)
 
 
 def _left_out(command: str, study: Study) -> tuple[str, ...]:

@@ -71,10 +71,10 @@ def _line(
     return Line(name, float(value), threshold, verdict, unconverged, advice.strip())
 
 
-def sense(doubts: Iterable[str], subject: str = "The fit") -> Iterator[Line]:
+def sense(doubts: Iterable[str], subject: str = "the fit") -> Iterator[Line]:
     """A line for each check of sense that fails. They cost nothing, so are never left out."""
     for doubt in doubts:
-        yield _line(f"{subject} makes sense (1 is yes)", 0, "1", False, doubt)
+        yield _line(f"Plausibility of {subject}", 0, "1", False, doubt)
 
 
 def convergence(fit: Fit, tables: Tables) -> Iterator[Line]:

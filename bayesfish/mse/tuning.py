@@ -88,6 +88,7 @@ class Tuning:
         message: All this in words.
         trials: `value, statistic, mc_se, objective, meets` for each value that was tried.
         seed: The seed of the search. The check uses the next.
+        warnings: As of an `MSEResult`: the doubts of the fits, and the troubles of the check.
     """
 
     parameter: str
@@ -104,13 +105,15 @@ class Tuning:
     message: str
     trials: pd.DataFrame
     seed: int
+    warnings: tuple[str, ...] = ()
 
     def summary(self) -> dict[str, Any]:
         """All but the procedure and the trials, as plain values."""
         return {k: v for k, v in vars(self).items() if k not in ("procedure", "trials")}
 
     def __repr__(self) -> str:
-        return f"Tuning: {self.message}"
+        others = (f"Warning: {text}" for text in self.warnings if text not in self.message)
+        return "\n".join([f"Tuning: {self.message}", *others])
 
 
 @checks_keywords
@@ -214,6 +217,9 @@ def tune(
         message=" ".join([_message(goal, setting, best, again, met, confirmed), *doubts]),
         trials=trials,
         seed=seed,
+        warnings=tuple(
+            dict.fromkeys([*(w for om in cases.values() for w in om.warnings), *doubts])
+        ),
     )
 
 

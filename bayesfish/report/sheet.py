@@ -167,6 +167,9 @@ def advise(
         if isinstance(fit, Fit):
             unused = f"The fit is not used: the rule '{how.rule.use}' reads only its stock's data."
             found = replace(found, notes=(*found.notes, unused))
+        if seed is not None:
+            unused = f"`seed` is not used, since the rule '{how.rule.use}' draws nothing at random."
+            found = replace(found, notes=(*found.notes, unused))
         return _issued(reviewed(found, how))
     if not isinstance(fit, Fit):
         raise InputError(

@@ -48,7 +48,7 @@ rule = {{ use = "ices", ftarget = "0.8 fmsy" }}
 [[mse.procedures]]
 name = "Fishing harder"
 estimator = "shortcut" # the true stock, seen with error
-rule = {{ use = "constant-f", f = "1.5 fmsy" }}
+rule = {{ use = "constant-f", f = "1.2 fmsy" }}
 """
 
 

@@ -1,5 +1,6 @@
 """The step that finds the stochastic reference points, and writes the advice sheet."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -25,6 +26,12 @@ def needs_a_fit(request: Request) -> bool:
     return not by_index or bool(study.model or study.diagnostics or study.forecast or study.mse)
 
 
+def implies_points(advice: Mapping[str, Any] | None, base: Assessment | None) -> bool:
+    """Whether the advice rests on EqSim's points."""
+    by_index = isinstance(AdviceSettings(**advice or {}).rule, Category3Rule)
+    return base is not None and base.has_ages and not by_index
+
+
 @dataclass(frozen=True)
 class Sheet:
     """`points` and `advice` are the study's tables, or None where it wants no such thing."""
@@ -47,16 +54,16 @@ class Sheet:
                     require_ages(has_ages)
                     EqSimSettings(**points)
 
-        def check_advice() -> Any:
+        def check_advice() -> None:
             with request.at("advice"):
                 if "points" in (study.advice or {}):
                     raise InputError(
                         "points: give each one under [reference_points], as in fmsy = 0.3."
                     )
-                return AdviceSettings(**study.advice or {}).rule
+                AdviceSettings(**study.advice or {})
 
-        rule = together(check_points, check_advice)[1]
-        if points is None and has_ages and not isinstance(rule, Category3Rule):
+        together(check_points, check_advice)
+        if points is None and implies_points(study.advice, base):
             points = {}
         if points is not None and (twice := study.operating_model.keys() & {"blim", "bpa"}):
             raise InputError(
@@ -78,8 +85,8 @@ class Sheet:
             return
         by_index = isinstance(AdviceSettings(**self.advice).rule, Category3Rule)
         with one_step(work.progress, "Writing the advice"):
-            given = None if by_index else points
-            sheet = advise(fit or self.stock, given, seed=work.seed, **self.advice)
+            given, seed = (None, None) if by_index else (points, work.seed)
+            sheet = advise(fit or self.stock, given, seed=seed, **self.advice)
             sheet = replace(sheet, _extras={**sheet._extras, "title": self.title})
             for name in ("advice.html", "advice.xlsx"):
                 work.folder.save(name, sheet)

@@ -106,6 +106,17 @@ def test_an_operating_model_fitted_apart_to_the_same_data_equals_the_base(
         assert table[name].values == pytest.approx(table["base"].values, nan_ok=True)
 
 
+def test_mse_judges_by_the_points_that_advice_implies_as_run_does(bayesfish, files, undrawn):
+    Path("study.toml").write_text(
+        f"[data]\nstock = '{files.dab}'\n[model]\nuse = 'a4a'\n[fit]\nmethod = 'ml'\ndraws = 30\n"
+        f"[advice]\niterations = 20\n{MSE}"
+    )
+    for command in ("run", "mse"):
+        assert bayesfish(command, "study.toml", "--out", command).status == 0
+    assert Path("run/performance.csv").read_text() == Path("mse/performance.csv").read_text()
+    assert not Path("mse/advice.html").exists()
+
+
 def test_a_second_run_is_refused_until_the_first_is_killed(bayesfish, study, undrawn):
     with subprocess.Popen(
         [sys.executable, "-c", HOLDING], stdout=subprocess.PIPE, env=_env()

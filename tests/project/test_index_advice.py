@@ -128,3 +128,10 @@ def test_chr_takes_its_harvest_rate_from_the_dead_catch():
     sheet = bf.chr(flat, catch=dict.fromkeys(flat, 1000), **settings)
     assert (terms(sheet)["H"], sheet.catch) == pytest.approx((800, 1000))
     assert set(sheet.history.query("quantity == 'harvest_rate'")["estimate"]) == {800}
+
+
+def test_a_seed_is_named_as_unused(shared):
+    stock = bf.read_stock(shared("data/faults/cat3-zero-index/blank.csv"))
+    plain, seeded = (bf.advise(stock, rule="rb", last_advice=1000, seed=s) for s in (None, 1))
+    (note,) = set(seeded.notes) - set(plain.notes)
+    assert note.startswith("`seed` is not used")

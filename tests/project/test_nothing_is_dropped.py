@@ -129,7 +129,9 @@ def test_the_doubts_of_a_fit_reach_all_that_is_projected_from_it(production_fit,
         om = bf.condition(production_fit, iterations=10, seed=1)
     result = bf.evaluate(om, bf.Procedure(rule=bf.ConstantCatch(catch=1)), years=2, seed=1)
     tables = bf.catch_options(om, seed=1), bf.kobe_matrix(om, years=2, seed=1)
-    found = om.warnings, bf.forecast(om, seed=1).warnings, result.warnings
+    rule = bf.Procedure(rule=bf.ConstantCatch(catch=1))
+    tuning = bf.tune(om, rule, parameter="catch", between=(1, 2), at_most=1, years=2, seed=1)
+    found = om.warnings, bf.forecast(om, seed=1).warnings, result.warnings, tuning.warnings
     for warnings in (*found, *(table.attrs["warnings"] for table in tables)):
         assert list(warnings).count("The stock is absurd.") == 1
 

@@ -60,10 +60,11 @@ def test_a_sheets_doubts_come_first_too(pooled_fit, read):
 
 def test_a_fits_doubts_come_first_and_fail_its_scorecard(pooled_fit, read):
     pooled_fit = replace(pooled_fit)
-    vars(pooled_fit)["doubts"] = (DOUBT,)
+    vars(pooled_fit)["doubts"] = (DOUBT, "The stock is absurd.")
     examination = bf.diagnose.examine(pooled_fit, checks="convergence")
     assert not examination.passed and examination.scorecard["advice"][0] == DOUBT
     found = read(bf.report(pooled_fit, examination))
     assert found.words.index(DOUBT) < found.words.index("Contents")
     assert "Status In doubt" in found.words and "is not to be trusted" in found.words
     assert found.table("The scorecard")[1][3].endswith("fail")
+    assert "Failed: Plausibility of the fit." in found.words

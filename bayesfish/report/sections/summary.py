@@ -53,7 +53,7 @@ def blocks(contents: Contents) -> Iterator[Block]:
     of_sheets = [
         ("sense", *line)
         for name, advice in contents.all("Advice").items()
-        for line in sense([d for d in advice.doubts if d not in fit.doubts], name)
+        for line in sense([d for d in advice.doubts if d not in fit.doubts], f"'{name}'")
     ]
     if of_sheets:
         scorecard = pd.concat([pd.DataFrame(of_sheets, columns=scorecard.columns), scorecard])
@@ -140,7 +140,8 @@ def _trust(fit: Fit, scorecard: pd.DataFrame, warnings: int) -> Banner:
     failed, doubtful, skipped = (names.get(word, []) for word in ("fail", "warn", "not run"))
     passed = len(names.get("pass", []))
     detail = [_convergence(fit)]
-    for words, those in (("Failed", failed), ("In doubt", doubtful)):
+    for words, lines in (("Failed", failed), ("In doubt", doubtful)):
+        those = list(dict.fromkeys(lines))
         more = f"; and {len(those) - _MOST_NAMED} more" if len(those) > _MOST_NAMED else ""
         detail += [f"{words}: {'; '.join(those[:_MOST_NAMED])}{more}."] * bool(those)
     if scorecard["unconverged"].fillna(0).any():
