@@ -20,15 +20,6 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 STOCKS = SHARED / "data/ices-78/ices.stks.n78.Rdata"
 MOST_MARKED = 4
 WITH_SURVEYS = ["haddock", *sorted(league.OTHERS.keys() - {"baltic-herring", "plaice-2008"})]
-    "cod",
-    "herring",
-    "haddock",
-    "arctic-haddock",
-    "plaice-7d",
-    "plaice",
-    "hake",
-    "saithe",
-]
 
 
 def read_fits(names):
