@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 import bayesfish as bf
-from bayesfish.assess.inference.mixing import mixing_table
+from bayesfish.inference.mixing import mixing_table
 
 MODEL = """
 model {

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 import bayesfish as bf
+from bayesfish.advice.eqsim import curves
+from bayesfish.advice.eqsim.settings import EqSimSettings
+from bayesfish.advice.eqsim.simulation import Simulation
 from bayesfish.project.condition import trial_stock
-from bayesfish.project.eqsim import curves
-from bayesfish.project.eqsim.settings import EqSimSettings
-from bayesfish.project.eqsim.simulation import Simulation
 from bayesfish.project.pairs import Pairs
 from bayesfish.project.settings import Conditioning
 

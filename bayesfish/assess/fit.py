@@ -15,10 +15,10 @@ import xarray as xr
 from bayesfish._storage import write_groups
 from bayesfish.assess import plausibility
 from bayesfish.assess.compact import compacted, restored
-from bayesfish.assess.inference.nuts import Sampling, by_sample
 from bayesfish.assess.library import from_table, tool_of
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
+from bayesfish.inference.nuts import Sampling, by_sample
 
 if TYPE_CHECKING:
     from bayesfish.assess.model import Model

@@ -5,9 +5,9 @@ from typing import Any, Self
 
 from pydantic import field_validator
 
-from bayesfish.assess.catch_at_age.names import BY_INDEX, is_for_index, slugs
 from bayesfish.assess.formula.parse import parse
-from bayesfish.assess.model import Model
+from bayesfish.assess.model import BoundedModel
+from bayesfish.assess.names import BY_INDEX, is_for_index, slugs
 from bayesfish.assess.priors import Prior
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
@@ -24,7 +24,7 @@ def checked_formulas(given: str | dict[str, str] | None) -> Any:
     return given
 
 
-class FormulaModel(Model):
+class FormulaModel(BoundedModel):
     q: str | dict[str, str] | None = None
     index_sd: str | dict[str, str] | None = None
     covariates: dict[str, dict[int, float]] = {}
@@ -58,7 +58,7 @@ class FormulaModel(Model):
         for key in BY_INDEX:
             if isinstance(table := getattr(self, key), dict):
                 changes[key] = {name: text for name, text in table.items() if name not in dropped}
-        for key in ("priors", "fixed"):
+        for key in ("priors", "fixed", "bounds", "phases"):
             changes[key] = {
                 name: value
                 for name, value in getattr(self, key).items()

@@ -2,10 +2,11 @@
 
 import time
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, ClassVar, Self, cast
+from typing import Annotated, Any, ClassVar, Self, cast
 
 import numpy as np
 import xarray as xr
+from pydantic import Field
 from threadpoolctl import threadpool_limits
 
 from bayesfish._checks import require_count
@@ -16,17 +17,28 @@ from bayesfish._spec import Spec
 from bayesfish._types import Array
 from bayesfish.assess import library
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference import nuts
-from bayesfish.assess.inference.nutpie_link import import_nutpie
+from bayesfish.assess.graph_problem import GraphProblem
+from bayesfish.assess.layout import Layout
 from bayesfish.assess.problem import Problem
+from bayesfish.assess.readings import read
 from bayesfish.data.stock import Stock
 from bayesfish.errors import BayesfishWarning, ConvergenceWarning, InputError, warn
+from bayesfish.inference import nuts
+from bayesfish.inference.nutpie_link import import_nutpie
 
 
 class Model(Spec):
     """A specification. It holds no data and no results, so one model can fit many stocks."""
 
     family: ClassVar[str]
+    # What a report calls it.
+    _title: ClassVar[str] = ""
+    # The one method of a model that has no graph, such as "xsa".
+    _only_method: ClassVar[str | None] = None
+    # Whether it has an F for each fleet.
+    _fits_fleets: ClassVar[bool] = False
+    # Whether a refit in the feedback loop keeps the priors that the user gave, as penalties.
+    _keeps_given_priors: ClassVar[bool] = True
 
     @checks_keywords
     def sample(
@@ -73,8 +85,8 @@ class Model(Spec):
         return announce(self._optimize(stock, seed, require_count("draws", draws)))
 
     def build(self, stock: Stock) -> Any:
-        """The `pymc.Model` of this stock."""
-        raise InputError(f"The {self.family} model has no PyMC graph. Use its `optimize`.")
+        """The `pymc.Model` of this stock, to inspect or to sample with PyMC."""
+        return self._build(read(require_stock(stock), self._structure))
 
     def extend(
         self, *functions: Callable[[Any, Stock], Any], **processes: Callable[[Any, Stock], Any]
@@ -97,7 +109,52 @@ class Model(Spec):
         return cast(Self, self._problem(stock).model)
 
     def _problem(self, stock: Stock) -> Problem:
+        problem = GraphProblem(self, require_stock(stock))
+        problem.layout  # noqa: B018 (this refuses what does not fit the stock)
+        return problem
+
+    def _layout(self, stock: Stock) -> Layout | None:
+        """For a model of ours that is a graph."""
+        return None
+
+    def _structure(self, stock: Stock) -> Any:
+        if (layout := self._layout(stock)) is None:
+            raise InputError(f"The {self.family} model has no PyMC graph. Use its `optimize`.")
+        return layout.structure
+
+    def _build(self, structure: Any) -> Any:
+        """The graph of a layout's structure, whose inputs are symbols."""
         raise NotImplementedError
+
+    def _graph(self, stock: Stock) -> Any:
+        """The graph as the engine runs it."""
+        return self.build(stock)
+
+    def _built_in(self) -> "Model":
+        """The model of ours that this one is or extends."""
+        return self
+
+    def _has_ages(self) -> bool | None:
+        """Whether its fits have numbers at age; None where only a user's graph can tell."""
+        return True
+
+    def _code(self) -> Any:
+        """A user's functions and all else that shapes their graph; None if there are none."""
+        return None
+
+    def _function_names(self) -> str:
+        """Those of a user's functions."""
+        return ""
+
+    def _bounds(self) -> Mapping[str, tuple[float, float]]:
+        """By the name of a free variable."""
+        return {}
+
+    def _phases(self) -> Mapping[str, int]:
+        return {}
+
+    def _check(self, stock: Stock) -> None:
+        """Refuse data that no further year could make fit for this model."""
 
     def _as_configured(self, stock: Stock) -> Stock:
         """The stock with any facts that this model's settings state, such as the Fbar ages."""
@@ -136,7 +193,7 @@ class Model(Spec):
             progress("Preparing the model", 0, 1)
         import_nutpie()
         with threadpool_limits(1):
-            problem = self._problem(stock)
+            problem = self._problem(stock).for_sampling()
             problem.log_density(problem.start())
             ready = time.perf_counter()
             rng = np.random.default_rng(seed)
@@ -201,6 +258,19 @@ class Model(Spec):
             _options={"draws": draws},
             _extras={"log_sd": log_sds} if log_sds else {},
         )
+
+
+class BoundedModel(Model):
+    """A model whose `bounds` and `phases` name the free variables of its graph."""
+
+    bounds: dict[str, tuple[float, float]] = {}
+    phases: dict[str, Annotated[int, Field(ge=1, le=9)]] = {}
+
+    def _bounds(self) -> Mapping[str, tuple[float, float]]:
+        return self.bounds
+
+    def _phases(self) -> Mapping[str, int]:
+        return self.phases
 
 
 def settle_seed(seed: int | None) -> int:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayesfish._types import Array
-from bayesfish.assess.catch_at_age.cohort_analysis import cohort_analysis
+from bayesfish.assess.cohort_analysis import cohort_analysis
 from bayesfish.data.stock import Stock
 from bayesfish.population import cohorts, production
 

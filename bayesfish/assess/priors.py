@@ -1,6 +1,8 @@
 """Priors as small values that can be saved, and turned into SciPy or Numba form."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
 from numbers import Real
 from statistics import NormalDist
 from typing import Any, Self
@@ -31,6 +33,7 @@ SETTINGS = {
     "Tabulated": ("table",),
 }
 _ON_THE_LINE = ("Flat", "Uniform", "Normal", "StudentT")
+LOCATIONS = {"Normal": "mu", "LogNormal": "median"}
 
 
 class Prior(Spec):
@@ -161,6 +164,21 @@ class Prior(Spec):
         return self.replace(**changes) if changes else self
 
     @property
+    def _inside(self) -> float:
+        """Some value within the bounds."""
+        low, high = self._support()
+        if np.isfinite(high - low):
+            return (low + high) / 2
+        return low + 1 if np.isfinite(low) else high - 1 if np.isfinite(high) else 0.0
+
+    @property
+    def _middle(self) -> float:
+        """The median, where there is one."""
+        if self.median and self.lower is self.upper is None:
+            return self.median
+        return _median(self) if self._is_proper else self._inside
+
+    @property
     def _is_proper(self) -> bool:
         return not self.dist.endswith("Flat")
 
@@ -211,6 +229,11 @@ class Prior(Spec):
             raise InputError(f"The prior {self} has no mass between its bounds. Move the bounds.")
         return np.asarray(distribution.logpdf(x) - np.log(high - low))
 
+    def _as_tree(self) -> "PriorForm":
+        """The centre of a normal or a lognormal often follows the data, so it is an input."""
+        settings = {name: value for name, value in self if value is not None}
+        return PriorForm(settings, settings.pop(LOCATIONS.get(self.dist, ""), None))
+
     def _row(self, flat: bool = False) -> Array:
         """The form that `prior_kernels` reads. A `flat` one keeps only the bounds."""
         from bayesfish.assess.prior_kernels import ROW_LENGTH, constrain, prior_density
@@ -225,6 +248,27 @@ class Prior(Spec):
         inside = constrain(0.0, low, high)[0]
         row[4] = self._log_density(inside) - prior_density(row, inside)[0]
         return row
+
+
+@lru_cache(maxsize=256)
+def _median(prior: Prior) -> float:
+    """SciPy takes a millisecond to make a distribution, and each refit asks again."""
+    return float(prior._quantile(0.5))
+
+
+@dataclass(frozen=True)
+class PriorForm:
+    """What a graph sees of a `Prior`. In a graph its `location` is a symbol."""
+
+    INPUTS = ("location",)
+
+    settings: Mapping[str, Any]
+    location: Any
+
+    @property
+    def prior(self) -> Prior:
+        """Without its location."""
+        return Prior.model_construct(**self.settings)
 
 
 def _spell_out(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,55 +1,35 @@
 """A model bound to a stock: all that inference and diagnostics need of a model family."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
-from scipy.special import gammaln
 
 from bayesfish._types import Array
-from bayesfish.assess.inference.newton import Optimum, maximize
-from bayesfish.assess.inference.space import Space
+from bayesfish.assess.observations.prediction import Prediction
+from bayesfish.assess.observations.sources import replaced_in
 from bayesfish.assess.priors import Prior
 from bayesfish.data.stock import Stock
+from bayesfish.inference.optimize import Optimum
+from bayesfish.inference.space import Space
 
 if TYPE_CHECKING:
     from bayesfish.assess.model import Model
 
-CATCH = "catch"
-TOTAL_CATCH = "total catch"
-
 
 @dataclass(frozen=True)
-class Prediction:
-    """The distribution of each log observation, by (sample, observation).
+class Refit:
+    """A point estimate. `labels` and `covariance` are of the parameters, for the next refit."""
 
-    Errors are normal where `degrees_of_freedom` is infinite, and else Student-t with scale `sd`.
-    """
-
-    mean: Array
-    sd: Array
-    degrees_of_freedom: float = np.inf
-
-    def log_density(self, observed: Array) -> Array:
-        z, nu = (observed - self.mean) / self.sd, self.degrees_of_freedom
-        if np.isinf(nu):
-            return -0.5 * (z**2 + np.log(2 * np.pi)) - np.log(self.sd)
-        constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * np.log(nu * np.pi)
-        return constant - 0.5 * (nu + 1) * np.log1p(z**2 / nu) - np.log(self.sd)
-
-    def log_density_alone(self, observed: Array) -> Array:
-        """Of each observation given all the others, which differs where errors are correlated."""
-        return self.log_density(observed)
-
-    def draw(self, rng: np.random.Generator) -> Array:
-        nu, shape = self.degrees_of_freedom, self.mean.shape
-        noise = rng.standard_normal(shape) if np.isinf(nu) else rng.standard_t(nu, shape)
-        return self.mean + self.sd * noise
+    values: Mapping[str, Array]
+    converged: bool
+    labels: list[str]
+    covariance: Array | None
 
 
 class Problem(ABC):
@@ -126,15 +106,39 @@ class Problem(ABC):
             density(self.observations["observed"].to_numpy()) * self.observations["weight"].values
         )
 
+    def for_sampling(self) -> Self:
+        """The same, with theta on a scale that has no bounds."""
+        return self
+
     def space(self, rng: np.random.Generator) -> Space:
-        """Where NUTS moves: by default theta itself, scaled by the curvature at the mode."""
-        mode = maximize(self.log_density, self.start())
-        return Space(self.log_density, mode.theta, mode.covariance(floor=0.05))
+        """Where NUTS moves."""
+        raise NotImplementedError
 
     def maximize(self, rng: np.random.Generator, start: Array | None = None) -> Optimum:
         """The maximum likelihood estimate, from `start` alone where one is given."""
-        first = self.start() if start is None else start
-        return maximize(self.objective, first, labels=self.labels)
+        raise NotImplementedError
+
+    def refit(self, previous: Refit | None) -> Refit:
+        """The point estimate alone, from that of similar data, for the feedback loop.
+
+        The priors that the model was given count as penalties.
+        """
+        raise NotImplementedError
+
+    @property
+    def has_states(self) -> bool:
+        """Whether it has one-step and process residuals."""
+        return False
+
+    def one_step_residuals(self, draws: xr.Dataset) -> Array:
+        """By observation, with the parameters at the middle of the draws."""
+        raise NotImplementedError
+
+    def process_residuals(
+        self, draw: xr.Dataset, rng: np.random.Generator | None = None
+    ) -> pd.DataFrame:
+        """With `rng`, the draw is an estimate, and the states are drawn given its parameters."""
+        raise NotImplementedError
 
     def log_sds(self, optimum: Optimum) -> xr.Dataset | None:
         """The sd of the log of each series, where its limits are to come from the delta method."""
@@ -143,6 +147,9 @@ class Problem(ABC):
     def free_variables(self) -> tuple[str, ...]:
         """Those of the large tables in `derive`, such as `f`, that are free and not derived."""
         return ()
+
+    def checked(self, posterior: xr.Dataset) -> xr.Dataset:
+        return checked(posterior, self.free_variables())
 
     def prior_names(self, draws: xr.Dataset) -> list[str]:
         """The variables of the draws that have priors."""
@@ -162,20 +169,18 @@ class Problem(ABC):
 
     def with_observations(self, observed: Array) -> Stock:
         """The stock with these log values in the place of `observations`; NaN drops one."""
-        data, indices = self.stock.data.copy(), {i.name: i for i in self.stock.indices}
-        table = self.observations.assign(observed=np.exp(observed))
-        for source, rows in table.groupby("source", sort=False):
-            if source in indices:
-                index = indices[str(source)]
-                indices[index.name] = index.replace(values=overwrite(index.values, rows))
-            else:
-                name = "catch_numbers" if rows["age"].notna().all() else "catch"
-                data[name] = overwrite(data[name], rows)
-        return self.stock.replace(data=data, indices=tuple(indices.values()))
+        return replaced_in(self.stock, self.observations.assign(observed=np.exp(observed)))
 
 
-def overwrite(array: xr.DataArray, rows: pd.DataFrame) -> xr.DataArray:
-    values = array.values.copy()
-    cells = tuple(array.get_index(dim).get_indexer(rows[dim].astype(int)) for dim in array.dims)
-    values[cells] = rows["observed"].to_numpy()
-    return array.copy(data=values)
+def checked(posterior: xr.Dataset, free: Collection[str] = ()) -> xr.Dataset:
+    """The variables whose chains must converge.
+
+    Those are all but the large tables, whose cells follow from the rest unless they are `free`.
+    """
+    tied = [
+        name
+        for name, variable in posterior.data_vars.items()
+        if name in ("numbers", "f", "natural_mortality")
+        or {"observation", "prior"} & {*variable.dims}
+    ]
+    return posterior.drop_vars([name for name in tied if name not in free])

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from bayesfish._progress import Progress
 from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.mixing import draws_to_pass
-from bayesfish.assess.inference.nuts import Sampling
 from bayesfish.assess.model import settle_seed
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
+from bayesfish.inference.mixing import draws_to_pass
+from bayesfish.inference.nuts import Sampling
 
 Key = TypeVar("Key")
 

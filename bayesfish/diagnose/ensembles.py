@@ -10,13 +10,13 @@ import xarray as xr
 
 from bayesfish._checks import require_count
 from bayesfish._keywords import checks_keywords
-from bayesfish.assess.custom.contract import natural_mortality
+from bayesfish.assess.contract import natural_mortality
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.nuts import by_chain
 from bayesfish.assess.model import settle_seed
 from bayesfish.diagnose.common import CELL
 from bayesfish.diagnose.comparison import compare, require_named_fits
 from bayesfish.errors import InputError, suggest
+from bayesfish.inference.nuts import by_chain
 
 # A projection reads these from the one stock that the ensemble keeps.
 _BIOLOGY = (

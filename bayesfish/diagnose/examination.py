@@ -131,7 +131,7 @@ def examine(
                     "The assessment was made elsewhere, so there is no model to check."
                 )
             if check not in wanted or (check in _REFITTING and not refits):
-                coded = fit.model.family in ("pymc", "extended")
+                coded = fit.model._code() is not None
                 way = "bf.diagnose.examine" if coded else "bayesfish diagnose"
                 raise InputError(f"This check was not asked for. `{way}` runs them all.")
             tables |= getattr(maker, check)()

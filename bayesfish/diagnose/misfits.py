@@ -79,16 +79,16 @@ def _year_patterns(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
             p_value = fdtrc(between, within, ratio)
             share = (ratio - 1) / (ratio - 1 + len(rows) / len(by_year))
             shared[source] = p_value if share > _LEAST_SHARE else 1.0
-    state_space = getattr(fit.model, "base", fit.model).family == "state-space"
+    state_space = "survival_sd" in fit.posterior
     if names := _beyond_chance(runs):
-        cure = "Let q drift (`q_drift`)" if fit.model.family != "xsa" else "Shorten `range`"
+        cure = "Let q drift (`q_drift`)" if fit.method != "xsa" else "Shorten `range`"
         cure = 'Try the model "state-space"' if "f" in fit.posterior and not state_space else cure
         yield (
             f"The residuals of {names} stay on one side for years on end, so the model misses a "
             f"change in catchability, M or the reporting of the catch. {cure}, split the series, "
             "and look at the retrospective (`bayesfish diagnose`)."
         )
-    # An extended state-space model has ordinary residuals, in which its own correlation shows.
+    # A fit that was saved without its code has ordinary residuals, in which its correlation shows.
     if (names := _beyond_chance(shared)) and "error_correlation" not in fit.posterior:
         cure = (
             "Let its errors share a year effect" if state_space else 'Try the model "state-space"'

@@ -9,7 +9,7 @@ import pandas as pd
 from bayesfish._keywords import checks_keywords
 from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.problem import Prediction
+from bayesfish.assess.observations.prediction import Prediction
 from bayesfish.diagnose.common import LEVEL, holm, random, require, require_observations
 from bayesfish.errors import InputError
 

@@ -13,13 +13,13 @@ from threadpoolctl import threadpool_limits
 from bayesfish._checks import require_count
 from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.newton import polish
 from bayesfish.assess.problem import Problem
 from bayesfish.assess.production.kernel.problem import ProductionProblem
 from bayesfish.assess.production.kernel.profile import profile_solver
 from bayesfish.diagnose.common import elements
 from bayesfish.diagnose.resampling import at_best, likelihood_fit
 from bayesfish.errors import InputError, suggest
+from bayesfish.inference.optimize import bfgs
 
 # The negative log-likelihood, whether the search converged, the draw there, and a later start.
 Outcome = tuple[float, bool, xr.Dataset | None, Any]
@@ -184,7 +184,7 @@ def _constrained(
 
             pulled = spread @ slopes.T
             narrow = np.linalg.solve(slopes @ pulled + variance / 1e5, pulled.T)
-            theta, _, _, arrived = polish(held, theta, spread - pulled @ narrow, tolerance=1e-6)
+            theta, _, _, arrived = bfgs(held, theta, spread - pulled @ narrow, tolerance=1e-6)
             before, value = value, problem.objective(theta)[0]
             settled = arrived and abs(value - before) < 1e-3
         return -value, False, problem.derive(theta[None]), theta

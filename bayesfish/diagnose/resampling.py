@@ -15,11 +15,11 @@ from bayesfish._keywords import checks_keywords
 from bayesfish._progress import Progress
 from bayesfish._types import Array
 from bayesfish.assess.fit import ESTIMATES, Fit
-from bayesfish.assess.inference.nuts import by_chain
 from bayesfish.assess.production.kernel.problem import ProductionProblem
 from bayesfish.assess.production.kernel.refit import refit_rows
 from bayesfish.diagnose.common import random, require
 from bayesfish.errors import InputError, suggest
+from bayesfish.inference.nuts import by_chain
 
 _KINDS = ("residual", "parametric")
 # With a larger share of failed refits, those that are left no longer stand for the whole.

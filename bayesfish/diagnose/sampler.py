@@ -5,9 +5,10 @@ import pandas as pd
 
 from bayesfish.assess import compat
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.mixing import ESS_LIMIT, RHAT_LIMIT, checked, mixing_table
+from bayesfish.assess.problem import checked
 from bayesfish.diagnose.common import elements, require
 from bayesfish.errors import InputError
+from bayesfish.inference.mixing import ESS_LIMIT, RHAT_LIMIT, mixing_table
 
 
 def convergence(fit: Fit) -> pd.DataFrame:

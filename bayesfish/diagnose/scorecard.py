@@ -12,12 +12,12 @@ import pandas as pd
 from scipy.special import bdtr, stdtr
 
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.mixing import ESS_LIMIT, RHAT_LIMIT
 from bayesfish.diagnose.common import LEVEL, count_unconverged, status_names
 from bayesfish.diagnose.comparison import PARETO_K_LIMIT
 from bayesfish.diagnose.priors import SENSITIVITY_LIMIT
 from bayesfish.diagnose.scores import interval_scores
 from bayesfish.diagnose.state_residuals import independence
+from bayesfish.inference.mixing import ESS_LIMIT, RHAT_LIMIT
 
 Tables = Mapping[str, pd.DataFrame]
 

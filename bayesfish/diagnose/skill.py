@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.problem import Prediction
+from bayesfish.assess.observations.prediction import Prediction
 from bayesfish.diagnose import scores
 from bayesfish.diagnose.common import CELL, status_names
 from bayesfish.diagnose.hindcasts import predict_hidden

@@ -15,11 +15,11 @@ _LEAST_PAIRS = 10
 
 
 def has_states(fit: Fit) -> bool:
-    return fit.model.family == "state-space" and fit.method != "ensemble"
+    return fit.method != "ensemble" and fit._problem.has_states
 
 
 def one_step_residuals(fit: Fit) -> pd.DataFrame:
-    """Each observation of a state-space fit against its prediction from those before it.
+    """Each observation of a fit with states against its prediction from those before it.
 
     The order is by year, source and age, and the parameters are held at their estimates. Where the
     model is right, these are independent and standard normal. The first year's say little.
@@ -30,7 +30,7 @@ def one_step_residuals(fit: Fit) -> pd.DataFrame:
     _require_states(fit, "One-step-ahead residuals")
     if "one_step" not in fit._cache:
         draws = fit._draws(500) if fit.best is None else fit.best.expand_dims("sample")
-        fit._cache["one_step"] = fit._problem.one_step_residuals(draws)  # type: ignore[attr-defined]
+        fit._cache["one_step"] = fit._problem.one_step_residuals(draws)
     rows = fit._problem.observations[["source", "year", "age"]]
     return rows.assign(standardized=fit._cache["one_step"])
 
@@ -45,7 +45,7 @@ def process_residuals(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
         `process, year, age, standardized`.
     """
     _require_states(fit, "Process residuals")
-    rng, draws, shocks = random(fit, seed, "process"), fit._draws(), fit._problem.process_residuals  # type: ignore[attr-defined]
+    rng, draws, shocks = random(fit, seed, "process"), fit._draws(), fit._problem.process_residuals
     if fit.best is not None:
         return shocks(fit.best.expand_dims("sample"), rng)
     return shocks(draws.isel(sample=rng.integers(draws.sizes["sample"], size=1)))
@@ -81,6 +81,6 @@ def _require_states(fit: Fit, what: str) -> None:
     require(fit, what)
     if not has_states(fit):
         raise InputError(
-            f'{what} need a fit of the model "state-space" or "sam", with no extension. '
-            "For this fit, use `bf.diagnose.residuals`."
+            f'{what} need a model with states, such as "state-space", and any code of yours that '
+            "it has. For this fit, use `bf.diagnose.residuals`."
         )

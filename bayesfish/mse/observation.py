@@ -8,7 +8,7 @@ from pydantic import Field
 
 from bayesfish._spec import Spec
 from bayesfish._types import Array
-from bayesfish.assess.catch_at_age.observations import summed_ages
+from bayesfish.assess.observations.sources import summed_ages
 from bayesfish.data.index import OF_FISHERY, Index
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
@@ -30,7 +30,8 @@ class Observation(Spec):
     Each iteration's log q is the mean of log(index/abundance) over the real data, by age.
     Where the model lets q change by year, it is that of the index's last year.
     A state-space fit also brings its own sds, their correlation between ages, any power of
-    abundance, and any random walk of q.
+    abundance, and any random walk of q. A fit whose errors have heavy tails brings those tails and
+    their scale, unless an sd is given here.
     Drift, hyperstability and unreported catch begin with the first projected year.
 
     Attributes:
@@ -180,7 +181,8 @@ class Observer:
             correlation = fitted("index_error_correlation") if design.has_ages else None
         given = self._how.index_sd
         given = given.get(design.name) if isinstance(given, dict) else given
-        errors = self._start_errors(f"index {place}", sd, given, _INDEX_SD, correlation)
+        heavy = draws["index_heavy_share"][:, place] if "index_heavy_share" in draws else None
+        errors = self._start_errors(f"index {place}", sd, given, _INDEX_SD, correlation, heavy)
         self._calibration[design.name] = np.exp(log_q), abundance[:, -1], power
         return real if errors is None else np.exp(log_q)[:, None] * abundance * errors
 
@@ -202,7 +204,8 @@ class Observer:
             sd = np.where(own > 0, own, sd[:, None] if fleets else sd)
         elif fleets:
             sd = sd[:, None].repeat(len(self._model.fleet_names), axis=1)
-        errors = self._start_errors("catch", sd, given, _CATCH_SD, correlation)
+        heavy = draws.get("catch_heavy_share")
+        errors = self._start_errors("catch", sd, given, _CATCH_SD, correlation, heavy)
         by_fleet: tuple[Any, ...] = ()
         if fleets:
             by_fleet, errors = self._past_by_fleet(past, errors)
@@ -229,11 +232,21 @@ class Observer:
         return (np.where(np.isnan(own), np.nan, true * errors), sums), _mean_error(true, errors)  # type: ignore[arg-type]
 
     def _start_errors(
-        self, stream: str, sd: Array, given: Any, usual: float, correlation: Array | None
+        self,
+        stream: str,
+        sd: Array,
+        given: Any,
+        usual: float,
+        correlation: Array | None,
+        heavy_share: Array | None,
     ) -> Array | None:
         """Start a series of errors, and give those of the past where that is to be simulated."""
+        tails = None
         if given is not None or not self._model.observed:
             sd = np.full_like(sd, usual if given is None else given)
+        elif heavy_share is not None:
+            freedom = self._model.draws["error_degrees_of_freedom"]
+            tails = (freedom + 0 * sd.T).T, (heavy_share.T + 0 * sd.T).T
         years = self._model.stock.years if self._simulated else [self._model.first_year]
         wander = Wander(
             self._noise,
@@ -244,6 +257,7 @@ class Observer:
             sd.shape[1:],
             None,
             correlation,
+            tails,
         )
         self._errors[stream] = wander
         return np.exp(np.stack([wander.at(y) for y in years], axis=1)) if self._simulated else None

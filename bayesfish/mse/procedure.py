@@ -6,21 +6,20 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from bayesfish._spec import Spec
+from bayesfish.advice.category3 import Category3Rule
+from bayesfish.advice.fractile import FractileRule
 from bayesfish.assess import library
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import Model
-from bayesfish.assess.xsa.model import XSA
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
 from bayesfish.mse.estimators import StandIn
 from bayesfish.mse.implementation import Implementation
 from bayesfish.mse.observation import Observation
-from bayesfish.mse.refits import BayesianRefit, assessor_for
+from bayesfish.mse.refits import BayesianRefit, assessor_for, works_with_ages
 from bayesfish.mse.tac import ShortTermForecast
 from bayesfish.project import levels
-from bayesfish.project.category3 import Category3Rule
 from bayesfish.project.fleets import checked_shares, fleets_in, require_fleets
-from bayesfish.project.fractile import FractileRule
 from bayesfish.project.own_curve import own_form
 from bayesfish.project.reference import COMMON, require_no_ages
 from bayesfish.project.rules import IndexRule, Rule
@@ -178,7 +177,7 @@ class Procedure(Spec):
                 "or give the error to a shortcut estimator."
             )
         problems += self._misordered()
-        if self._assessor and self._assessor.has_ages is False:
+        if works_with_ages(self.estimator) is False:
             problems += [
                 f"A production model cannot estimate '{name}'. Use a share of \"fmsy\"."
                 for name in sorted(self._points - set(COMMON))
@@ -194,7 +193,7 @@ class Procedure(Spec):
         for name in (*seen._named, getattr(self.rule, "index", None)):
             if name is not None and name not in known:
                 raise InputError(f"The stock has no index '{name}'. {suggest(name, known)}")
-        if self._assessor and self._assessor.has_ages and not stock.has_ages:
+        if works_with_ages(self.estimator) and not stock.has_ages:
             raise InputError(
                 "The estimator needs catch at age, and this stock has "
                 'only a total catch. Use a production model, such as "biodyn", or "shortcut".'
@@ -205,7 +204,7 @@ class Procedure(Spec):
             require_fleets(fleets_in(stock), list(self.shares), stock.name)
         if not stock.has_ages:
             require_no_ages(self._points)
-        if isinstance(self.estimator, XSA) and seen.history == "observed":
+        if isinstance(self.estimator, Model) and seen.history == "observed":
             self.estimator._check(stock)
 
     def _misordered(self) -> list[str]:

@@ -9,12 +9,10 @@ from pydantic import Field, field_validator
 
 from bayesfish._types import Array
 from bayesfish.assess import library
-from bayesfish.assess.custom import contract
-from bayesfish.assess.inference.nuts import Sampling
 from bayesfish.assess.model import Model
-from bayesfish.assess.xsa.kernel.batch import Survey, solve
-from bayesfish.data.stock import Stock
+from bayesfish.assess.problem import Problem
 from bayesfish.errors import InputError
+from bayesfish.inference.nuts import Sampling
 from bayesfish.mse import custom
 from bayesfish.mse.estimate import Estimate, from_ages, from_production
 from bayesfish.mse.observed import Observed
@@ -47,7 +45,7 @@ class BayesianRefit(Choice):
             named = {"use": "production", **given} if isinstance(given, Mapping) else given
             use, settings = use_and_settings(named, "model")
             given = library.model(use, **settings)
-        if given.family != "production":
+        if given._has_ages() is not False:
             raise InputError(f"NUTS refits need a production model, not {given.family}. Give one.")
         return given
 
@@ -56,8 +54,6 @@ class Assessor:
     """Runs one estimator through the years for a chunk, and remembers where it last ended."""
 
     chunk_size: ClassVar[int] = 125
-    # Whether it works with ages; None where only its first result will tell.
-    has_ages: ClassVar[bool | None] = True
 
     def __init__(self, estimator: Any, noise: Noise) -> None:
         self.estimator, self.noise = _with_priors(estimator), noise
@@ -73,12 +69,14 @@ class Assessor:
 def _with_priors(estimator: Any) -> Any:
     """A production model that was given priors takes them as penalties, unless it says not to."""
     base = getattr(estimator, "base", estimator)
-    if getattr(base, "family", None) == "production" and base.priors and base.penalize is None:
+    if getattr(base, "penalize", False) is None and base.priors:
         return estimator.replace(penalize=True)
     return estimator
 
 
-class _XSA(Assessor):
+class _CohortAnalysis(Assessor):
+    """XSA, which solves all the rows at once."""
+
     def check(self, data: Observed, last_year: int) -> None:
         self.estimator._problem(data.stock(0))
         if not any(d.has_ages and d.name in data.running for d in data.designs):
@@ -91,52 +89,64 @@ class _XSA(Assessor):
             values = data.indices[design.name]
             if design.plus_group:
                 values = np.where(stock.ages < design.values["age"].values[-1], values, np.nan)
-            surveys.append(Survey(values, design.timing or (0.5, 0.5)))
-        found = solve(
-            self.estimator._controls(int(stock.ages[0]), len(stock.ages) - stock.plus_group),
+            surveys.append((values, design.timing or (0.5, 0.5)))
+        found = self.estimator._solve_rows(
+            stock,
             np.where(
                 data.catch[..., None] == 0, np.nan_to_num(data.catch_numbers), data.catch_numbers
             ),
             data.biology["natural_mortality"] * level,
             surveys,
-            plus_group=stock.plus_group,
-            start=self.memory,
-            threads=1,
+            self.memory,
         )
         self.memory = found.log_survivors
         return replace(from_ages(data, found.numbers, found.f, level), unconverged=~found.converged)
 
 
-class _CatchAtAge(Assessor):
-    """Maximum likelihood, with each row starting from its own last fit."""
+class _Graph(Assessor):
+    """Maximum likelihood for any model that is a graph. Each row starts from its own last fit."""
 
-    chunk_size = 5
-    by_fleet: ClassVar[bool] = False
-
-    def refit(self, stock: Stock, previous: Any) -> Any:
-        from bayesfish.assess.catch_at_age.refit import refit
-
-        return refit(self.estimator, stock, previous)
+    chunk_size = 10
 
     def check(self, data: Observed, last_year: int) -> None:
-        self.estimator.resolve(data.stock(0, self.by_fleet))
+        self._dynamics = getattr(self._problem(data, 0).model, "dynamics", "discrete")
         for name, values in getattr(self.estimator, "covariates", {}).items():
             if max(values, default=0) < last_year:
                 raise InputError(f"The covariate '{name}' ends too soon. Give it to {last_year}.")
 
-    def estimate(self, data: Observed) -> Estimate:
-        assert data.catch_numbers is not None
-        numbers, f = np.full((2, *data.catch_numbers.shape), np.nan)
-        level, fleets = np.ones(len(f)), data.fleet_numbers if self.by_fleet else None
-        f_by_fleet = None if fleets is None else np.full(fleets.shape, np.nan)
-        reasons = self.refit_rows(data)
-        for row, found in self.memory.items():
-            numbers[row], f[row], level[row] = found.numbers, found.f, found.m_level
-            if f_by_fleet is not None:
-                f_by_fleet[row] = found.f_by_fleet.swapaxes(0, 1)
-        return replace(from_ages(data, numbers, f, level, f_by_fleet), reasons=reasons)
+    def _problem(self, data: Observed, row: int) -> Problem:
+        stock = self.estimator._as_configured(data.stock(row, by_fleet=True))
+        return self.estimator._for_likelihood(stock)._problem(stock)
 
-    def refit_rows(self, data: Observed) -> tuple[str, ...]:
+    def estimate(self, data: Observed) -> Estimate:
+        reasons, years = self._refit_rows(data), len(data.years)
+        found = {row: refit.values for row, refit in self.memory.items()}
+        example = next(iter(found.values()), None)
+        if example is None:
+            return replace(_from_values(data, {}), reasons=reasons)
+
+        def rows(name: str, *shape: int) -> Any:
+            """By row, with NaN for those that failed. A single number is spread to the shape."""
+            if name not in example:
+                return None
+            values = np.full((len(data.catch), *(shape or example[name].shape)), np.nan)
+            for row, own in found.items():
+                values[row] = own[name]
+            return values
+
+        if "numbers" not in example or "f" not in example:
+            if not hasattr(self, "_dynamics"):
+                self.check(data, 0)
+            values = {name: rows(name, years) for name in ("biomass", "harvest_rate")}
+            values |= {n: rows(n, years)[:, -1] for n in ("r", "K", "p", "biomass_next")}
+            return replace(from_production(data, values, self._dynamics), reasons=reasons)
+        level = rows("m_level") if "m_level" in example else np.ones(len(data.catch))
+        by_fleet = rows("f_by_fleet").swapaxes(1, 2) if "f_by_fleet" in example else None
+        own_m = rows("natural_mortality", *example["f"].shape)
+        estimate = from_ages(data, rows("numbers"), rows("f"), level, by_fleet, own_m)
+        return replace(estimate, reasons=reasons)
+
+    def _refit_rows(self, data: Observed) -> tuple[str, ...]:
         """Leave in `memory` the rows that succeed, and give the reasons why others failed."""
         self.memory = self.memory or {}
         # The first assessment often has only the real data, which are the same in every row.
@@ -148,7 +158,7 @@ class _CatchAtAge(Assessor):
         def one(row: int) -> None:
             previous = self.memory.pop(row, None)
             found = self.memory.get(0) if alike else None
-            found = found or self.refit(data.stock(row, self.by_fleet), previous)
+            found = found or self._problem(data, row).refit(previous)
             if not found.converged:
                 raise ArithmeticError("the optimiser found no maximum")
             self.memory[row] = found
@@ -156,61 +166,7 @@ class _CatchAtAge(Assessor):
         return custom.each_row(one, len(data.catch))
 
 
-class _Graph(_CatchAtAge):
-    """A user's PyMC model, with ages or without. Its graph is built again for each refit."""
-
-    chunk_size = 1
-    has_ages = None
-    by_fleet = True
-
-    def refit(self, stock: Stock, previous: Any) -> Any:
-        from bayesfish.assess.custom.refit import refit
-
-        return refit(self.estimator, stock, previous)
-
-    def check(self, data: Observed, last_year: int) -> None:
-        problem = self.estimator._problem(data.stock(0, self.by_fleet))
-        self.template, self.dynamics = problem._example, problem.model.dynamics
-
-    def estimate(self, data: Observed) -> Estimate:
-        if not hasattr(self, "template"):
-            self.check(data, 0)
-        reasons, years = self.refit_rows(data), len(data.years)
-
-        def rows(name: str, *shape: int) -> Array:
-            """By row, with NaN for those that failed. A single number is spread over the years."""
-            values = np.full((len(data.catch), *shape), np.nan)
-            for row, found in self.memory.items():
-                values[row] = found.best[name].values[0]
-            return values
-
-        if not contract.has_ages(self.template):
-            values = {n: rows(n, years) for n in ("biomass", "harvest_rate")}
-            values |= {n: rows(n, years)[:, -1] for n in ("r", "K", "p", "biomass_next")}
-            return replace(from_production(data, values, self.dynamics), reasons=reasons)
-        cells, known = (years, len(data.median.stock.ages)), self.template.data_vars
-        level = rows("m_level") if "m_level" in known else np.ones(len(data.catch))
-        by_fleet = None
-        if "f_by_fleet" in known:
-            by_fleet = rows("f_by_fleet", self.template.sizes["fleet"], *cells).swapaxes(1, 2)
-        own_m = rows("natural_mortality", *cells) if "natural_mortality" in known else None
-        history = rows("numbers", *cells), rows("f", *cells), level, by_fleet, own_m
-        return replace(from_ages(data, *history), reasons=reasons)
-
-
-class _StateSpace(_CatchAtAge):
-    chunk_size = 10
-    by_fleet = True
-
-    def refit(self, stock: Stock, previous: Any) -> Any:
-        from bayesfish.assess.state_space.refit import refit
-
-        return refit(self.estimator, stock, previous)
-
-
 class _Production(Assessor):
-    has_ages = False
-
     @property
     def model(self) -> Any:
         return self.estimator
@@ -274,8 +230,6 @@ class _Posterior(_Production):
 
 
 class _Function(Assessor):
-    has_ages = None
-
     def estimate(self, data: Observed) -> Estimate:
         found, reasons = custom.call(self.estimator, custom.dataset(data, self.noise), "estimator")
         return replace(_from_values(data, found), reasons=reasons)
@@ -302,22 +256,20 @@ def _from_values(data: Observed, found: Mapping[str, Array]) -> Estimate:
     return Estimate(own.get("biomass", nothing), f, f, points, None)
 
 
-_BY_FAMILY = {
-    "xsa": _XSA,
-    "catch-at-age": _CatchAtAge,
-    "state-space": _StateSpace,
-    "production": _Production,
-    "pymc": _Graph,
-    "extended": _Graph,
-}
-
-
 def assessor_for(estimator: Model | BayesianRefit | Callable[..., Any]) -> type[Assessor]:
-    if isinstance(estimator, Model):
-        if estimator.family not in _BY_FAMILY:
-            raise InputError(
-                f'The model "{estimator.family}" fits no data, so it cannot be the estimator. Use '
-                'one that does, such as "sam", or "shortcut".'
-            )
-        return _BY_FAMILY[estimator.family]
-    return _Posterior if isinstance(estimator, BayesianRefit) else _Function
+    if not isinstance(estimator, Model):
+        return _Posterior if isinstance(estimator, BayesianRefit) else _Function
+    if hasattr(estimator, "_solve_rows"):
+        return _CohortAnalysis
+    if estimator._only_method:
+        raise InputError(
+            f'The model "{estimator.family}" fits no data, so it cannot be the estimator. Use '
+            'one that does, such as "sam", or "shortcut".'
+        )
+    return _Production if estimator._has_ages() is False and estimator._code() is None else _Graph
+
+
+def works_with_ages(estimator: object) -> bool | None:
+    """None where only its first result will tell, or where it reads no data."""
+    model = estimator.model if isinstance(estimator, BayesianRefit) else estimator
+    return model._has_ages() if isinstance(model, Model) else None

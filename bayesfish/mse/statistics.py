@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfish.project.advice import ROUNDING
+from bayesfish.advice.options import ROUNDING
 
 Run = Mapping[str, np.ndarray]
 

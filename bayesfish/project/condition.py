@@ -10,7 +10,7 @@ import xarray as xr
 from bayesfish._checks import require_count
 from bayesfish._keywords import checks_keywords
 from bayesfish._types import Array
-from bayesfish.assess.custom.contract import ASSUMED, DEPARTS
+from bayesfish.assess.contract import ASSUMED, DEPARTS
 from bayesfish.assess.fit import Fit, short
 from bayesfish.assess.model import settle_seed
 from bayesfish.data.stock import Stock
@@ -133,9 +133,9 @@ def within_evidence(
     fit: Fit, options: Conditioning, name: str | None = None
 ) -> tuple[Conditioning, list[str]]:
     """The settings with a curve and a Blim, where they leave those open, and the reasons."""
-    base = getattr(fit.model, "base", fit.model)
+    base = fit.model._built_in()
     # A curve that a user wrote into a model is as much their choice as one that they named.
-    own = own_form(fit) if base.family == "pymc" else getattr(base, "recruitment", None)
+    own = own_form(fit) if base._code() else getattr(base, "recruitment", None)
     # A state-space model's mean only steadies its estimates, and says nothing of a lower SSB.
     steadied = "survival_sd" in fit.posterior and own in (None, "mean")
     chosen = own not in (None, "none") and not steadied
@@ -276,6 +276,7 @@ def _production_stock(
     draws |= {f"{key}_by_year": draws[key] for key in changing}
     draws |= {key: draws[key][:, -1].copy() for key in changing}
     draws = _own_variables(fit, source) | draws | last_fitted_indices(fit, source)
+    draws |= fitted_errors(fit, source, None)
     if options.process_sd is not None or "process_sd" not in draws:
         draws["process_sd"] = np.full_like(draws["r"], options.process_sd or 0)
     _refuse_gaps(draws, name)

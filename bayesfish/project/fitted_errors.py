@@ -7,7 +7,7 @@ import xarray as xr
 
 from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.problem import CATCH
+from bayesfish.assess.observations.table import CATCH
 
 _SURVIVAL = ("survival_sd", "survival_rho_age", "survival_rho_year", "numbers_next")
 # An observation's sd can vary with its year, so the future's is the median of so many last ones.
@@ -16,9 +16,9 @@ _LAST_VALUES = 5
 
 def fitted_errors(fit: Fit, source: xr.Dataset, process_sd: float | None) -> dict[str, Array]:
     """By row. An sd of 0 stands where the fit has none, as at an age that is never seen."""
-    if "survival_sd" not in source:
-        return {}
     source = source.transpose("sample", ...)
+    if "survival_sd" not in source:
+        return _observation_errors(fit, source) if _has_heavy_tails(fit, source) else {}
     draws = {name: source[name].values.astype(float) for name in _SURVIVAL if name in source}
     if "survival_deviation_next" in source:
         draws["last_survival_deviation"] = source["survival_deviation_next"].values.copy()
@@ -37,6 +37,12 @@ def fitted_errors(fit: Fit, source: xr.Dataset, process_sd: float | None) -> dic
     return draws | _observation_errors(fit, source)
 
 
+def _has_heavy_tails(fit: Fit, source: xr.Dataset) -> bool:
+    own = "observation_df" in source or "observation_is_laplace" in source
+    errors = getattr(fit.resolved_model, "errors", None)
+    return fit.method != "ensemble" and (own or errors in ("student-t", "laplace"))
+
+
 def last_fitted_indices(fit: Fit, source: xr.Dataset) -> dict[str, Array]:
     """Where q can change by year: each index's latest fitted value, by (row, index[, age]).
 
@@ -45,7 +51,7 @@ def last_fitted_indices(fit: Fit, source: xr.Dataset) -> dict[str, Array]:
     drifts = "q_drift_sd" in source or "q_drift_terms" in source
     model: Any = fit.resolved_model
     # An extension that leaves q alone has the q of the built-in model that it extends.
-    own_q = getattr(model, "base", model).family == "pymc"
+    own_q = bool(model._built_in()._code())
     own_q |= "catchability" in getattr(model, "replacements", ())
     if fit.method == "ensemble" or not (drifts or (own_q and model.observed)):
         return {}
@@ -69,25 +75,37 @@ def _filled(values: Array, usual: float) -> Array:
 
 def _observation_errors(fit: Fit, source: xr.Dataset) -> dict[str, Array]:
     problem, stock, rows = fit._problem, fit.stock, source.sizes["sample"]
-    sd, table = problem.predict(source).sd, problem.observations.reset_index(drop=True)
+    stock = stock if "numbers" in source else stock.aggregate()
+    prediction, table = problem.predict(source), problem.observations.reset_index(drop=True)
+    sd = np.broadcast_to(prediction.sd, prediction.mean.shape)
+    freedom = 0.0 if prediction.is_laplace else prediction.degrees_of_freedom
+    heavy = np.broadcast_to(prediction.heavy_share * np.isfinite(freedom), len(table))
     correlations = problem.error_correlations(source)
     fleets = source["fleet"].values if "f_by_fleet" in source else ()
     kinds = {
         "catch": [f"{CATCH} {fleet}" for fleet in fleets] or [CATCH],
         "index": [index.name for index in stock.indices],
     }
-    draws, size = dict[str, Array](), len(stock.ages)
+    draws, size = dict[str, Array](), max(len(stock.ages), 1)
+    if heavy.any():
+        draws["error_degrees_of_freedom"] = np.full(rows, freedom)
     for kind, names in kinds.items():
-        spread = np.zeros((rows, len(names), size))
+        spread, share = np.zeros((rows, len(names), size)), np.zeros((rows, len(names)))
         correlation = np.tile(np.eye(size), (rows, len(names), 1, 1))
         for k, name in enumerate(names):
             own = table[table["source"] == name].sort_values("year", kind="stable")
+            share[:, k] = heavy[own.index].max(initial=0)
             for age, cells in own.groupby("age", dropna=False):
-                at = np.isnan(age) | (stock.ages == age)  # type: ignore[arg-type]
+                at = np.ones(size, bool) if np.isnan(age) else stock.ages == age  # type: ignore[arg-type]
                 spread[:, k, at] = np.median(sd[:, cells.index[-_LAST_VALUES:]], axis=1)[:, None]
             if name in correlations:
                 ages, matrices = correlations[name]
                 at = np.asarray(ages, dtype=int) - stock.ages[0]
                 correlation[:, k, at[:, None], at] = matrices
-        draws |= {f"{kind}_error_sd": spread, f"{kind}_error_correlation": correlation}
+        if stock.has_ages:
+            draws |= {f"{kind}_error_sd": spread, f"{kind}_error_correlation": correlation}
+        elif kind == "index":
+            draws["index_error_sd"] = spread[..., 0]
+        if share.any():
+            draws[f"{kind}_heavy_share"] = share
     return draws

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayesfish._types import Array
+from bayesfish.assess.observations.prediction import shocks_from_normal
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ class Wander:
     """x[y] = rho x[y-1] + sd sqrt(1 - rho^2) z[y], so that `sd` is that of x itself.
 
     It starts in `first_year`: from `before` if that is given, and else in its steady state.
-    `correlation`, is that between the elements along the last axis of `shape`.
+    `correlation`, is that between the elements along the last axis of `shape`. With `tails`, which
+    are the degrees of freedom and the heavy share of `shocks_from_normal`, z is not normal.
     """
 
     def __init__(
@@ -53,11 +55,14 @@ class Wander:
         shape: tuple[int, ...] = (),
         before: Array | None = None,
         correlation: Array | None = None,
+        tails: tuple[Array, Array] | None = None,
     ) -> None:
         root = None if correlation is None else np.linalg.cholesky(correlation)
 
         def draw(year: int) -> Array:
             z = noise.normal(stream, year, *shape)
+            if tails:
+                z = shocks_from_normal(z, *tails, noise.uniform(f"{stream} tail", year, *shape))
             return sd * (z if root is None else (root * z[..., None, :]).sum(axis=-1))
 
         self._draw = draw

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from bayesfish._types import Array
-from bayesfish.assess.catch_at_age.recruitment import spawners_of
 from bayesfish.assess.fit import Fit
+from bayesfish.assess.spawners import spawners_of
 from bayesfish.population.recruitment import CURVES
 from bayesfish.population.search import highest
 from bayesfish.project.conditioned import AgeStock

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesfish.advice.eqsim.result import EqSim
+from bayesfish.advice.sheet.findings import Findings
 from bayesfish.assess.fit import Fit
 from bayesfish.data.stock import Stock
 from bayesfish.diagnose.examination import Examination
@@ -20,11 +22,9 @@ from bayesfish.mse.procedure import Procedure
 from bayesfish.mse.result import MSEResult
 from bayesfish.mse.tuning import Tuning
 from bayesfish.project.condition import condition, with_conventional_limits
-from bayesfish.project.eqsim.result import EqSim
 from bayesfish.project.forecast import Forecast
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.rules import Rule
-from bayesfish.project.sheet.findings import Findings
 from bayesfish.report.page import Heading
 from bayesfish.report.plots.inputs import draws_of, unused
 from bayesfish.report.status import Status, operating_model_of

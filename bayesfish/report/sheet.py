@@ -13,17 +13,17 @@ import pandas as pd
 from bayesfish._keywords import checks_keywords
 from bayesfish._storage import atomic_path
 from bayesfish._version import __version__
+from bayesfish.advice.category3 import Category3Rule, CHRRule, RBRule, RFBRule
+from bayesfish.advice.sheet.ages import advice_by_age
+from bayesfish.advice.sheet.findings import AdviceSettings, Findings
+from bayesfish.advice.sheet.index import advice_by_index, advice_for_stock
+from bayesfish.advice.sheet.production import advice_by_production
+from bayesfish.advice.sheet.review import reviewed
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import settle_seed
 from bayesfish.data.stock import Stock
 from bayesfish.data.write import write_csv, write_text
 from bayesfish.errors import InputError, warn
-from bayesfish.project.category3 import Category3Rule, CHRRule, RBRule, RFBRule
-from bayesfish.project.sheet.ages import advice_by_age
-from bayesfish.project.sheet.findings import AdviceSettings, Findings
-from bayesfish.project.sheet.index import advice_by_index, advice_for_stock
-from bayesfish.project.sheet.production import advice_by_production
-from bayesfish.project.sheet.review import reviewed
 from bayesfish.report import page
 from bayesfish.report.sections import sheet as parts
 from bayesfish.report.wording import assessment_name, heading, plain

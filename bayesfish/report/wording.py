@@ -48,12 +48,6 @@ _QUANTITIES = {
     "index": ("Biomass index", ""),
     "mean_length": ("Mean length", ""),
 }
-_FAMILIES = {
-    "catch-at-age": "Statistical catch at age",
-    "production": "Surplus production",
-    "state-space": "State-space catch at age",
-    "pymc": "A PyMC model",
-}
 _METHODS = {
     "nuts": "NUTS",
     "ml": "maximum likelihood",
@@ -244,8 +238,8 @@ def assessment_name(fit: "Fit") -> str:
         return "An ensemble of assessments"
     if fit.method == "given":
         return "An assessment that was made elsewhere"
-    base = getattr(fit.model, "base", fit.model)
-    if not (family := _FAMILIES.get(base.family)):
+    base = fit.model._built_in()
+    if not (family := base._title):
         return method_name(fit.method)
     family += f" ({tool}'s model)" if (tool := tool_of(base)) else ""
     return f"{family}{', extended,' * (base is not fit.model)} by {method_name(fit.method)}"

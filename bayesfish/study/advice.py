@@ -5,10 +5,10 @@ from functools import partial
 from typing import Any
 
 from bayesfish._checks import gather, together, within
+from bayesfish.advice.options import catch_options, kobe_matrix
 from bayesfish.assess.fit import Fit
 from bayesfish.errors import InputError
 from bayesfish.population.harvest import BASES
-from bayesfish.project.advice import catch_options, kobe_matrix
 from bayesfish.project.condition import condition
 from bayesfish.project.fleets import checked_shares, fleets_in, require_fleets
 from bayesfish.project.forecast import forecast
@@ -34,11 +34,7 @@ from bayesfish.study.work import Work, stacked
 
 def check_forecast(request: Request, table: ForecastTable, base: Assessment) -> None:
     first_year = int(base.stock.years[-1]) + 1
-    fleets = (
-        fleets_in(base.stock)
-        if getattr(base.model, "base", base.model).family == "state-space"
-        else []
-    )
+    fleets = fleets_in(base.stock) if base.model._built_in()._fits_fleets else []
 
     def check_goal(found: Goal) -> None:
         own, shares = split_of(found)

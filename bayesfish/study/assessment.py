@@ -10,11 +10,11 @@ from threadpoolctl import threadpool_limits
 from bayesfish._progress import Progress
 from bayesfish.assess import library
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.nuts import Sampling
 from bayesfish.assess.model import Model
 from bayesfish.data.covariates import read_covariates
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
+from bayesfish.inference.nuts import Sampling
 from bayesfish.study.request import Request, merged
 from bayesfish.study.settings import METHODS, FitTable, Table
 from bayesfish.study.template import default_model
@@ -41,8 +41,8 @@ class Assessment:
     @property
     def method(self) -> str:
         """As asked for. Else NUTS, but for the models whose own tools do otherwise."""
-        if self.model.family in ("xsa", "given"):
-            return self.model.family
+        if self.model._only_method:
+            return self.model._only_method
         if self.options.method is None and getattr(self.model, "aspic_settings", False):
             return "residual-bootstrap" if self._aspic_bootstraps else "ml"
         return self.options.method or "nuts"
@@ -51,7 +51,7 @@ class Assessment:
     def has_ages(self) -> bool:
         """Whether the fit will."""
         saved = [("numbers" in fit.posterior) for fit in self._fits.values()]
-        return all(saved) if saved else self.model.family != "production"
+        return all(saved) if saved else self.model._has_ages() is not False
 
     @property
     def _aspic_bootstraps(self) -> int:

@@ -86,7 +86,7 @@ def _differences(stock: Stock, saved: Fit, path: Path) -> list[str]:
 
 def _as_fitted(stock: Stock, saved: Fit) -> Stock:
     """A model may settle the Fbar ages, and a given assessment may cover fewer years."""
-    if saved.model.family != "given":
+    if saved.method != "given":
         return saved.model._as_configured(stock)
     try:
         return saved.model._problem(stock).stock

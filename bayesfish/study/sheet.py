@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from bayesfish._checks import together
+from bayesfish.advice.category3 import Category3Rule
+from bayesfish.advice.eqsim.procedure import eqsim, require_ages
+from bayesfish.advice.eqsim.settings import EqSimSettings
+from bayesfish.advice.sheet.findings import AdviceSettings
 from bayesfish.assess.fit import Fit
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
-from bayesfish.project.category3 import Category3Rule
-from bayesfish.project.eqsim.procedure import eqsim, require_ages
-from bayesfish.project.eqsim.settings import EqSimSettings
-from bayesfish.project.sheet.findings import AdviceSettings
 from bayesfish.study.assessment import Assessment, one_step
 from bayesfish.study.request import Request
 from bayesfish.study.settings import Table

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
 from bayesfish._checks import gather, together
+from bayesfish.advice.eqsim.procedure import eqsim
 from bayesfish.assess.fit import Fit
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
 from bayesfish.mse.procedure import conditioning_for
 from bayesfish.project.condition import condition
-from bayesfish.project.eqsim.procedure import eqsim
 from bayesfish.project.life_history import life_history
 from bayesfish.project.operating_model import OperatingModel, combine
 from bayesfish.project.settings import Conditioning

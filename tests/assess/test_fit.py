@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import bayesfish as bf
-from bayesfish.assess.inference.nutpie_link import import_nutpie
+from bayesfish.inference.nutpie_link import import_nutpie
 
 MODEL = bf.CatchAtAge(f="~ factor(age) + s(year, k = 5)", q="~ 1", catch_sd="~ 1")
 

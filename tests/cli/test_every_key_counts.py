@@ -19,12 +19,12 @@ import tomli_w
 import typer
 
 import bayesfish as bf
+from bayesfish.advice.eqsim.settings import EqSimSettings
+from bayesfish.advice.sheet.findings import AdviceSettings
 from bayesfish.cli.main import app, main
 from bayesfish.mse.procedure import Procedure
 from bayesfish.mse.tuning import Goal
-from bayesfish.project.eqsim.settings import EqSimSettings
 from bayesfish.project.settings import Conditioning
-from bayesfish.project.sheet.findings import AdviceSettings
 from bayesfish.study import run, settings
 from bayesfish.study.assessment import Assessment
 from bayesfish.study.folder import Folder, digest

@@ -3,8 +3,8 @@ import pytest
 from scipy.stats import norm
 
 import bayesfish as bf
+from bayesfish.advice.fractile import FractileRule
 from bayesfish.project.dynamics import ProductionPopulation
-from bayesfish.project.fractile import FractileRule
 from bayesfish.project.rules import Evidence
 
 GROWTH = {"linf": 100, "k": 0.15}

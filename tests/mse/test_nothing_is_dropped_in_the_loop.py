@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-
-import bayesfish as bf
 from bayesfish.assess.catch_at_age.refit import refit as refit_catch_at_age
 from bayesfish.assess.state_space.refit import refit as refit_state_space
+
+import bayesfish as bf
 from bayesfish.mse.evaluate import check
 
 ERROR = {"bias": 0.2, "sd": 0.4, "autocorrelation": 0.9}

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesfish as bf
-from bayesfish.project.eqsim.settings import EqSimSettings
-from bayesfish.project.sheet.findings import AdviceSettings
+from bayesfish.advice.eqsim.settings import EqSimSettings
+from bayesfish.advice.sheet.findings import AdviceSettings
 from bayesfish.report.sections.sheet import amount, rounded
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesfish.BayesfishWarning")

@@ -4,11 +4,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bayesfish.assess.catch_at_age.names import BY_INDEX
-from bayesfish.assess.catch_at_age.observations import Observations
 from bayesfish.assess.formula.parse import parse
+from bayesfish.assess.names import BY_INDEX
+from bayesfish.assess.observations.of_cohorts import CohortData
+from bayesfish.assess.observations.table import CATCH
 from bayesfish.assess.priors import Prior
-from bayesfish.assess.problem import CATCH
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
 
@@ -96,10 +96,10 @@ def recruitment_settings(model: Settings) -> dict[str, Any]:
     return {"recruitment": curve, "autocorrelation": bool(model.autocorrelation) or unset}
 
 
-def formulas(model: Settings, stock: Stock, seen: Observations) -> tuple[dict[str, Any], list[str]]:
+def formulas(model: Settings, stock: Stock, data: CohortData) -> tuple[dict[str, Any], list[str]]:
     """Each submodel's formula, by index where it has one an index, and notes on any change."""
     rule = _penalised if model.defaults == "penalised" else _a4a
-    ages = {name: _count(seen.age[seen.source == name]) for name in dict.fromkeys(seen.source)}
+    ages = {name: _count(data.rows.age[data.rows.rows_of(name)]) for name in data.rows.sources}
     chosen: dict[str, Any] = {
         "f": model.f or rule("f", len(stock.ages), stock),
         "r": model.r or FREE_RECRUITS,
@@ -107,7 +107,7 @@ def formulas(model: Settings, stock: Stock, seen: Observations) -> tuple[dict[st
         "catch_sd": model.catch_sd or rule("catch_sd", ages[CATCH], stock),
     }
     names, notes = [index.name for index in stock.indices], []
-    if not model.n1 and model.defaults == "penalised" and _oldest_start_unseen(stock, seen):
+    if not model.n1 and model.defaults == "penalised" and _oldest_start_unseen(stock, data):
         chosen["n1"] = "~ age + iid(age)" if len(stock.ages) > 3 else "~ 1"
     for key in BY_INDEX:
         given, chosen[key] = getattr(model, key), {}
@@ -128,10 +128,11 @@ def formulas(model: Settings, stock: Stock, seen: Observations) -> tuple[dict[st
     return chosen, notes
 
 
-def _oldest_start_unseen(stock: Stock, seen: Observations) -> bool:
+def _oldest_start_unseen(stock: Stock, data: CohortData) -> bool:
     """Whether the first year's oldest fish die, or merge in the plus group, before any count."""
     oldest = len(stock.ages) - 1 - np.arange(1 + stock.plus_group)
-    return not np.isin(oldest, seen.cell[seen.parts[seen.row] == 1]).any()
+    (year, _, age), row = data.sums.cell, data.sums.row
+    return not np.isin(oldest, age[(year == 0) & (np.bincount(row)[row] == 1)]).any()
 
 
 def _count(ages: np.ndarray) -> int:

@@ -4,9 +4,8 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field, field_validator
 
-from bayesfish.assess.catch_at_age.problem import CatchAtAgeProblem
+from bayesfish.assess.catch_at_age.layout import CatchAtAgeLayout
 from bayesfish.assess.formula_model import FormulaModel, checked_formulas
-from bayesfish.assess.model import require_stock
 from bayesfish.data.stock import Stock
 from bayesfish.errors import suggest
 from bayesfish.population.recruitment import known_curve
@@ -47,9 +46,12 @@ class CatchAtAge(FormulaModel):
         covariates: Values by name and then by year, or a data frame with a column of years.
         priors: By parameter name. `resolve(stock).priors` lists them all.
         fixed: Values for single parameters, such as `steepness`, that are not to be estimated.
+        bounds: The lowest and the highest value, by parameter. They truncate its prior.
+        phases: By parameter, the phase in which maximum likelihood frees it; by default 1.
     """
 
     family: ClassVar[str] = "catch-at-age"
+    _title: ClassVar[str] = "Statistical catch at age"
 
     f: str | None = None
     r: str | None = None
@@ -77,11 +79,10 @@ class CatchAtAge(FormulaModel):
     def _hint(cls, key: str, known: list[str]) -> str:
         return f"FLa4a's {key} is {_FLA4A[key]} here." if key in _FLA4A else suggest(key, known)
 
-    def build(self, stock: Stock) -> Any:
-        """The `pymc.Model` of this stock, to inspect or extend."""
+    def _layout(self, stock: Stock) -> CatchAtAgeLayout:
+        return CatchAtAgeLayout(self, stock)
+
+    def _build(self, structure: Any) -> Any:
         from bayesfish.assess.catch_at_age.graph import build_graph
 
-        return build_graph(self._problem(require_stock(stock)))
-
-    def _problem(self, stock: Stock) -> CatchAtAgeProblem:
-        return CatchAtAgeProblem(self, stock)
+        return build_graph(structure)

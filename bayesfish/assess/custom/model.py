@@ -5,23 +5,21 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, Self
 
-import xarray as xr
 from pydantic import Field, field_validator
 
 from bayesfish._types import Array
-from bayesfish.assess import library
-from bayesfish.assess.custom import contract
-from bayesfish.assess.custom.problem import GraphProblem
+from bayesfish.assess import contract, library
+from bayesfish.assess.custom.problem import OwnProblem
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.model import Model, require_stock
+from bayesfish.assess.model import BoundedModel, Model, require_stock
+from bayesfish.assess.observations.table import HELD_OUT
+from bayesfish.assess.readings import read, unwatched
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
 from bayesfish.population.recruitment import known_curve
 
 _OF_AGES = ("natural_mortality", "f", "recruitment", "catchability")
 _OF_BIOMASS = ("r", "K", "catchability")
-# An observation with less weight than this is there only to be predicted.
-_HELD_OUT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,7 @@ class Absent:
         )
 
 
-class GraphModel(Model):
+class GraphModel(BoundedModel):
     """A model that its PyMC graph alone defines.
 
     Attributes:
@@ -50,6 +48,8 @@ class GraphModel(Model):
         timing: The time of year of indices that state none.
         variables: The user's own, once the graph has been built.
         observed: Whether the graph has the observation block, once it has been built.
+        bounds: The lowest and the highest value, by free variable. They truncate its prior.
+        phases: By free variable, the phase in which maximum likelihood frees it; by default 1.
     """
 
     recruitment: str | None = None
@@ -81,17 +81,27 @@ class GraphModel(Model):
             notes(graph).settings["observed"] = "log_fitted" in graph
         return graph
 
-    def _problem(self, stock: Stock) -> GraphProblem:
-        return GraphProblem(self, require_stock(stock))
+    def _problem(self, stock: Stock) -> OwnProblem:
+        return OwnProblem(self, require_stock(stock))
 
-    def _problem_of(self, fit: Fit) -> GraphProblem:
-        return GraphProblem(self, fit.stock, fit._draws(1))
+    def _problem_of(self, fit: Fit) -> OwnProblem:
+        return OwnProblem(self, fit.stock, fit._draws(1))
 
-    def _settled(self, stock: Stock, settings: Mapping[str, Any], own: tuple[str, ...]) -> Self:
+    def _settled(
+        self, base: Model | None, settings: Mapping[str, Any], own: tuple[str, ...]
+    ) -> Self:
+        """With what its graph settles, and with any `base` of ours written out."""
         return self.replace(**settings, variables=own)
 
-    def _review(self, stock: Stock, draws: xr.Dataset) -> tuple[str, ...]:
-        return ()
+    def _has_ages(self) -> bool | None:
+        return None
+
+    def _code(self) -> Any:
+        return self._functions(), self.recruitment
+
+    @property
+    def _has_code(self) -> bool:
+        return not any(isinstance(function, Absent) for function in self._functions())
 
     def _with_code_of(self, other: Any) -> Self:
         """These settings, with the functions of a model that is otherwise the same."""
@@ -133,6 +143,7 @@ class PyMCModel(GraphModel):
     """
 
     family: ClassVar[str] = "pymc"
+    _title: ClassVar[str] = "A PyMC model"
     function: Callable[..., Any]
 
     def __init__(self, function: Callable[[Stock], Any], **settings: Any) -> None:
@@ -186,11 +197,11 @@ class Extended(GraphModel):
     ) -> "Extended":
         start = model if isinstance(model, Extended) else cls(base=model)
         base = start.base
-        if type(base).build is Model.build:
+        if type(base).build is Model.build and type(base)._build is Model._build:
             raise InputError(
                 f"The {base.family} model has no PyMC graph, so it cannot be extended."
             )
-        known: tuple[str, ...] = _OF_BIOMASS if base.family == "production" else _OF_AGES
+        known: tuple[str, ...] = _OF_AGES if base._has_ages() else _OF_BIOMASS
         known = (*_OF_AGES, "r", "K") if isinstance(base, PyMCModel) else known
         for name, function in processes.items():
             if name not in known:
@@ -217,7 +228,7 @@ class Extended(GraphModel):
             graph = self.base.build(stock)
         if not hasattr(graph, "named_vars"):
             return graph
-        if idle := [name for name in self.replacements if name not in notes(graph).processes]:
+        if idle := [name for name in self.replacements if name not in notes(graph).replaceable]:
             raise InputError(
                 f"This model's graph has no {idle[0]} that `extend` can replace. Write it into "
                 "the function that builds the graph."
@@ -248,14 +259,26 @@ class Extended(GraphModel):
             return getattr(base, name)
         return super().__getattr__(name)  # type: ignore[misc]
 
-    def _settled(self, stock: Stock, settings: Mapping[str, Any], own: tuple[str, ...]) -> Self:
-        base = self.base if isinstance(self.base, GraphModel) else self.base._problem(stock).model
-        return self.model_copy(update={**settings, "variables": own, "base": base})
+    def _settled(
+        self, base: Model | None, settings: Mapping[str, Any], own: tuple[str, ...]
+    ) -> Self:
+        return self.model_copy(update={**settings, "variables": own, "base": base or self.base})
 
-    def _review(self, stock: Stock, draws: xr.Dataset) -> tuple[str, ...]:
-        if isinstance(self.base, GraphModel) or {"r", "K"} & set(self.replacements):
-            return ()
-        return self.base._problem(stock).review(draws)
+    def _built_in(self) -> Model:
+        return self.base
+
+    def _code(self) -> Any:
+        own = self.additions, self.replacements, self.base._code()
+        return own if any(own) else ()
+
+    def _has_ages(self) -> bool | None:
+        return self.base._has_ages()
+
+    def _bounds(self) -> Mapping[str, tuple[float, float]]:
+        return self.base._bounds()
+
+    def _phases(self) -> Mapping[str, int]:
+        return self.base._phases()
 
     def _as_configured(self, stock: Stock) -> Stock:
         return self.base._as_configured(stock)
@@ -274,7 +297,8 @@ class Extended(GraphModel):
 
     def _functions(self) -> list[Callable[..., Any]]:
         replacing = [f for functions in self.replacements.values() for f in functions]
-        return [*self.additions, *replacing]
+        of_base = self.base._functions() if isinstance(self.base, GraphModel) else []
+        return [*self.additions, *replacing, *of_base]
 
     def _with_code_of(self, other: Any) -> Self:
         def outline(model: "Extended") -> Any:
@@ -331,15 +355,19 @@ def _require_function(function: Any, where: str, arguments: str) -> None:
         return
 
 
-def _without_held_out(stock: Stock) -> Stock:
-    """A hindcast keeps stand-ins with no weight, which code that ignores weights must not see."""
-    held = {
-        index.name: weight < _HELD_OUT
+def _held_out(stock: Stock) -> dict[str, Any]:
+    return {
+        index.name: weight < HELD_OUT
         for index in stock.indices
         if (weight := index.likelihood_weight) is not None
-        and ((weight > 0) & (weight < _HELD_OUT)).any()
+        and ((weight.values > 0) & (weight.values < HELD_OUT)).any()
     }
-    if not held:
+
+
+def _without_held_out(stock: Stock) -> Stock:
+    """A hindcast keeps stand-ins with no weight, which code that ignores weights must not see."""
+    read(stock, _held_out)  # so that a stock which has them gets a graph of its own
+    if not (held := _held_out(unwatched(stock))):
         return stock
     indices = [
         i.replace(values=i.values.where(~held[i.name])) if i.name in held else i

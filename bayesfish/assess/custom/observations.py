@@ -12,13 +12,12 @@ import pandas as pd
 import xarray as xr
 
 from bayesfish._types import Array
-from bayesfish.assess.catch_at_age.observations import gather
-from bayesfish.assess.correlated_errors import CorrelatedPrediction, groups_of
-from bayesfish.assess.custom import contract
-from bayesfish.assess.observation_labels import from_labels, to_labels
-from bayesfish.assess.problem import CATCH, TOTAL_CATCH, Prediction
+from bayesfish.assess import contract
+from bayesfish.assess.graph_problem import prediction_from
+from bayesfish.assess.observations.of_cohorts import cohort_data
+from bayesfish.assess.observations.prediction import Prediction
+from bayesfish.assess.observations.table import CATCH, TOTAL_CATCH, from_labels, to_labels
 from bayesfish.assess.production.observations import YEAR_MEAN, plain_observations
-from bayesfish.assess.production.problem import LaplacePrediction
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 from bayesfish.population import cohorts
@@ -75,14 +74,9 @@ def table(draws: xr.Dataset) -> pd.DataFrame:
 
 
 def prediction(draws: xr.Dataset) -> Prediction:
-    mean, sd = (draws[n].transpose(*_BY_ROW).values for n in ("log_fitted", "observation_sd"))
-    if "observation_is_laplace" in draws:
-        return LaplacePrediction(mean, sd)
-    if matrices := error_correlations(draws):
-        return CorrelatedPrediction(mean, sd, groups=groups_of(table(draws), matrices))
-    if "observation_df" not in draws:
-        return Prediction(mean, sd)
-    return Prediction(mean, sd, float(draws["observation_df"].median()))
+    own = [str(n) for n in draws.data_vars if str(n).startswith(("log_fitted", "observation_"))]
+    values = {name: draws[name].transpose("sample", ...).values for name in own}
+    return prediction_from(values, table(draws), error_correlations(draws))
 
 
 def error_correlations(draws: xr.Dataset) -> dict[str, tuple[Array, Array]]:
@@ -103,7 +97,7 @@ def _with_rows(draws: xr.Dataset, observed: Array, weight: Array) -> xr.Dataset:
 def _at_age(draws: xr.Dataset, stock: Stock) -> tuple[pd.DataFrame, Array]:
     history = draws["numbers"].values, draws["f"].values, contract.natural_mortality(draws, stock)
     try:
-        seen = gather(stock, 0.0, has_curve=False)[0]
+        data = cohort_data(stock, 0.0, has_curve=False)
     except InputError:  # the user's model may rest on data of another kind
         return _NONE, np.empty((len(history[0]), 0))
     later = cohorts.survivors(
@@ -111,17 +105,17 @@ def _at_age(draws: xr.Dataset, stock: Stock) -> tuple[pd.DataFrame, Array]:
     )
     later[:, 0, 0] = draws["recruits_next"].values if "recruits_next" in draws else 0
     ahead = np.concatenate([history[0], later], axis=1)
-    expected = seen.log_expected(ahead, *history[1:], cohorts.catch_numbers(*history))
-    unborn = np.zeros(len(seen.year), dtype=bool)
-    unborn[seen.row[seen.cell == history[0][0].size]] = "recruits_next" not in draws
-    return seen.table()[~unborn].reset_index(drop=True), expected[:, ~unborn]
+    expected, (year, _, age) = data.log_expected(ahead, *history[1:]), data.sums.cell
+    unborn = np.zeros(len(data.rows), dtype=bool)
+    unborn[data.sums.row[(year == len(stock.years)) & (age == 0)]] = "recruits_next" not in draws
+    return data.rows.frame()[~unborn].reset_index(drop=True), expected[:, ~unborn]
 
 
 def _of_biomass(
     draws: xr.Dataset, stock: Stock, timing: float, dynamics: str
 ) -> tuple[pd.DataFrame, Array]:
-    rows, observed, _ = plain_observations(stock, timing, dynamics)
-    year, time = observed.year, observed.time
+    data = plain_observations(stock, timing, dynamics)
+    rows, year, time = data.rows.frame(), data.year, data.time
     biomass = np.column_stack([draws["biomass"].values, draws["biomass_next"].values])
     late = np.where(time == YEAR_MEAN, 0.5, time)
     return rows, np.log((1 - late) * biomass[:, year] + late * biomass[:, year + 1])

@@ -1,72 +1,60 @@
-"""A user's model bound to a stock."""
+"""A graph that has a user's code in it. Its draws keep what the checks need, as a saved fit has no code."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesfish._types import Array
-from bayesfish.assess.custom import contract, observations
-from bayesfish.assess.custom.space import sampling_space
-from bayesfish.assess.inference import banded_estimation, estimation
-from bayesfish.assess.inference.banded_space import banded_space
-from bayesfish.assess.inference.modes import modes_from
-from bayesfish.assess.inference.multistart import best_optimum, starts_around
-from bayesfish.assess.inference.newton import Density, Optimum
-from bayesfish.assess.inference.space import Space
-from bayesfish.assess.inference.steepness_shear import NO_SHEAR, Shear
-from bayesfish.assess.problem import Prediction, Problem
+from bayesfish.assess import contract
+from bayesfish.assess.bound_graph import BoundGraph, bind
+from bayesfish.assess.custom import observations
+from bayesfish.assess.graph_problem import GraphProblem
+from bayesfish.assess.observations.prediction import Prediction
+from bayesfish.assess.problem import Problem
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
+from bayesfish.inference.modes import Modes, modes_from
 
-if TYPE_CHECKING:
-    from bayesfish.assess.custom.graph import BoundGraph
-
-_OTHER_STARTS, _PRIOR_DRAWS = 4, 100
+_PRIOR_DRAWS = 100
 
 
-class GraphProblem(Problem):
-    """The graph is only built when theta is needed, so a fit's own `draws` need no code.
+class OwnProblem(GraphProblem):
+    """`model` is a `GraphModel`. With a fit's `draws`, it is the resolved one."""
 
-    `given` is a `GraphModel`.
-    """
+    priors = {}  # type: ignore[assignment]
+    _given: Any
 
-    priors = {}
-    _search_notes: tuple[str, ...] = ()
-    _search_warnings: tuple[str, ...] = ()
-
-    def __init__(self, given: Any, stock: Stock, draws: xr.Dataset | None = None) -> None:
-        self._given, self._whole, self._draws = given, stock, draws
+    def __init__(self, model: Any, stock: Stock, draws: xr.Dataset | None = None) -> None:
+        super().__init__(model, stock)
+        self._draws, self._modes = draws, list[Modes]()
 
     @cached_property
-    def graph(self) -> "BoundGraph":
-        from bayesfish.assess.custom.graph import BUILDING, BoundGraph
-
-        with BUILDING:
-            graph = BoundGraph(self._given._graph(self._whole), self._whole)
-        first = contract.labelled(graph.evaluate(graph.start[None])[0], self._whole)
-        if self._draws is None:
-            contract.require_positive(first, "at the initial values")
+    def graph(self) -> BoundGraph:
+        self._given._require_code()
+        graph = bind(self._given, self._whole, self.layout, self._is_sampled)
+        if self._draws is None and not graph.form.is_checked:
+            first = graph.labelled(graph.values(graph.start[None], graph.form.dims))
+            contract.require_positive(
+                contract.labelled(first, self._whole), "at the initial values"
+            )
             graph.refuse_impossible_start()
+            graph.form.is_checked.append(True)
         return graph
 
     @cached_property
     def model(self) -> Any:  # type: ignore[override]
         if self._draws is not None:
             return self._given
-        return self._given._settled(self._whole, self.graph.notes.settings, self.graph.own)
+        form, base = self.graph.form, self.layout and self.layout.model
+        return self._given._settled(base, form.notes.settings, form.own)
 
     @cached_property
     def stock(self) -> Stock:  # type: ignore[override]
         return self._whole if contract.has_ages(self._example) else self._whole.aggregate()
-
-    @property
-    def labels(self) -> list[str]:  # type: ignore[override]
-        return self.graph.parts.labels
 
     @cached_property
     def observations(self) -> pd.DataFrame:  # type: ignore[override]
@@ -74,51 +62,91 @@ class GraphProblem(Problem):
 
     @property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
-        graph = self.graph
-        found = list(dict.fromkeys(graph.notes.remarks))
-        if "log_fitted" not in graph.graph.named_vars:
+        graph, form = self.graph, self.graph.form
+        found = [*dict.fromkeys([*(self.layout.notes if self.layout else ()), *form.notes.remarks])]
+        if not form.notes.likelihood:
             found.append(observations.ESTIMATED)
-        elif own := graph.own_observations:
+        elif own := self._own_observations:
             found.append(
                 f"Your own observations ({', '.join(own)}) inform the fit, which warns if it "
                 "disagrees with them. The residuals, the predictive checks and LOO are of the "
                 "stock's data alone."
             )
-        if priors := graph.own_priors:
-            found.append(f"Your own priors are {'; '.join(priors)}.")
-        if not graph.notes.complete:
-            found += overridden(graph.evaluate(graph.start[None])[0], self._example)
-        return (*found, *self._search_notes)
+        found += [
+            f"The correlation of '{name}' between ages changes by year. The fit allows for that, "
+            "and the checks use its mean."
+            for name in form.notes.correlated
+            if len(graph.evaluator.shapes["correlation", name]) > 2
+        ]
+        if form.own_priors:
+            found.append(f"Your own priors are {'; '.join(form.own_priors)}.")
+        if not form.notes.complete:
+            found += overridden(
+                graph.labelled(graph.values(graph.start[None], form.dims)), self._example
+            )
+        return (*found, *(modes.note for modes in self._modes if self._is_sampled))
+
+    @property
+    def _own_observations(self) -> list[str]:
+        return [
+            name for name in self.graph.form.observed if name != self.graph.form.notes.likelihood
+        ]
 
     @cached_property
     def _example(self) -> xr.Dataset:
         return self.derive(self.start()[None]) if self._draws is None else self._draws
 
-    @cached_property
-    def _posterior(self) -> Density:
-        return self.graph.posterior()
-
-    def start(self) -> Array:
-        return self.graph.start.copy()
-
-    def log_density(self, theta: Array) -> tuple[float, Array]:
-        return self._posterior(theta)
-
-    def objective(self, theta: Array) -> tuple[float, Array]:
-        return self.graph.objective(theta)
-
     def derive(self, theta: Array) -> xr.Dataset:
-        graph = self.graph
-        draws, likelihoods = graph.evaluate(theta)
+        graph, form = self.graph, self.graph.form
+        draws = graph.labelled(graph.values(theta, form.dims))
+        if fixed := [name for name, role in form.roles.items() if role != "random"]:
+            owners, keys = zip(
+                *((n, key) for n in fixed for key in graph.prior_terms(n)), strict=True
+            )
+            terms = [
+                values.reshape(len(theta), -1).sum(axis=1)
+                for values in graph.evaluator.values(keys)(theta)
+            ]
+            totals = np.transpose(terms) @ np.equal.outer(
+                np.array(owners, object), np.array(fixed, object)
+            )
+            draws = draws.assign(log_prior=(("sample", "prior"), totals)).assign_coords(prior=fixed)
+        likelihoods = graph.values(theta, () if form.notes.likelihood else form.observed, "term")
         return completed(
-            draws, self._whole, self.model, graph.data, likelihoods, graph.notes.complete
+            draws, self._whole, self.model, self._data, likelihoods, form.notes.complete
         )
+
+    @cached_property
+    def _data(self) -> dict[str, Array]:
+        """The values of each observed variable, and those of the observation block."""
+        names = [name for _, name in self.graph.keys("data")]
+        return {
+            n: x[0] for n, x in self.graph.values(self.graph.start[None], names, "data").items()
+        }
+
+    def values_at(self, theta: Array) -> dict[str, Array]:
+        graph = self.graph
+        if graph.form.notes.complete:
+            return super().values_at(theta)
+        draws = contract.labelled(
+            graph.labelled(graph.values(theta[None], self._shown)), self._whole
+        )
+        draws = draws.assign(contract.derived(draws, self._whole, self.model.dynamics))
+        return super().values_at(theta) | {str(n): x.values[0] for n, x in draws.data_vars.items()}
 
     def predict(self, draws: xr.Dataset) -> Prediction:
         return observations.prediction(draws)
 
     def error_correlations(self, draws: xr.Dataset) -> dict[str, tuple[Array, Array]]:
         return observations.error_correlations(draws)
+
+    def q_drift(self, draws: xr.Dataset) -> Array:
+        is_ours = self.layout is not None and self._given._has_code
+        return super().q_drift(draws) if is_ours else Problem.q_drift(self, draws)
+
+    @property
+    def has_states(self) -> bool:
+        return self._given._has_code and self._given.observed and super().has_states
 
     def log_likelihood(self, draws: xr.Dataset, alone: bool = False) -> Array:
         if "log_likelihood" in draws:
@@ -143,104 +171,41 @@ class GraphProblem(Problem):
     def prior_names(self, draws: xr.Dataset) -> list[str]:
         return [name for name in self.log_priors(draws) if name in draws]
 
-    def sample_prior(self, rng: np.random.Generator, size: int) -> xr.Dataset:
-        return self.derive(self.graph.draw_priors(rng, size))
+    def _parameters_from_priors(self, rng: np.random.Generator, size: int) -> Array:
+        """A user's variable that rests on a flat prior is NaN, unless a process gives it values."""
+        from bayesfish.assess.custom.replicates import draw_priors
 
-    def space(self, rng: np.random.Generator) -> Space:
-        graph = self.graph
-        if not graph.notes.states:
-            start = self._highest_start()
-            return sampling_space(graph.posterior, start, graph.parts, graph.scales, self._shear)
-        joint, variances = graph.banded(self._posterior), graph.scales[~graph.parts.random]
-        cohorts = partial(graph.notes.cohorts, graph.places)
-        return banded_space(joint, variances, self.start(), cohorts, graph.posterior, rng)
+        form, drawn = self.graph.form, draw_priors(self._given._graph(self._whole), rng, size)
+        lacking = [name for name in form.places if name not in drawn and name in form.own]
+        theta = self.graph.evaluator.unconstrained(drawn, size)
+        for name in lacking:
+            theta[:, form.places[name]] = np.nan
+        return theta
 
     def _highest_start(self) -> Array:
         """The initial values, unless a draw from the priors leads to a higher mode than they do."""
-        if self.graph.notes.complete:
+        if self.graph.form.notes.complete:
             return self.start()
-        drawn = self.graph.draw_priors(np.random.default_rng(0), _PRIOR_DRAWS)
-        search = modes_from(self._posterior, self.start(), drawn, self.graph.parts)
-        self._search_notes = (search.note,)
-        self._search_warnings = search.rivals(self._last_size)
-        return search.start
-
-    def _last_size(self, theta: Array) -> float:
-        name = "ssb" if contract.has_ages(self._example) else "biomass"
-        return float(self.derive(theta[None])[name].values[0, -1])
-
-    def _shear(self, theta: Array) -> Shear:
-        """Only where the curve's half-saturation follows its parameters as that of ours does."""
-        places = [self.graph.places.get(name) for name in ("unfished_recruits", "steepness")]
-        own = [at.item() for at in places if at is not None and at.size == 1]
-        if self.model.recruitment != "beverton-holt" or len(own) < 2:
-            return NO_SHEAR
-        (level, steepness), rows = own, np.tile(theta, (3, 1))
-        rows[[1, 2], own] += 1
-        draws = self.derive(rows)
-        if "recruitment_b" not in draws:
-            return NO_SHEAR
-        with np.errstate(all="ignore"):
-            offsets = np.log(draws["recruitment_b"].values) - rows[:, level] + rows[:, steepness]
-            offset = float(offsets[0] - np.log(draws["ssb"].values[0]).mean())
-        return (
-            (level, steepness, offset)
-            if np.ptp(offsets) < 1e-6 and np.isfinite(offset)
-            else NO_SHEAR
-        )
-
-    def maximize(self, rng: np.random.Generator, start: Array | None = None) -> Optimum:
-        """Random effects are integrated out. The value leaves out the priors that are kept."""
-        if self.graph.notes.states:
-            best = self._with_states(self.start() if start is None else start)
-        else:
-            best = self._from_several_starts(start)
-        return replace(best, value=best.value - self.graph.penalty(best.theta))
-
-    def _with_states(self, start: Array) -> Optimum:
-        parts, joint = self.graph.parts, self.graph.banded(self.graph.objective)
-        variances = parts.variance[joint.inner :]
-        top = banded_estimation.climb(joint, variances, start, tolerance=1e-6)
-        return banded_estimation.optimum_at(top, variances, parts.labels[joint.inner :])
-
-    def _from_several_starts(self, start: Array | None) -> Optimum:
-        parts, function = self.graph.parts, self.graph.objective
-        first = (
-            estimation.fit_means(self._posterior, self._highest_start(), parts)
-            if start is None
-            else start
-        )
-        found = [estimation.local_maximum(function, first, parts)]
-        size, rate = (
-            ("ssb", "fbar") if contract.has_ages(self._example) else ("biomass", "harvest_rate")
-        )
-        if start is None:
-
-            def log_f(theta: Array) -> Array:
-                return np.log(self.derive(theta)[rate].values.mean(axis=1))
-
-            starts = starts_around(found[0], log_f, _OTHER_STARTS)
-            found += estimation.other_maxima(function, found[0], starts, parts)
-        self._search_notes = self._search_warnings = ()  # they are about chains
-        return best_optimum(found, self._last_size, "SSB" if size == "ssb" else size)
-
-    def free_variables(self) -> tuple[str, ...]:
-        return tuple(self.graph.places)
-
-    def count_parameters(self) -> int:
-        random = self.graph.parts.random
-        return random.size if random.all() else int((~random).sum())
-
-    def variances(self) -> estimation.Mask:
-        return self.graph.parts.variance
+        drawn = self._parameters_from_priors(np.random.default_rng(0), _PRIOR_DRAWS)
+        parts = self._unbounded if self._is_sampled else self.parts
+        self._modes[:] = [modes_from(self.graph.posterior, self.start(), drawn, parts)]
+        return self._modes[0].start
 
     def review(self, draws: xr.Dataset) -> tuple[str, ...]:
         own = contract.departures(draws, self.stock, self.model.dynamics)
-        if self._draws is None and self.graph.own_observations:
+        if self._draws is None and self._own_observations:
             from bayesfish.assess.custom.replicates import conflicts
 
-            own += conflicts(self.graph, draws)
-        return (*self._search_warnings, *own, *self._given._review(self._whole, draws))
+            seen = {name: self._data[name] for name in self._own_observations}
+            own += conflicts(self._given._graph(self._whole), seen, draws)
+        rivals = [
+            text for modes in self._modes if self._is_sampled for text in modes.rivals(self._size)
+        ]
+        keeps_form = self.layout and not {"r", "K"} & set(self._given.replacements)
+        return (*rivals, *own, *(self.layout.review(draws) if keeps_form else ()))
+
+    def with_observations(self, observed: Array) -> Stock:
+        return (GraphProblem if self.layout else Problem).with_observations(self, observed)
 
 
 def completed(

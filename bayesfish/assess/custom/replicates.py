@@ -1,4 +1,4 @@
-"""A user's own observations, set against those that the fitted graph would make up."""
+"""What PyMC draws from a user's graph: its priors, and replicates of their own observations."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -10,30 +10,39 @@ from pytensor.graph.traversal import ancestors
 from scipy.stats import binom
 
 from bayesfish._types import Array
-from bayesfish.assess.custom.graph import BUILDING, BoundGraph
 from bayesfish.assess.fit import short
-from bayesfish.assess.graph.distributions import UNCOMPILED
+from bayesfish.assess.graph.unrolling import BUILDING
+from bayesfish.inference.pymc.expressions import UNCOMPILED
 
 _REPLICATES = 1000
 # Both the share of sound values outside their interval, and the most for a false alarm.
 _LEVEL = 0.01
 
 
-def conflicts(graph: BoundGraph, draws: xr.Dataset) -> Iterator[str]:
+def draw_priors(graph: Any, rng: np.random.Generator, size: int) -> dict[str, Array]:
+    """Of each free variable that does not rest on a flat prior."""
+    flat = {v for v in graph.free_RVs if getattr(v.owner.op, "name", "") in ("flat", "half_flat")}
+    proper = [v for v in graph.free_RVs if not flat.intersection(ancestors([v]))]
+    with BUILDING, np.errstate(all="ignore"):
+        drawn = pm.draw(proper, size, random_seed=rng, mode=UNCOMPILED) if proper else []
+    return {v.name: x if size > 1 else x[None] for v, x in zip(proper, drawn, strict=True)}
+
+
+def conflicts(graph: Any, observed: Mapping[str, Array], draws: xr.Dataset) -> Iterator[str]:
     """A warning for each observed variable with too many values outside their 99% intervals."""
     count = draws.sizes["sample"]
     draws = draws.isel(sample=np.arange(_REPLICATES) * count // _REPLICATES)
     known = {
-        graph.graph[name]: draws[name].transpose("sample", ...).values
-        for name, shape in graph.output_shapes.items()
-        if name in draws and draws[name].shape[1:] == shape
+        variable: draws[variable.name].transpose("sample", ...).values
+        for variable in (*graph.free_RVs, *graph.deterministics)
+        if variable.name in draws and draws[variable.name].ndim == variable.ndim + 1
     }
-    for name in graph.own_observations:
+    for name in observed:
         try:
-            replicated = _replicate(graph.graph[name], known)
+            replicated = _replicate(graph[name], known)
         except NotImplementedError:  # a density with no way to draw from it
             continue
-        seen = np.broadcast_to(graph.data[name], replicated.shape[1:]).ravel()
+        seen = np.broadcast_to(observed[name], replicated.shape[1:]).ravel()
         limits = [_LEVEL / 2, 0.5, 1 - _LEVEL / 2]
         lower, median, upper = np.quantile(replicated.reshape(_REPLICATES, -1), limits, axis=0)
         outside = np.flatnonzero((seen < lower) | (seen > upper))

@@ -8,15 +8,17 @@ import numpy as np
 import xarray as xr
 
 from bayesfish._keywords import checks_keywords
-from bayesfish.assess.custom import contract, observations
+from bayesfish.assess import contract
+from bayesfish.assess.custom import observations
 from bayesfish.assess.custom.model import Absent, GraphModel, PyMCModel
 from bayesfish.assess.custom.problem import completed, overridden
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.mixing import verdict
-from bayesfish.assess.inference.nuts import by_chain, by_sample
 from bayesfish.assess.model import Model, announce, require_stock, settle_seed
+from bayesfish.assess.problem import checked
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
+from bayesfish.inference.mixing import verdict
+from bayesfish.inference.nuts import by_chain, by_sample
 
 _FEWEST_DRAWS = 8
 
@@ -83,7 +85,7 @@ def from_pymc(trace: Any, stock: Stock, *, model: Any = None, seed: int | None =
     statistics = _nuts_statistics(trace)
     divergences = 0 if statistics is None else int(statistics["diverging"].sum())
     posterior = by_chain(draws, chains)
-    found, failures = verdict(posterior, divergences)
+    found, failures = verdict(checked(posterior), divergences)
     if chains == 1:
         failures = (
             *failures,

@@ -12,11 +12,11 @@ from bayesfish._checks import require_count
 from bayesfish._keywords import checks_keywords
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.given.problem import GivenProblem
-from bayesfish.assess.inference.nuts import by_chain
 from bayesfish.assess.model import Model, announce, require_room, require_stock, settle_seed
 from bayesfish.data.read import read_stock
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
+from bayesfish.inference.nuts import by_chain
 
 
 class Given(Model):
@@ -28,6 +28,7 @@ class Given(Model):
     """
 
     family: ClassVar[str] = "given"
+    _only_method: ClassVar[str | None] = "given"
 
     ssb_sd: float | None = Field(None, gt=0, le=1)
 

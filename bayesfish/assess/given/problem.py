@@ -7,9 +7,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesfish._types import Array
-from bayesfish.assess.custom import contract
+from bayesfish.assess import contract
 from bayesfish.assess.given import uncertainty
-from bayesfish.assess.problem import Prediction, Problem
+from bayesfish.assess.observations.prediction import Prediction
+from bayesfish.assess.problem import Problem
 from bayesfish.data.labels import cells, spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError

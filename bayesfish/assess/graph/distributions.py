@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 
 from bayesfish._types import Array
 from bayesfish.errors import InputError
+from bayesfish.inference.pymc.expressions import UNCOMPILED
 
 # PyTensor's name for each random variable that `Prior` names too, and its settings there.
 _KNOWN: dict[str, tuple[str, Callable[..., dict[str, Any]]]] = {
@@ -25,8 +26,6 @@ _KNOWN: dict[str, tuple[str, Callable[..., dict[str, Any]]]] = {
     "beta": ("Beta", lambda alpha, beta: {"alpha": alpha, "beta": beta}),
     "t": ("StudentT", lambda nu, mu, sigma: {"mu": mu, "sigma": sigma, "nu": nu}),
 }
-# For what runs a few times, compiling would take far longer than it saves.
-UNCOMPILED = pytensor.compile.mode.Mode(linker="py", optimizer="fast_compile")
 
 
 def described(

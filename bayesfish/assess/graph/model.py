@@ -4,57 +4,20 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesfish.assess.priors import Prior
+from bayesfish.assess.graph.notes import Notes
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
 
-# A "mean" sets the expected observations, a "variance" sets a spread or a correlation, and a
-# "random" effect or state is integrated out by maximum likelihood.
-Role = Literal["mean", "variance", "random"]
 Function = Callable[[Any, Stock], Any]
 _Replacements = tuple[Stock | None, Mapping[str, Sequence[Function]]]
 _replacements: ContextVar[_Replacements] = ContextVar("replacements", default=(None, {}))
-
-
-@dataclass
-class Notes:
-    """What the blocks tell the sampler, the optimiser and the projections about a graph.
-
-    Attributes:
-        roles: By the name of a free variable. That of any other is worked out from the graph.
-        priors: Those that came from a `Prior`.
-        vague: The variables whose priors maximum likelihood leaves out.
-        penalties: What maximum likelihood alone adds to the log-likelihood.
-        replaced: The expression, the allowed shape and the owner of each process of a user's.
-        processes: The names of those that can be replaced.
-        reported: The variables that the blocks derive.
-        settings: `recruitment`, `dynamics` and `timing`, where the graph has settled them.
-        remarks: What the user should know about how the data were used.
-        states: The free variables by year that meet only those of nearby years.
-        cohorts: Gives their `Cohorts`, from the places of the variables in theta and its centre.
-        complete: Whether the graph itself works out every series of a fit.
-    """
-
-    roles: dict[str, Role] = field(default_factory=dict)
-    priors: dict[str, Prior] = field(default_factory=dict)
-    vague: set[str] = field(default_factory=set)
-    penalties: list[Any] = field(default_factory=list)
-    replaced: list[tuple[Any, tuple[int, ...], str]] = field(default_factory=list)
-    processes: list[str] = field(default_factory=list)
-    reported: set[str] = field(default_factory=set)
-    settings: dict[str, Any] = field(default_factory=dict)
-    remarks: list[str] = field(default_factory=list)
-    states: list[str] = field(default_factory=list)
-    cohorts: Any = None
-    complete: bool = False
 
 
 class _NoSuchVariableError(InputError, KeyError):
@@ -152,7 +115,7 @@ def process(
     itself, given the process before and the name of its owner.
     """
     stock, functions = _replacements.get()
-    notes().processes.append(name)
+    notes().replaceable.append(name)
 
     def replaced(function: Function, before: Callable[[], Any]) -> Any:
         graph = current()
@@ -233,3 +196,10 @@ def report(name: str, value: Any, dims: str | tuple[str, ...] | None = None) -> 
         return value
     notes().reported.add(name)
     return pm.Deterministic(name, pt.as_tensor(value).astype("float64"), dims=dimensions(dims))
+
+
+def named_data(name: str, symbol: Any, dims: str | tuple[str, ...]) -> Any:
+    """Make an input's symbol a data variable of the graph, as `pm.Data` would."""
+    symbol.name = current().name_for(name)
+    current().register_data_var(symbol, dimensions(dims))
+    return symbol

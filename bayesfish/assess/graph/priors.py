@@ -6,22 +6,24 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesfish.assess.graph.model import Role, dimensions, notes
-from bayesfish.assess.prior_kernels import to_bounded
+from bayesfish.assess.graph.model import dimensions, notes
 from bayesfish.assess.prior_tables import DensityTable
-from bayesfish.assess.priors import SETTINGS, Prior
+from bayesfish.assess.priors import LOCATIONS, SETTINGS, Prior, PriorForm
+from bayesfish.inference.parts import Role
 
 _AS_POTENTIALS = ("LogFlat", "LogUniform", "Tabulated")
 
 
 def prior_variable(
-    name: str, prior: Prior, dims: str | None = None, start: Any = None, role: Role | None = None
+    name: str,
+    given: Prior | PriorForm,
+    dims: str | None = None,
+    start: Any = None,
+    role: Role | None = None,
 ) -> Any:
-    """A random variable with this prior, whose settings are shared variables.
-
-    It is sampled on the scale of `prior_kernels.constrain`, so the graph and the kernel have
-    the same log density at the same point.
-    """
+    """A random variable with this prior."""
+    form = given if isinstance(given, PriorForm) else given._as_tree()
+    prior = form.prior
     model, (lower, upper) = pm.modelcontext(None), prior._support()
     axes = dimensions(dims)
     bounds = [None if np.isinf(limit) else limit for limit in (lower, upper)]
@@ -31,20 +33,22 @@ def prior_variable(
         if prior.dist != "Flat":
             pm.Potential(f"{name}_prior", log_prior(prior, value))
         if start is None:
-            start = prior._quantile(0.5) if prior.table else to_bounded(np.zeros(()), lower, upper)
+            start = prior._quantile(0.5) if prior.table else prior._inside
     elif prior.dist == "Uniform":
         value = pm.Uniform(name, lower, upper, dims=axes)
     else:
-        given = {key: pm.Data(f"{name}_{key}", getattr(prior, key)) for key in SETTINGS[prior.dist]}
-        family, settings = _family(prior, given)
+        family, settings = _family(prior, form.location)
         if prior.lower is None and prior.upper is None:
             value = family(name, **settings, dims=axes)
+        elif prior.dist == "Normal":
+            limits = {"lower": bounds[0], "upper": bounds[1], "default_transform": transform}
+            value = pm.TruncatedNormal(name, **settings, **limits, dims=axes)
         else:
             whole = family.dist(**settings)
             value = pm.Truncated(name, whole, *bounds, dims=axes, default_transform=transform)
     if start is not None:
-        model.set_initval(value, np.full(len(model.coords[axes[0]]) if axes else (), start, float))
-    notes().priors[name] = prior
+        model.set_initval(value, start * np.ones(len(model.coords[axes[0]]) if axes else ()))
+    notes().priors.add(name)
     if role:
         notes().roles[name] = role
     return value
@@ -52,22 +56,23 @@ def prior_variable(
 
 def log_prior(prior: Prior, value: Any) -> Any:
     """The log density at a value that lies within the prior's bounds."""
-    middle = float(to_bounded(np.zeros(()), *prior._support()))
     if prior.table:
-        return _spline(prior.table, value) + prior._row()[4]
-    if prior.dist in ("LogFlat", "LogUniform"):
-        return prior._row()[4] - pt.log(value)
-    if prior.dist in ("Flat", "Uniform"):
-        return pt.zeros_like(value) + prior._log_density(middle)
-    family, settings = _family(prior, {key: getattr(prior, key) for key in SETTINGS[prior.dist]})
+        return _spline(prior.table, value) - np.log(np.ptp(prior.table.cdf(prior._support())))
+    if prior.dist in ("Flat", "Uniform", "LogFlat", "LogUniform"):
+        inside, is_log = prior._inside, prior.dist.startswith("Log")
+        shape = pt.log(inside / value) if is_log else pt.zeros_like(value)
+        return shape + prior._log_density(inside)
+    family, settings = _family(prior, prior._as_tree().location)
     mass = np.ptp(prior._scipy().cdf(prior._support()))
     return pm.logp(family.dist(**settings), value) - np.log(mass)
 
 
-def _family(prior: Prior, settings: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    if prior.dist == "LogNormal":
-        settings = {"mu": pt.log(settings["median"]), "sigma": settings["sigma"]}
-    return getattr(pm, prior.dist), settings
+def _family(prior: Prior, location: Any) -> tuple[Any, dict[str, Any]]:
+    settings = {key: getattr(prior, key) for key in SETTINGS[prior.dist]}
+    if prior.dist in LOCATIONS:
+        mu = pt.log(location) if prior.dist == "LogNormal" else location
+        settings = {"mu": mu, "sigma": prior.sigma}
+    return getattr(pm, prior.dist), {key: np.float64(0) + value for key, value in settings.items()}
 
 
 def _spline(table: DensityTable, x: Any) -> Any:

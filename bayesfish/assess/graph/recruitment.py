@@ -3,13 +3,15 @@
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
-from bayesfish.assess.catch_at_age.recruitment import spawners_of
 from bayesfish.assess.graph import ages
 from bayesfish.assess.graph.model import notes, report, variable
-from bayesfish.assess.graph.smooths import ar1_density
+from bayesfish.assess.graph.processes import ar1_process
+from bayesfish.assess.observations.expected import History
+from bayesfish.assess.observations.sources import Population
+from bayesfish.assess.readings import read
+from bayesfish.assess.spawners import Spawners, spawners_of
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 from bayesfish.population.recruitment import CURVES, known_curve
@@ -36,43 +38,46 @@ def recruitment(
         steepness: The share of those recruits at a fifth of the unfished SSB.
         rho: The autocorrelation of the deviations.
     """
-    ages.require_ages(stock)
-    numbers, f = variable("numbers"), variable("f")
+    population, numbers, f = ages.population_of(stock), variable("numbers"), variable("f")
     if CURVES[str(known_curve(curve))].steepness and steepness is None:
         raise InputError(f'The curve "{curve}" needs a `steepness`. Give a number or a variable.')
     if numbers is None or f is None:
         raise InputError("`recruitment` needs the `numbers` and `f`. Call `cohorts` first.")
-    history = numbers, f, ages.mortality(stock)
-    settings = unfished_recruits, steepness, sd, rho
-    return about_curve(stock, curve, pt.log(numbers[:, 0]), history, *settings)
+    spawners = read(stock, spawners_of, curve, len(population.years))
+    history, settings = (
+        ages.history_of(population, numbers, f),
+        (unfished_recruits, steepness, sd, rho),
+    )
+    return about_curve(population, spawners, curve, pt.log(numbers[:, 0]), history, *settings)
 
 
 def about_curve(
-    stock: Stock,
+    population: Population,
+    spawners: Spawners,
     curve: str,
     log_recruits: Any,
-    history: tuple[Any, Any, Any],
+    history: History,
     unfished: Any,
     steepness: Any,
     sd: Any,
     rho: Any,
-    *,
-    classes: int | None = None,
 ) -> Any:
-    """For `classes` year classes, from numbers, F and M."""
-    parents, form = spawners_of(stock, curve, classes or len(stock.years)), CURVES[curve]
-    log_median, per_recruit = pt.log(unfished), 1.0
+    """For each of the spawners' year classes."""
+    form, classes = CURVES[curve], len(spawners.parents)
+    log_median, per_recruit = pt.log(unfished) * np.ones(classes), 1.0
     if form.steepness:
-        m = pt.as_tensor(history[2]).mean(axis=0)
-        at_age = parents.biology[1] * pt.exp(m - pt.cumsum(m) - m * parents.biology[2])
-        per_recruit = at_age.sum() + (at_age[-1] / pt.expm1(m[-1]) if stock.plus_group else 0)
-        ssb = (ages.spawners(stock, *history) * parents.fecundity).sum(axis=1)[parents.parents]
+        m = history.m.mean(axis=0)
+        at_age = spawners.biology[1] * pt.exp(m - pt.cumsum(m) - m * spawners.biology[2])
+        per_recruit = at_age.sum() + (at_age[-1] / pt.expm1(m[-1]) if population.plus_group else 0)
+        ssb = (history.spawners(population, pt) * spawners.fecundity).sum(axis=1)[spawners.parents]
         log_median += form.log_relative(ssb / (unfished * per_recruit), steepness, pt)
-    deviations = log_recruits - log_median
-    pm.Potential("recruitment", ar1_density(deviations[None], sd, rho))
+    rho, deviations = pt.as_tensor(rho).astype("float64"), log_recruits - log_median
+    ar1_process(
+        "recruitment", log_recruits[:, None], log_median[:, None], pt.log(sd), rho, (classes, 1)
+    )
     a, b = form.from_steepness(pt.as_tensor(unfished), steepness, per_recruit, pt)
-    for name, value in {"a": a, "b": b, "sd": sd, "rho": np.float64(0) + rho}.items():
+    for name, value in {"a": a, "b": b, "sd": sd, "rho": rho}.items():
         report(f"recruitment_{name}", value)
-    report("recruitment_deviation", deviations[: len(stock.years)], "year")
+    report("recruitment_deviation", deviations[: len(population.years)], "year")
     notes().settings["recruitment"] = curve
     return deviations

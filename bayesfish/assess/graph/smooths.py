@@ -9,11 +9,12 @@ import pytensor.tensor as pt
 
 from bayesfish._types import Array
 from bayesfish.assess.catch_at_age import defaults
-from bayesfish.assess.catch_at_age.names import distinct, slug
 from bayesfish.assess.formula.design import design
 from bayesfish.assess.formula.parse import parse
 from bayesfish.assess.graph.model import add_dimension, current, dimensions, labelled, notes
 from bayesfish.assess.graph.priors import prior_variable
+from bayesfish.assess.graph.processes import ar1_process, declare_process
+from bayesfish.assess.names import distinct, slug
 from bayesfish.assess.priors import Prior
 from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
@@ -73,35 +74,31 @@ def effect(
     name: str,
     columns: Array,
     *,
-    prior: Prior | None = None,
+    prior: Any = None,
     sd: Any = None,
     rho: Any = None,
     period: int = 1,
-    start: Array | None = None,
+    start: Any = None,
 ) -> Any:
     """The columns times coefficients, which become the variable `name`.
 
     These have a `prior` each; or are normal with an `sd`, and with `rho` an AR(1) along series of
     length `period`; or else are flat, for the caller to give a density.
     """
-    graph, dims = current(), f"{name}_element"
-    add_dimension(dims, np.arange(columns.shape[1]))
+    dims, count = f"{name}_element", columns.shape[1]
+    add_dimension(dims, np.arange(count))
     if prior:
-        values = prior_variable(name, prior, dims, start, role="mean")
+        return columns @ prior_variable(name, prior, dims, start, role="mean")
+    if sd is not None and rho is None:
+        values = pm.Normal(name, 0, sd, dims=dimensions(dims))
+        column = values[:, None]
+        declare_process(name, column, np.zeros((count, 1)), sd * np.ones((1, 1, 1)), column / sd)
     else:
-        independent = sd is not None and rho is None
-        axes = dimensions(dims)
-        values = pm.Normal(name, 0, sd, dims=axes) if independent else pm.Flat(name, dims=axes)
+        values = pm.Flat(name, dims=dimensions(dims))
         if rho is not None:
-            pm.Potential(f"{name}_prior", ar1_density(values.reshape((-1, period)), sd, rho))
-        if start is not None:
-            graph.set_initval(values, start)
-        notes().roles[name] = "random"
-    return pm.Data(f"{name}_design", columns) @ values
-
-
-def ar1_density(series: Any, sd: Any, rho: Any) -> Any:
-    """The log density of rows that are each a stationary AR(1), whose values have this sd."""
-    first = pm.logp(pm.Normal.dist(0, sd), series[:, 0])
-    later = pm.logp(pm.Normal.dist(rho * series[:, :-1], sd * pt.sqrt(1 - rho**2)), series[:, 1:])
-    return first.sum() + later.sum()
+            series, shape = values.reshape((-1, period)).T, (period, count // period)
+            ar1_process(f"{name}_prior", series, 0.0, pt.log(sd), rho, shape)
+    if start is not None:
+        current().set_initval(values, start)
+    notes().roles[name] = "random"
+    return columns @ values

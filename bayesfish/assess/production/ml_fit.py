@@ -7,11 +7,11 @@ from typing import Any, cast
 import numpy as np
 
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.nuts import by_sample
 from bayesfish.assess.production.kernel.problem import ProductionProblem
 from bayesfish.assess.production.review import VAGUE, vague
 from bayesfish.assess.production.settings import PROCESS, TABLES, ProductionSettings
 from bayesfish.data.stock import Stock
+from bayesfish.inference.nuts import by_sample
 
 _NO_PROCESS_ERROR = 0.004
 

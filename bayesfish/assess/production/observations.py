@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bayesfish._types import Array
+from bayesfish.assess.observations.table import Observations
 from bayesfish.assess.production.settings import ProductionSettings
 from bayesfish.assess.unused import unused_of_index
 from bayesfish.data.index import Index
@@ -83,25 +83,36 @@ def joined(series: list[Series]) -> Observed:
     return Observed(*np.array(cells, dtype=np.int64).reshape(-1, 2).T, *points.T)
 
 
-def observation_table(series: list[Series], observed: Observed) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "source": [one.index.name for one in series for _ in one.years],
-            "year": np.array([year for one in series for year in one.years], dtype=int),
-            "age": np.nan,
-            "observed": observed.log_value,
-            "weight": observed.weight,
-        }
-    )
+@dataclass(frozen=True)
+class BiomassData:
+    """The table of observations, with the place of each row's `year` and its `time` in that year."""
+
+    rows: Observations
+    year: np.ndarray
+    time: Array
+    years: int
+    notes: tuple[str, ...]
 
 
-def plain_observations(
-    stock: Stock, timing: float, dynamics: str
-) -> tuple[pd.DataFrame, Observed, list[str]]:
-    """The table, the arrays and the notes, for a model that sets no weights or errors."""
-    series, notes = usable_series(ProductionSettings(timing=timing, dynamics=dynamics), stock)
+def biomass_data(stock: Stock, series: list[Series], notes: list[str]) -> BiomassData:
     observed = joined(series)
-    return observation_table(series, observed), observed, notes
+    rows = Observations(
+        indices=tuple(index.name for index in stock.indices),
+        source=np.array([one.index.name for one in series for _ in one.years], dtype=str),
+        year=np.array([year for one in series for year in one.years], dtype=int),
+        age=np.full(observed.year.size, np.nan),
+        observed=observed.log_value,
+        weight=observed.weight,
+        known_variance=observed.known_variance,
+        fitted=observed.weight > 0,
+    )
+    return BiomassData(rows, observed.year, observed.time, len(stock.years), tuple(notes))
+
+
+def plain_observations(stock: Stock, timing: float, dynamics: str) -> BiomassData:
+    """For a model that sets no weights or errors."""
+    model = ProductionSettings(timing=timing, dynamics=dynamics)
+    return biomass_data(stock, *usable_series(model, stock))
 
 
 def catch_errors(model: ProductionSettings, stock: Stock) -> Array:

@@ -8,18 +8,18 @@ import numpy as np
 import xarray as xr
 
 from bayesfish._types import Array
+from bayesfish.assess.observations.prediction import Prediction
 from bayesfish.assess.priors import Prior
-from bayesfish.assess.problem import Prediction
 from bayesfish.assess.production.aspic import with_aspic_settings
 from bayesfish.assess.production.defaults import choose_parameters
 from bayesfish.assess.production.drift import DEFAULT_SD, drift_basis
 from bayesfish.assess.production.effort import Effort, Fleets, find_fleets
 from bayesfish.assess.production.observations import (
     YEAR_MEAN,
+    biomass_data,
     catch_errors,
     check_stock,
     joined,
-    observation_table,
     usable_series,
 )
 from bayesfish.assess.production.parameters import linear_map
@@ -79,7 +79,7 @@ class BoundProduction:
             notes += unused_of_stock(stock, ["catch_se"], "the model has its own `catch_sd`")
         self.names = [one.index.name for one in series]
         self.observed = joined(series)
-        self.observations = observation_table(series, self.observed)
+        self.observations = biomass_data(self.stock, series, []).rows.frame()
         self.catch, self.catch_sd = self.stock["catch"].values, catch_errors(model, self.stock)
         self.fleets: Fleets | None = None
         self.effort: Effort | None = None

@@ -29,6 +29,8 @@ class ProductionSettings(Model):
     """The fields of `SurplusProduction`, which describes each."""
 
     family: ClassVar[str] = "production"
+    _title: ClassVar[str] = "Surplus production"
+    _keeps_given_priors: ClassVar[bool] = False
 
     shape: Annotated[float, Field(gt=-1)] | Literal["schaefer", "fox", "estimate"] | None = None
     bmsy_k: Annotated[float, Field(ge=0.01, le=0.99)] | None = None
@@ -136,6 +138,9 @@ class ProductionSettings(Model):
         if self._pins("b0") and self._defines("b0"):
             problems.append("b0 is given as a number and in a table too. Leave one of them out.")
         return problems
+
+    def _has_ages(self) -> bool:
+        return False
 
     def _pins(self, setting: str) -> bool:
         return getattr(self, setting) not in (None, "estimate")

@@ -8,19 +8,19 @@ import numpy as np
 
 from bayesfish._types import Array
 from bayesfish.assess.catch_at_age import defaults as shared
-from bayesfish.assess.catch_at_age.names import distinct, for_index, slug, slugs
-from bayesfish.assess.catch_at_age.observations import summed_ages
-from bayesfish.assess.catch_at_age.recruitment import spawners_of
 from bayesfish.assess.formula.design import design, variables
 from bayesfish.assess.formula.parse import parse
+from bayesfish.assess.names import distinct, for_index, slug, slugs
+from bayesfish.assess.observations import sources as observations
+from bayesfish.assess.observations.sources import Source, summed_ages
+from bayesfish.assess.predictors import NOTHING, Correlation, Predictor
 from bayesfish.assess.priors import Prior
-from bayesfish.assess.state_space import defaults, observations
-from bayesfish.assess.state_space.parameters import ARCTANH, LOG, Parameter, Parameters, Predictor
+from bayesfish.assess.spawners import spawners_of
+from bayesfish.assess.state_space import defaults, starts
+from bayesfish.assess.state_space.observation_model import ObservationModel
+from bayesfish.assess.state_space.parameters import ARCTANH, LOG, Parameter, Parameters
 from bayesfish.assess.state_space.structure import (
-    NOTHING,
-    Correlation,
     Recruitment,
-    Source,
     Structure,
     Survival,
     Walk,
@@ -50,10 +50,11 @@ class FormulaBuilder:
             population = replace(population, fished=population.fished * ~idle)
         self.population = population
         self.f_state = self._f_states()
-        self.guess, self.rough_f = observations.rough_states(population, stock, self.f_state)
+        self.guess, self.rough_f = starts.rough_states(population, stock, self.f_state)
         self.drifts: list[tuple[Predictor, int]] = []
         sources = self._catches() + self._surveys()
         self.notes += observations.data_notes(population, stock, sources)
+        degrees_of_freedom = model.degrees_of_freedom if model.errors == "student-t" else None
         estimate_m = model.estimate_m or "m_level" in {*model.priors, *model.fixed}
         self.structure = Structure(
             population=population,
@@ -62,7 +63,8 @@ class FormulaBuilder:
             fishing=self._fishing(),
             recruitment=self._recruitment(),
             survival=self._survival(),
-            sources=tuple(sources),
+            observed=ObservationModel.of(sources, population, degrees_of_freedom),
+            decline=decline(population),
             guess=np.pad(self.guess, ((0, 0), (0, len(self.drifts)))),
             log_m_level=self._positive("m_level", shared.M_LEVEL) if estimate_m else NOTHING,
             drifts=tuple(self.drifts),
@@ -168,9 +170,7 @@ class FormulaBuilder:
             if not source.seen.any():
                 continue
             if not index.absolute:
-                implied = observations.rough_log_q(
-                    source, self.population, self.guess, self.rough_f
-                )
+                implied = starts.rough_log_q(source, self.population, self.guess, self.rough_f)
                 level = np.exp(np.nanmean(implied))
                 source = replace(source, log_q=self._by_cell("q", source, name, names[name], level))
             if self.model.q_drift and not index.absolute:

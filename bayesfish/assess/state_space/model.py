@@ -8,8 +8,7 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from bayesfish.assess.formula_model import FormulaModel, checked_formulas
-from bayesfish.assess.model import require_stock
-from bayesfish.assess.state_space.problem import StateSpaceProblem
+from bayesfish.assess.state_space.layout import StateSpaceLayout
 from bayesfish.assess.state_space.sam_settings import (
     RECRUITMENT,
     default_fbar,
@@ -24,7 +23,7 @@ from bayesfish.errors import InputError
 from bayesfish.population.recruitment import known_curve
 
 Errors = Literal["none", "ar1", "year", "both"]
-_WITH_SAM = ("defaults", "config", "recruitment", "priors", "fixed")
+_WITH_SAM = ("defaults", "config", "recruitment", "priors", "fixed", "bounds", "phases")
 _ASSUMED_FBAR = "The data do not give the Fbar ages"
 
 
@@ -47,6 +46,8 @@ class StateSpace(FormulaModel):
         catch_correlation: Of the catch's errors between the ages of a year: "ar1", a "year"
             effect that all ages share, "both" or "none".
         index_correlation: The same, for each index by age.
+        errors: The distribution of the log observations.
+        degrees_of_freedom: Of Student-t errors.
         min_sd: An error that every observation has, added to its own sd in quadrature.
         sd_by_abundance: Whether an index's CV grows as its expected value falls. Its square
             goes as (expected/usual)^(steadiness - 1), and the formulas give it at the usual value.
@@ -65,9 +66,13 @@ class StateSpace(FormulaModel):
         covariates: Values by name and then by year, or a data frame with a column of years.
         priors: By parameter name. `resolve(stock).priors` lists them all.
         fixed: Values for parameters that are not to be estimated.
+        bounds: The lowest and the highest value, by parameter. They truncate its prior.
+        phases: By parameter, the phase in which maximum likelihood frees it; by default 1.
     """
 
     family: ClassVar[str] = "state-space"
+    _title: ClassVar[str] = "State-space catch at age"
+    _fits_fleets: ClassVar[bool] = True
 
     defaults: Literal["recommended", "sam"] = "recommended"
     config: Config | None = Field(None, repr=False)
@@ -75,6 +80,8 @@ class StateSpace(FormulaModel):
     catch_sd: str | dict[str, str] | None = None
     catch_correlation: Errors = "ar1"
     index_correlation: Errors = "ar1"
+    errors: Literal["normal", "student-t"] = "normal"
+    degrees_of_freedom: float = Field(4.0, ge=1)
     min_sd: float = Field(0.05, ge=0, le=1)
     sd_by_abundance: bool = True
     usual_values: dict[str, tuple[Annotated[float, Field(gt=0)], ...]] = Field({}, repr=False)
@@ -135,11 +142,10 @@ class StateSpace(FormulaModel):
             raise InputError('SAM\'s `config` and its blocks of recruits need the model "sam".')
         return self
 
-    def build(self, stock: Stock) -> Any:
-        """The `pymc.Model` of this stock."""
+    def _build(self, structure: Any) -> Any:
         from bayesfish.assess.state_space.graph import build_graph
 
-        return build_graph(self._problem(require_stock(stock)))
+        return build_graph(structure)
 
     def _table(self) -> dict[str, Any]:
         table = super()._table()
@@ -147,8 +153,8 @@ class StateSpace(FormulaModel):
             k: v for k, v in table.items() if self.defaults != "sam" or k in ("family", *_WITH_SAM)
         }
 
-    def _problem(self, stock: Stock) -> StateSpaceProblem:
-        return StateSpaceProblem(self, self._as_configured(stock))
+    def _layout(self, stock: Stock) -> StateSpaceLayout:
+        return StateSpaceLayout(self, self._as_configured(stock))
 
     def _config_for(self, stock: Stock) -> Config:
         config = dict(stock.settings.get("sam", {}) if self.config is None else self.config)
@@ -183,7 +189,7 @@ class StateSpace(FormulaModel):
             return super()._without(dropped, stock)
         # Rows are then found by their fleets' names, and not by their places.
         named = self.replace(config=self.resolve(stock).config)
-        kept = named.replace(priors={}, fixed={})._problem(stock.without(*dropped)).structure
+        kept = named.replace(priors={}, fixed={})._layout(stock.without(*dropped)).structure
         known = kept.parameters.names
         return named.replace(
             priors={name: prior for name, prior in self.priors.items() if name in known},

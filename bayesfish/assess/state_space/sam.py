@@ -7,18 +7,19 @@ import numpy as np
 import xarray as xr
 
 from bayesfish._types import Array
+from bayesfish.assess.observations import sources as observations
+from bayesfish.assess.observations.sources import Member, Source
+from bayesfish.assess.observations.table import Whole
+from bayesfish.assess.predictors import NOTHING, Correlation, Predictor
 from bayesfish.assess.priors import Prior
-from bayesfish.assess.state_space import defaults, observations
-from bayesfish.assess.state_space.parameters import Parameters, Predictor, Whole
+from bayesfish.assess.state_space import defaults, starts
+from bayesfish.assess.state_space.observation_model import ObservationModel
+from bayesfish.assess.state_space.parameters import Parameters
 from bayesfish.assess.state_space.sam_notes import configuration_notes
 from bayesfish.assess.state_space.sam_settings import RECRUITMENT, Fleet, Settings
 from bayesfish.assess.state_space.structure import (
-    NOTHING,
-    Correlation,
-    Member,
     Recruitment,
     Separable,
-    Source,
     Structure,
     Survival,
     Walk,
@@ -51,19 +52,20 @@ class SamBuilder:
             raise InputError("SAM's keyLogFsta gives the catch no F. Number its ages from 0.")
         used = np.unique(self.f_keys[self.f_keys >= 0])
         self.f_state = np.where(self.f_keys < 0, -1, used.searchsorted(self.f_keys))
-        self.guess, self.rough_f = observations.rough_states(self.population, stock, self.f_state)
+        self.guess, self.rough_f = starts.rough_states(self.population, stock, self.f_state)
 
         sources = self._sources()
         keys = settings.numbers("keyVarLogN", np.arange(len(stock.ages)) > 0, len(stock.ages))
         log_sd = self._keyed("logSdLogN", keys, needed="keyVarLogN")
+        heavy = settings.shares("fracMixN", len(stock.ages))
         self.structure = Structure(
             population=self.population,
             parameters=parameters,
             f_state=self.f_state,
             fishing=self._fishing(),
-            recruitment=self._recruitment(log_sd[0]),
-            survival=Survival(log_sd[1:]),
-            sources=tuple(sources),
+            recruitment=replace(self._recruitment(log_sd[0]), heavy_share=float(heavy[0])),
+            survival=Survival(log_sd[1:], heavy_share=heavy[1:]),
+            observed=ObservationModel.of(sources, self.population, as_sam=True),
             guess=self.guess,
         )
         self.notes = observations.data_notes(self.population, stock, sources)
@@ -130,7 +132,7 @@ class SamBuilder:
                 correlation = Correlation("constant" if flag == 1 else "ar1", keys, rho)
             if len(own):
                 log_sd = self._keyed("logSdLogFsta", sd_keys.ravel()[first[own]], "keyVarF")
-                walks.append(Walk(own, log_sd, correlation))
+                walks.append(Walk(own, log_sd, correlation, settings.shares("fracMixF", 1)[0]))
         return tuple(walks)
 
     def _recruitment(self, log_sd: Predictor) -> Recruitment:
@@ -270,7 +272,7 @@ class SamBuilder:
         )
         if any(index.absolute and index.name == fleet.name for index in self.stock.indices):
             q_keys[:] = self.keys["q"][number] = -1
-        implied = observations.rough_log_q(source, self.population, self.guess, self.rough_f)
+        implied = starts.rough_log_q(source, self.population, self.guess, self.rough_f)
         typical = np.nansum(implied, axis=0) / source.seen.sum(axis=0).clip(min=1)
         source = replace(source, log_q=self._keyed("logFpar", q_keys, guess=typical))
         if fleet.kind == SURVEY or code in (-1, 0, 2):
@@ -313,6 +315,9 @@ class SamBuilder:
 
     def _with_errors(self, source: Source, number: int) -> Source:
         fleet, columns, years = self.fleets[number], self._columns(source), self.population.years
+        source = replace(
+            source, heavy_share=self.settings.shares("fracMixObs", len(self.fleets))[number]
+        )
         if "years" in fleet.stated:
             first, last = fleet.stated["years"]
             source = replace(source, declared=source.declared | (years >= first) & (years <= last))

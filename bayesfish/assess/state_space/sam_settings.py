@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesfish.assess.catch_at_age.observations import summed_ages
-from bayesfish.assess.state_space.parameters import Whole
+from bayesfish._types import Array
+from bayesfish.assess.observations.sources import summed_ages
+from bayesfish.assess.observations.table import Whole
 from bayesfish.data.formats.sam_config import Config, typed
 from bayesfish.data.sam.configure import CATCH, FIXED, SUM, SURVEY, TIED, TOTAL, entry, treatment_of
 from bayesfish.data.stock import Stock
@@ -16,7 +17,6 @@ from bayesfish.errors import InputError
 # Each option that is lacking here: what it does, and the values that turn it off.
 _LACKING: dict[tuple[str, ...], tuple[str, list[Any]]] = {
     ("obsLikelihoodFlag",): ("another likelihood than the lognormal", ["LN"]),
-    ("fracMixF", "fracMixN", "fracMixObs"): ("heavy tails", [0]),
     ("stockWeightModel", "catchWeightModel", "matureModel", "mortalityModel"): (
         "biology as states",
         [0],
@@ -165,6 +165,17 @@ class Settings:
             raise InputError(f"SAM's {name} has {len(values)} values, but needs {length}.")
         self.written[name] = [values.tolist()] if len(values) else []
         return values
+
+    def shares(self, name: str, length: int) -> Array:
+        """Of heavy tails. One value is for all."""
+        given = [value or 0 for value in entry(self.config, name)] or [0]
+        if wrong := [v for v in given if isinstance(v, str) or not 0 <= v <= 1]:
+            raise InputError(f"SAM's {name} holds {wrong[0]!r}. Give a share from 0 to 1.")
+        if len(set(given)) > 1 and len(given) != length and len(given) != self.given:
+            raise InputError(f"SAM's {name} has {len(given)} values, but needs 1 or {length}.")
+        values = np.resize(given if len(set(given)) == 1 else given + [0] * length, length)
+        self.written[name] = [values.tolist()]
+        return values.astype(float)
 
     def table(self, name: str, columns: int) -> Whole:
         values = _whole(name, self._within(name, columns))

@@ -1,19 +1,22 @@
 """XSA as a model: its settings, and the Fit that it gives."""
 
 import time
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.nuts import by_chain
 from bayesfish.assess.model import Model, require_stock, settle_seed
+from bayesfish.assess.xsa.kernel.batch import Survey, solve
 from bayesfish.assess.xsa.kernel.step import Controls
 from bayesfish.assess.xsa.problem import XSAProblem
 from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
+from bayesfish.inference.nuts import by_chain
 
 _VANISHED_F = 1e-3
 
@@ -45,6 +48,7 @@ class XSA(Model):
     """
 
     family: ClassVar[str] = "xsa"
+    _only_method: ClassVar[str | None] = "xsa"
 
     tol: float = Field(1e-9, gt=0)
     max_iterations: int = Field(99, ge=1, le=100_000)
@@ -85,6 +89,19 @@ class XSA(Model):
             range=self.range,
             power=float(self.power),
         )
+
+    def _solve_rows(
+        self,
+        stock: Stock,
+        catch: Array,
+        m: Array,
+        surveys: Sequence[tuple[Array, tuple[float, float]]],
+        start: Array | None,
+    ) -> Any:
+        """For many data sets with the ages of `stock`. A survey is its values and its timing."""
+        controls = self._controls(int(stock.ages[0]), len(stock.ages) - stock.plus_group)
+        own = [Survey(*survey) for survey in surveys]
+        return solve(controls, catch, m, own, plus_group=stock.plus_group, start=start, threads=1)
 
     def _check(self, stock: Stock) -> None:
         """Refuse a stock that XSA cannot run on, with every reason."""

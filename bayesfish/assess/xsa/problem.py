@@ -9,7 +9,8 @@ from scipy.special import exprel
 
 from bayesfish._types import Array
 from bayesfish.assess.model import Model
-from bayesfish.assess.problem import Prediction, Problem
+from bayesfish.assess.observations.prediction import Prediction
+from bayesfish.assess.problem import Problem
 from bayesfish.assess.unused import unused_of_index, unused_of_stock, unused_with_ages
 from bayesfish.assess.xsa.kernel.batch import Solution, Survey, solve, time_weights
 from bayesfish.assess.xsa.kernel.step import Controls

@@ -7,11 +7,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayesfish.advice.eqsim.reading import Yield
+from bayesfish.advice.eqsim.result import EqSim
+from bayesfish.advice.sheet.findings import Findings
 from bayesfish.population.recruitment import CURVES
 from bayesfish.project.bands import quantiles
-from bayesfish.project.eqsim.reading import Yield
-from bayesfish.project.eqsim.result import EqSim
-from bayesfish.project.sheet.findings import Findings
 from bayesfish.report import canvas
 from bayesfish.report.canvas import BLUE, GREEN, GREY, INK, ORANGE, RED, label, panels, styled
 from bayesfish.report.plots.inputs import expect

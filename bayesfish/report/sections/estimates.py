@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesfish.advice.eqsim.result import EqSim
 from bayesfish.assess.fit import ESTIMATES, Fit
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
-from bayesfish.project.eqsim.result import EqSim
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.report.contents import Contents
 from bayesfish.report.page import Block, Heading, Items, Picture, Table, Text, Verdict

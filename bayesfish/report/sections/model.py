@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from bayesfish.assess.custom.model import GraphModel
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import Model
 from bayesfish.assess.priors import Prior
@@ -26,10 +25,10 @@ def blocks(contents: Contents) -> Iterator[Block]:
         return
     yield from _priors(fit)
     model = fit.resolved_model
-    if isinstance(model, GraphModel):
+    if model._code() is not None:
         yield Text(_own_code(model))
-        model = getattr(model, "base", model)
-        if isinstance(model, GraphModel):
+        model = model._built_in()
+        if model._code() is not None:
             return
     yield Heading("The full specification")
     yield Text(
@@ -38,7 +37,7 @@ def blocks(contents: Contents) -> Iterator[Block]:
     yield Code(specification(model))
 
 
-def _own_code(model: GraphModel) -> str:
+def _own_code(model: Model) -> str:
     if not (names := model._function_names()):
         return "The model was fitted through its PyMC graph."
     what = "The model below is extended by" if hasattr(model, "base") else "The model is given by"

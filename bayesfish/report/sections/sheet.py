@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayesfish.project.sheet.findings import Findings
+from bayesfish.advice.sheet.findings import Findings
 from bayesfish.report.page import Banner, Block, Columns, Items, Mark, Picture, Table
 from bayesfish.report.plots import sheet as plots
 from bayesfish.report.wording import (

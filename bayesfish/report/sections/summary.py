@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.inference.mixing import ESS_LIMIT, RHAT_LIMIT
 from bayesfish.diagnose.examination import Examination, examine
 from bayesfish.diagnose.scorecard import sense
 from bayesfish.errors import InputError
+from bayesfish.inference.mixing import ESS_LIMIT, RHAT_LIMIT
 from bayesfish.report.contents import Contents
 from bayesfish.report.page import Banner, Block, Card, Cards, Items, Picture, Table, Verdict
 from bayesfish.report.plots import history

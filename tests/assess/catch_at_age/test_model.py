@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from bayesfish.assess.catch_at_age.refit import refit
 
 import bayesfish as bf
-from bayesfish.assess.catch_at_age.refit import refit
 
 SIMPLE = bf.CatchAtAge(f="~ factor(age) + s(year, k = 8)", q="~ factor(age)", catch_sd="~ 1")
 

@@ -4,10 +4,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from bayesfish.assess.state_space.history import History
+from bayesfish.inference.banded import BandedMarginal
 
 import bayesfish as bf
-from bayesfish.assess.inference.banded import BandedMarginal
-from bayesfish.assess.state_space.history import History
 
 SETTINGS = {
     "default": {},

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesfish._types import Array
-from bayesfish.assess.inference.multistart import best_optimum
-from bayesfish.assess.inference.newton import Optimum, hessian, judge
 from bayesfish.assess.production.kernel.density import log_posterior, paths
 from bayesfish.assess.production.kernel.draws import at_points
 from bayesfish.assess.production.kernel.inputs import KernelInputs
+from bayesfish.assess.production.kernel.newton import Optimum, hessian, judge
 from bayesfish.assess.production.kernel.search import ONE_ROW, VANISHED, Search
 from bayesfish.assess.production.kernel.trajectory import LAPLACE, STATES
 from bayesfish.assess.production.settings import OBSERVATION
 from bayesfish.errors import InputError
+from bayesfish.inference.multistart import best_optimum
 
 
 @dataclass(frozen=True, kw_only=True)

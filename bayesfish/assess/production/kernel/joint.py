@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from bayesfish._jit import kernel
-from bayesfish.assess.inference.newton import Climbing, compiled_ascend
 from bayesfish.assess.production.kernel.density import pack_gradient, unpack
 from bayesfish.assess.production.kernel.likelihood import Layout, log_joint, log_prior
+from bayesfish.assess.production.kernel.newton import Climbing, compiled_ascend
 from bayesfish.assess.production.kernel.trajectory import (
     EXCESS,
     STATES,

@@ -7,14 +7,13 @@ import numpy as np
 import xarray as xr
 
 from bayesfish._types import Array
-from bayesfish.assess.inference.newton import Optimum, maximize
-from bayesfish.assess.inference.space import Space
 from bayesfish.assess.problem import Problem
 from bayesfish.assess.production.effort import with_catches
 from bayesfish.assess.production.kernel import draws, transforms
 from bayesfish.assess.production.kernel.estimate import estimate
 from bayesfish.assess.production.kernel.inputs import KernelInputs
 from bayesfish.assess.production.kernel.likelihood import log_prior
+from bayesfish.assess.production.kernel.newton import Optimum, maximize
 from bayesfish.assess.production.kernel.quadratic_fit import LEAST_CURVATURE
 from bayesfish.assess.production.kernel.search import Search
 from bayesfish.assess.production.kernel.space import space_with_states
@@ -22,6 +21,7 @@ from bayesfish.assess.production.parameters import LOG_K
 from bayesfish.assess.production.review import review
 from bayesfish.assess.production.settings import LEADING, ProductionSettings
 from bayesfish.data.stock import Stock
+from bayesfish.inference.space import Space
 
 
 class ProductionProblem(KernelInputs, Problem):

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfish._types import Array
-from bayesfish.assess.inference.newton import Density, Optimum, climb
 from bayesfish.assess.production.kernel.draws import at_points
 from bayesfish.assess.production.kernel.inputs import KernelInputs
+from bayesfish.assess.production.kernel.newton import Density, Optimum, climb
 from bayesfish.assess.production.kernel.quadratic_maps import (
     ALONG,
     CORNER,

@@ -8,11 +8,11 @@ import xarray as xr
 
 from bayesfish._cores import local_cores
 from bayesfish._types import Array
-from bayesfish.assess.inference.multistart import RIVAL_GAP
 from bayesfish.assess.production.kernel.problem import ProductionProblem
 from bayesfish.assess.production.settings import ProductionSettings
 from bayesfish.data.index import Index
 from bayesfish.data.stock import Stock
+from bayesfish.inference.multistart import RIVAL_GAP
 
 _BLOCK = 125  # rows given to a thread at a time
 

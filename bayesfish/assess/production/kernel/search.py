@@ -7,8 +7,6 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from bayesfish._types import Array
-from bayesfish.assess.inference.laplace import Marginal, Sparsity
-from bayesfish.assess.inference.newton import Climbing, Density, ascend
 from bayesfish.assess.production.defaults import first_guess
 from bayesfish.assess.production.kernel.draws import quantities
 from bayesfish.assess.production.kernel.inputs import KernelInputs
@@ -18,7 +16,9 @@ from bayesfish.assess.production.kernel.joint import (
     joint_maxima,
     joint_paths,
 )
+from bayesfish.assess.production.kernel.laplace import Marginal, Sparsity
 from bayesfish.assess.production.kernel.likelihood import LOWER, UPPER, Layout
+from bayesfish.assess.production.kernel.newton import Climbing, Density, ascend
 from bayesfish.assess.production.kernel.starts import feasible_starts
 from bayesfish.assess.production.kernel.trajectory import LAPLACE, Cases, Data, load_case
 from bayesfish.assess.production.settings import OBSERVATION, PROCESS

@@ -7,12 +7,10 @@ import numpy as np
 from numba import carray
 
 from bayesfish._types import Array
-from bayesfish.assess.inference.native import Native, answer, held
-from bayesfish.assess.inference.newton import Density
-from bayesfish.assess.inference.space import Factor, Space, unwhiten, whiten_gradient
 from bayesfish.assess.production.kernel.density import paths
 from bayesfish.assess.production.kernel.inputs import KernelInputs
 from bayesfish.assess.production.kernel.likelihood import Layout
+from bayesfish.assess.production.kernel.newton import Density
 from bayesfish.assess.production.kernel.quadratic_fit import fit_maps, guess_at_mode
 from bayesfish.assess.production.kernel.quadratic_maps import (
     FEATURES,
@@ -24,6 +22,8 @@ from bayesfish.assess.production.kernel.quadratic_maps import (
 )
 from bayesfish.assess.production.kernel.trajectory import STATES, Data
 from bayesfish.assess.production.kernel.transforms import to_points, unbounded_posterior
+from bayesfish.inference.native import Native, answer, held
+from bayesfish.inference.space import Factor, Space, unwhiten, whiten_gradient
 
 
 def _mapped_posterior(size: int, point: Any, by_point: Any, result: Any, memory: Any) -> int:

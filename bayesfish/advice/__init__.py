@@ -1,0 +1,1 @@
+"""Reference points by simulation, catch options, and the findings of an advice sheet."""

@@ -1,1 +1,0 @@
-"""Sampling and maximum likelihood, for any model family."""

@@ -1,0 +1,73 @@
+"""One of our models, laid out for a stock in NumPy: all that its graph is built from."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from bayesfish._types import Array
+from bayesfish.assess.observations.sources import replaced_in
+from bayesfish.assess.observations.table import Observations
+from bayesfish.assess.priors import Prior
+from bayesfish.data.stock import Stock
+
+if TYPE_CHECKING:
+    from bayesfish.assess.model import Model
+
+# Values of a graph's variables on their own scales, by name.
+Named = Mapping[str, Array]
+
+
+class Layout:
+    """A family overrides what it knows better. Only `structure` reaches the graph.
+
+    Attributes:
+        model: The model with every default written out.
+        structure: A tree, as `inference.inputs` describes.
+        priors: That of each variable that has one, by its name among the draws.
+        notes: What the user should know about how the data were used.
+        labels: What a message calls each element of a free variable, where its name will not do.
+        must_be_identified: The free variables that the data alone must be able to settle.
+    """
+
+    stock: Stock
+    model: "Model"
+    structure: Any
+    rows: Observations
+    priors: Mapping[str, Prior]
+    notes: tuple[str, ...]
+    labels: Mapping[str, list[str]] = {}
+    must_be_identified: tuple[str, ...] = ()
+
+    def other_starts(self) -> Iterator[Named] | None:
+        """For maximum likelihood to try. None leaves them to the engine."""
+        return None
+
+    def start_near(self, previous: Named) -> Named:
+        """For a refit, from the variables of an estimate that may have had fewer years."""
+        return {}
+
+    def free_values(self, draws: xr.Dataset) -> Named:
+        """Those free variables that the draws hold in another form, by sample."""
+        return {}
+
+    def log_priors(self, draws: xr.Dataset) -> dict[str, Array]:
+        """The log density of each prior at each draw."""
+        size = draws.sizes["sample"]
+        return {
+            name: prior._log_density(draws[name].values).reshape(size, -1).sum(axis=1)
+            for name, prior in self.priors.items()
+        }
+
+    def review(self, draws: xr.Dataset) -> tuple[str, ...]:
+        """Warnings that only the fitted draws can give."""
+        return ()
+
+    def review_estimate(self, best: Named) -> tuple[str, ...]:
+        """The same, for the maximum likelihood estimate."""
+        return ()
+
+    def with_observations(self, observed: Array) -> Stock:
+        """The stock with these log values in the place of its rows'; NaN drops one."""
+        return replaced_in(self.stock, self.rows.frame().assign(observed=np.exp(observed)))

@@ -1,0 +1,1 @@
+"""One table of observations, which the graphs, the checks and the simulated data all read."""

@@ -1,0 +1,127 @@
+"""Search a likelihood from several starts, keep the best optimum, and warn of a close rival.
+
+Nothing here is random, so an estimate does not depend on the seed.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesfish._types import Array
+from bayesfish.inference.density import Density, Mask, Restricted, curvature, is_finite
+from bayesfish.inference.optimize import Optimum, bfgs, inverse_curvature, maximize
+
+# Another optimum is a rival if it is within this much log-likelihood of the best,
+RIVAL_GAP = 2.0
+# and the `Size` there differs by more than this factor.
+RIVAL_FACTOR = 1.2
+_SAME_HEIGHT = 1e-3
+
+
+class Size(NamedTuple):
+    """What tells two optima apart for a user: its name, and its value at theta."""
+
+    name: str
+    at: Callable[[Array], float]
+
+
+def corners(count: int, dimensions: int) -> Array:
+    """Points of the cube from -1 to 1, by row: opposite corners first, then points within."""
+    number = np.arange(count)[:, None]
+    bits = (number >> np.arange(dimensions)) & 1
+    # The last signs follow from the others at first, so that four points vary every pair.
+    bits[:, 2:] ^= bits[:, :1] ^ bits[:, 1:2]
+    within = np.random.default_rng(0).uniform(0.2, 1, bits.shape)
+    return (2 * bits - 1) * np.where(number < 2**dimensions, 1, within)
+
+
+def starts_around(
+    first: Optimum, log_rate: Callable[[Array], Array], count: int, spread: float = 0.3
+) -> Iterator[Array]:
+    """Starts for a model of which nothing is known but the log of one rate, by row of theta.
+
+    Each moves that rate up or down fourfold, with the other parameters following as the curvature at
+    `first` says that they would, and then scatters every parameter.
+    """
+    root = np.linalg.cholesky(first.covariance(floor=0.1))
+    found = log_rate(np.vstack([first.theta, first.theta + 1e-4 * root.T]))
+    slopes = np.nan_to_num((found[1:] - found[0]) / 1e-4)
+    along = root @ slopes / max(slopes @ slopes, 1e-12)
+    along /= max(1.0, np.abs(along).max() / 2)
+    rng = np.random.default_rng(0)
+    for (sign,) in corners(count, 1):
+        yield first.theta + sign * np.log(4) * along + rng.normal(0, spread, along.size)
+
+
+def other_peaks(
+    density: Density, first: Optimum, starts: Iterable[Array], stages: Sequence[Mask], box: Array
+) -> Iterator[Array]:
+    """A point near each further peak that the starts lead to, for a full search to finish.
+
+    Most starts lead back to `first`, and its curvature takes them there at little cost.
+
+    Args:
+        density: The log-likelihood and its gradient.
+        first: The optimum from the usual start.
+        starts: One at which the density is not finite is moved towards `first`.
+        stages: Which parameters move in each stage of a search. Those that the last stage holds
+            take their values from `first`.
+        box: The bounds.
+    """
+    starts = iter(starts)
+    if (second := next(starts, None)) is None or not is_finite(density, first.theta):
+        return
+    hessian = curvature(density, first.theta)
+    guides = [inverse_curvature(hessian[np.ix_(free, free)], 1.0) for free in stages]
+
+    def search(theta: Array, from_stage: int = 0) -> float:
+        for free, guide in zip(stages[from_stage:], guides[from_stage:], strict=True):
+            part, tolerance = Restricted(density, theta, free), 1e-5 if free is stages[-1] else 1e-2
+            own = box[:, free] if np.isfinite(box).any() else None
+            theta[free], value, _, arrived = bfgs(part, theta[free], guide, 400, tolerance, own)
+            if not arrived:
+                theta[free], value, _ = maximize(part, theta[free], own, 60, tolerance)
+        return value
+
+    heights = [search(first.theta.copy(), -1)]
+    for start in chain([second], starts):
+        away = np.where(stages[-1], start.clip(*box) - first.theta, 0)
+        tries = (first.theta + share * away for share in 0.7 ** np.arange(20))
+        theta = next((point for point in tries if is_finite(density, point)), None)
+        if theta is None:
+            continue
+        height = search(theta)
+        if np.abs(np.subtract(heights, height)).min() > _SAME_HEIGHT:
+            heights.append(height)
+            # A full search is dear, and a peak so far below cannot come to matter.
+            if height > max(heights) - 10 * RIVAL_GAP:
+                yield theta
+
+
+def best_optimum(optima: Sequence[Optimum], size: Size) -> Optimum:
+    """The highest, with a note if another is nearly as high and has a clearly different `size`.
+
+    A search that found no clear top, as where a rate runs to zero, wins only by more than `RIVAL_GAP`.
+    Of those that are as high as makes no difference, the first is taken.
+    """
+    values = np.nan_to_num([optimum.value for optimum in optima], nan=-np.inf, neginf=-np.inf)
+    merits = values + RIVAL_GAP * np.array([optimum.converged for optimum in optima])
+    best = optima[int(np.argmax(merits >= merits.max() - _SAME_HEIGHT))]
+    close = [o for o in optima if o is not best and o.value > best.value - RIVAL_GAP]
+    if not close:
+        return best
+    own, sizes = size.at(best.theta), np.array([size.at(optimum.theta) for optimum in close])
+    distance = np.nan_to_num(np.abs(np.log(sizes / own)))
+    if distance.max() <= np.log(RIVAL_FACTOR):
+        return best
+    at = int(distance.argmax())
+    note = (
+        f"The likelihood has another optimum within {abs(best.value - close[at].value):.2f} "
+        f"log-likelihood units of this one, where {size.name} is "
+        f"{sizes[at] / own:.3g} times as large. The data barely choose between the two, and the "
+        "intervals cover this one alone. Simplify the model, or sample it with priors."
+    )
+    return replace(best, notes=(*best.notes, note))
