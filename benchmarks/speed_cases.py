@@ -32,6 +32,10 @@ def swordfish(q_drift: float | None = 0) -> tuple[bf.SurplusProduction, bf.Stock
     return bf.model("production", q_drift=q_drift), bf.datasets.load("swordfish")
 
 
+def cod() -> tuple[bf.StateSpace, bf.Stock]:
+    return bf.model("state-space", survival_correlation="age"), bf.datasets.load("cod")
+
+
 def sampling_rate(model, stock, seed: int) -> float:
     """The time covers the search for the mode, warm-up, the derived series and the checks."""
     model.sample(stock, seed=0, draws=10, tune=10, max_draws=10)
@@ -75,11 +79,7 @@ def retrospective(seed: int) -> float:
 
 
 def ml_refit(seed: int) -> float:
-    """The whole loop's time for each refit, in one thread."""
-    model, stock = plaice()
-    om = bf.condition(model.optimize(stock, seed=seed), iterations=8, seed=seed)
-    procedure = bf.Procedure(estimator=model, rule=bf.ICESRule())
-    return 1000 * mse_seconds(om, procedure, 13, seed, workers=1) / (8 * 12)
+    return refit_in_loop(*plaice(), seed, 20)
 
 
 def bootstrap(seed: int) -> float:
@@ -143,16 +143,48 @@ def large_fit(seed: int) -> float:
     return time.perf_counter() - began
 
 
-def extended_plaice():
-    """The default spline model, with a tagging estimate of F."""
+def with_tagging(model, stock, f: float):
+    """The model, extended by a tagging estimate of Fbar in 2010."""
     import pymc as pm
 
     def tagging(graph, stock):
         if 2010 in stock.years:
-            f = graph["fbar"][stock.years.searchsorted(2010)]
-            pm.Normal("tagging", pm.math.log(f), 0.1, observed=np.log(0.22))
+            fbar = graph["fbar"][stock.years.searchsorted(2010)]
+            pm.Normal("tagging", pm.math.log(fbar), 0.1, observed=np.log(f))
 
-    return bf.model("catch-at-age").extend(tagging), bf.datasets.load("plaice")
+    return model.extend(tagging), stock
+
+
+def extended_plaice():
+    return with_tagging(*plaice(), 0.22)
+
+
+def schaefer(stock):
+    """A user's own model, as in the manual."""
+    import pymc as pm
+
+    with pm.Model() as model:
+        r, K = pm.LogNormal("r", np.log(0.4), 0.5), pm.LogNormal("K", np.log(1000), 1)
+        bf.graph.production(stock, r, K)
+        bf.graph.observe(stock)
+    return model
+
+
+def refit_in_loop(model, stock, seed: int, iterations: int = 8, years: int = 6) -> float:
+    """Milliseconds of the whole loop for each refit, in one thread, with the first of each shape."""
+    om, small = conditioned(model.optimize(stock, seed=seed), iterations, seed)
+    procedure = bf.Procedure(estimator=model, rule=bf.ICESRule())
+    elapsed = mse_seconds(om, procedure, years + 1, seed, small, workers=1)
+    return 1000 * elapsed / (iterations * years)
+
+
+def own_loop(seed: int, iterations: int = 40) -> float:
+    stock = bf.simulate_production(seed=seed).stock
+    return refit_in_loop(bf.PyMCModel(schaefer), stock, seed, iterations, 3)
+
+
+def extended_loop(seed: int, iterations: int = 20) -> float:
+    return refit_in_loop(*extended_plaice(), seed, iterations, 3)
 
 
 def extended_fit(seed: int) -> float:
@@ -170,7 +202,7 @@ def extended_peels(seed: int) -> float:
 
 def sam(seed: int) -> float:
     model, stock = bf.model("sam"), bf.datasets.load("cod")
-    model.optimize(bf.simulate_stock(seed=seed, years=10, ages=4).stock, seed=seed, draws=2)
+    model.optimize(stock, seed=seed, draws=2)
     return seconds(lambda: model.optimize(stock, seed=seed))
 
 
@@ -202,7 +234,8 @@ CASES = {
     "plaice_pymc": lambda seed: pymc_rate(*plaice(), seed, from_mode=True),
     "swordfish": lambda seed: sampling_rate(*swordfish(), seed),
     "swordfish_drifting": lambda seed: sampling_rate(*swordfish(None), seed),
-    "cod": lambda seed: sampling_rate(bf.model("state-space"), bf.datasets.load("cod"), seed),
+    "cod": lambda seed: sampling_rate(*cod(), seed),
+    "extended_cod": lambda seed: sampling_rate(*with_tagging(*cod(), 0.55), seed),
     "extended": lambda seed: sampling_rate(*extended_plaice(), seed),
     "swordfish_pymc": lambda seed: pymc_rate(*swordfish(), seed, from_mode=False),
 } | {
@@ -221,6 +254,8 @@ CASES = {
         extended_peels,
         sam,
         sam_loop,
+        own_loop,
+        extended_loop,
         state_gradient,
     )
 }

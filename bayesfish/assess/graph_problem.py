@@ -232,6 +232,10 @@ class GraphProblem(Problem):
         likelihood = self.likelihood
         if start is not None:
             best = likelihood.local_maximum(start)
+        elif self.layout and self.layout.has_heavy_tails and self._has_band:
+            given = self.layout.prescribed_start()
+            prescribed = None if given is None else self._theta_at(given)
+            best = likelihood.one_of_many_maxima(self._first_start(), self._size, prescribed)
         else:
             self._check_identified()
             best = likelihood.maximum(self._first_start(), self._other_starts, self._size)

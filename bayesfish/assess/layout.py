@@ -29,6 +29,7 @@ class Layout:
         notes: What the user should know about how the data were used.
         labels: What a message calls each element of a free variable, where its name will not do.
         must_be_identified: The free variables that the data alone must be able to settle.
+        has_heavy_tails: Whether states meet errors that give their density several modes.
     """
 
     stock: Stock
@@ -39,9 +40,14 @@ class Layout:
     notes: tuple[str, ...]
     labels: Mapping[str, list[str]] = {}
     must_be_identified: tuple[str, ...] = ()
+    has_heavy_tails = False
 
     def other_starts(self) -> Iterator[Named] | None:
         """For maximum likelihood to try. None leaves them to the engine."""
+        return None
+
+    def prescribed_start(self) -> Named | None:
+        """Where the tool that this model reproduces starts. It matters only with heavy tails."""
         return None
 
     def start_near(self, previous: Named) -> Named:

@@ -1,6 +1,7 @@
 """The maximum of a likelihood, with bounds and phases, and with random effects integrated out."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,6 +24,7 @@ _NEAR_A_LIMIT = 1.0
 _KNOWN = 1e16
 # This leaves the parameters of a refit within about a hundredth of their standard errors.
 _REFIT_TOLERANCE = 1e-4
+_SCATTERED_STARTS, _SCATTER = 8, 0.7
 
 
 def fit_means(density: Density, theta: Array, parts: Parts) -> Array:
@@ -55,6 +57,42 @@ class Likelihood:
             except InputError:  # the random effects have no mode there
                 continue
         return multistart.best_optimum(found, size)
+
+    def one_of_many_maxima(
+        self, start: Array, size: multistart.Size, prescribed: Array | None = None
+    ) -> Optimum:
+        """For states with heavy tails, where each choice of outliers can have its own optimum.
+
+        Searches begin with the variances scattered about `start`, and the highest end is taken. To
+        reproduce another tool, the end that its `prescribed` start leads to is taken instead.
+        """
+        noise = np.random.default_rng(0).normal(0, _SCATTER, (_SCATTERED_STARTS, start.size))
+        found = [
+            self.local_maximum(start if prescribed is None else self._plain_search(prescribed))
+        ]
+        for theta in start + noise * self.parts.variance:
+            with suppress(InputError):  # the random effects have no mode there
+                found.append(self.local_maximum(theta))
+        if prescribed is None:
+            return multistart.best_optimum(found, size)
+        return multistart.first_optimum(found, size)
+
+    def _plain_search(self, theta: Array) -> Array:
+        """By a quasi-Newton method that knows no curvature at first, as R's `nlminb` does not."""
+        from scipy.optimize import minimize
+
+        assert self.joint is not None
+        marginal, inner = Marginal(self.joint, theta), self.joint.inner
+
+        def loss(outer: Array) -> tuple[float, Array]:
+            value, gradient = marginal(outer)
+            return min(-value, 1e10), -gradient
+
+        with np.errstate(all="ignore"):
+            minimize(
+                loss, theta[inner:], jac=True, bounds=self.parts.box[:, inner:].T, method="L-BFGS-B"
+            )
+        return marginal.best.theta if marginal.best else theta
 
     def local_maximum(self, theta: Array) -> Optimum:
         """The one that a search from theta leads to, as it frees the parameters phase by phase."""

@@ -125,3 +125,17 @@ def best_optimum(optima: Sequence[Optimum], size: Size) -> Optimum:
         "intervals cover this one alone. Simplify the model, or sample it with priors."
     )
     return replace(best, notes=(*best.notes, note))
+
+
+def first_optimum(optima: Sequence[Optimum], size: Size) -> Optimum:
+    """The first, with a note if another is higher."""
+    first, best = optima[0], max(optima, key=lambda optimum: optimum.value)
+    if not best.value > first.value + _SAME_HEIGHT:
+        return first
+    note = (
+        "The likelihood has several optima, and this is the one that the usual start leads to. "
+        f"Another is {best.value - first.value:.2f} log-likelihood units higher, and there "
+        f"{size.name} is {size.at(best.theta) / size.at(first.theta):.3g} times as large. The "
+        "intervals cover this one alone. Look at the outliers, or sample the model."
+    )
+    return replace(first, notes=(*first.notes, note))

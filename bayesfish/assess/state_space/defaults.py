@@ -53,6 +53,8 @@ SAM_PARAMETERS = {
     "transfIRARdist": (0.05, 0.0, 1.5, True),
     "sigmaObsParUS": (0.0, 0.0, 2.0, True),
 }
+# Where SAM starts its search for each log q.
+SAM_LOG_Q = -5.0
 
 
 def level_prior(submodel: str, guess: float) -> Prior:

@@ -4,12 +4,15 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
 from bayesfish.assess.layout import Layout, Named
+from bayesfish.assess.state_space.defaults import SAM_LOG_Q
 from bayesfish.assess.state_space.formulas import FormulaBuilder
 from bayesfish.assess.state_space.parameters import Parameters
 from bayesfish.assess.state_space.sam import SamBuilder
+from bayesfish.assess.state_space.structure import Separable
 from bayesfish.assess.unused import unused_with_ages
 from bayesfish.data.stock import Stock
 
@@ -43,6 +46,18 @@ class StateSpaceLayout(Layout):
 
     def other_starts(self) -> Iterator[Named]:
         return iter(())
+
+    @property
+    def has_heavy_tails(self) -> bool:  # type: ignore[override]
+        structure = self.structure
+        walks = () if isinstance(structure.fishing, Separable) else structure.fishing
+        parts = structure.observed, structure.recruitment, structure.survival, *walks
+        return any(np.any(part.heavy_share) for part in parts)
+
+    def prescribed_start(self) -> Named | None:
+        """Our start is SAM's, but for q."""
+        of_q = [name for name in self.priors if name.startswith("logFpar")]
+        return dict.fromkeys(of_q, np.array(SAM_LOG_Q)) if self._given.defaults == "sam" else None
 
     def free_values(self, draws: xr.Dataset) -> Named:
         numbers = draws["log_numbers"].transpose("sample", ...).values

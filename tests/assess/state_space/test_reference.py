@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import bayesfish as bf
+
 NLL = {
     "cod": 145.5167,
     "herring": 580.0000,
@@ -43,6 +45,16 @@ def test_maximum_likelihood_gives_sams_fit(name, real, shared):
     assert fit.statistics["parameters"] == len(parameters)
     names = parameters["parameter"] + "_" + parameters.groupby("parameter").cumcount().astype(str)
     assert_allclose([fit.best[name] for name in names], parameters["estimate"], atol=0.002)
+
+
+@pytest.mark.slow
+def test_heavy_tails_give_sams_fit_and_a_warning_of_a_higher_optimum(real, shared):
+    stock, model = real("USAtlHerring")
+    with pytest.warns(bf.BayesfishWarning, match="several optima.*units higher"):
+        fit = model.optimize(stock, seed=1, draws=20)
+    assert fit.statistics["nll"] == pytest.approx(924.8668, abs=0.001)
+    theirs = pd.read_csv(shared("reference/league/USAtlHerring/ssb_of_four_models.csv"))
+    assert_allclose(fit.best["ssb"].sel(year=theirs["year"].values), theirs["sam"], rtol=0.001)
 
 
 def test_the_draws_have_sams_standard_errors(cod_sam, shared):
