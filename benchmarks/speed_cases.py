@@ -206,11 +206,11 @@ def sam(seed: int) -> float:
     return seconds(lambda: model.optimize(stock, seed=seed))
 
 
-def sam_loop(seed: int) -> float:
-    """Minutes for 1,000 iterations, as 25 times those of 40."""
-    om, small = conditioned(bf.model("sam").optimize(bf.datasets.load("cod"), seed=seed), 40, seed)
+def sam_loop(seed: int, iterations: int = 40) -> float:
+    """Minutes for 1,000 iterations, from those of fewer."""
+    om, small = conditioned(bf.model("sam").optimize(bf.datasets.load("cod"), seed=seed), iterations, seed)
     procedure = bf.Procedure(estimator="sam", rule=bf.ICESRule())
-    return 25 * mse_seconds(om, procedure, 20, seed, small) / 60
+    return 1000 / iterations * mse_seconds(om, procedure, 20, seed, small) / 60
 
 
 def state_gradient(seed: int, years: int) -> float:
