@@ -28,7 +28,7 @@ from bayesfish.inference.tape.steps import (
 
 # Below this many entries that are not zero, a matrix is no faster than its own steps.
 _DENSE_ENTRIES, _DENSE_SHARE = 64, 0.15
-_LARGEST = 1e300
+_LARGEST, _DEEPEST_PRODUCT = 1e300, 5
 
 
 def less(x: Taped, y: Any) -> Taped:
@@ -93,6 +93,26 @@ def _subtract(x: Taped, y: Taped) -> Taped:
     return _where(is_complement, -exponent.apply(op.EXPM1), x - y)
 
 
+def _log(x: Taped) -> Taped:
+    """log(exp(a) b) = a + log(b), which spares most of the work where a model is log-linear."""
+    exponent, rest = _without_exponentials(x, _DEEPEST_PRODUCT)
+    return exponent + rest.log()
+
+
+def _without_exponentials(x: Taped, depth: int) -> tuple[Taped, Taped]:
+    """a and b, such that x = exp(a) b."""
+    one, is_product = x * 0 + 1, (x.column(OPERATION) == op.MULTIPLY_ADD) & (x.column(C) == ZERO)
+    exponent, rest = _operand(x, op.EXP), _where(x.column(OPERATION) == op.EXP, one, x)
+    if not (depth and is_product.any()):
+        return exponent, rest
+    (a, b), (c, d) = (
+        _without_exponentials(_where(is_product, _operand(x, op.MULTIPLY_ADD, k), one), depth - 1)
+        for k in (A, B)
+    )
+    splits = (a.steps != ZERO) | (c.steps != ZERO)
+    return _where(splits, a + c, exponent), _where(splits, b * d, rest)
+
+
 def _log1p(x: Taped) -> Taped:
     negated = (_operand(x, op.MULTIPLY_ADD, B).steps == MINUS_ONE) & (x.column(C) == ZERO)
     exponent = _operand(_operand(x, op.MULTIPLY_ADD), op.EXP)
@@ -146,7 +166,7 @@ SCALAR: dict[str, Callable[..., Taped]] = {
     "Exp": Taped.exp,
     "Exp2": lambda x: (x * math.log(2)).exp(),
     "Expm1": _applying(op.EXPM1),
-    "Log": Taped.log,
+    "Log": _log,
     "Log2": lambda x: x.log() / math.log(2),
     "Log10": lambda x: x.log() / math.log(10),
     "Log1p": _log1p,
