@@ -52,7 +52,7 @@ class Evaluator(Protocol):
         """See `JointFunctions.derive`."""
 
     def unconstrained(self, values: Mapping[str, Array], rows: int) -> Array:
-        """Rows of theta from the free variables' own values. Absent ones take their initial ones."""
+        """Rows of theta from the free variables' own values. An absent one takes its start."""
 
     def in_coordinates(self, keys: Keys, change: Change | None) -> Coordinates:
         """An evaluator that has no tape keeps to theta."""

@@ -1,4 +1,4 @@
-"""Split a model's description into its form and its numbers, so that one tape serves many data sets.
+"""Split a model's description into its form and its numbers, so one tape serves many data sets.
 
 A description is a tree of dataclasses, tables, tuples, arrays and plain values. A dataclass names
 the fields that are inputs of the tape. All else is part of the form, and so of the digest under

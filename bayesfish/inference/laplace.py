@@ -81,7 +81,7 @@ def _approach(joint: Joint, theta: Array, guide: Cholesky, tolerance: float) -> 
         if not value > height - 1e-9:
             return best
         step = guide.solve(gradient[: joint.inner])
-        if not tolerance / 10 < (gain := gradient[: joint.inner] @ step / 2) < before / 5:
+        if not tolerance / 10 < (gain := float(gradient[: joint.inner] @ step) / 2) < before / 5:
             return theta if np.isfinite(gain) else best
         best, height, before, theta = theta, value, gain, _stepped(theta, step)
 
@@ -96,7 +96,7 @@ class Marginal:
     def __call__(self, outer: Array) -> tuple[float, Array]:
         joint, best = self.joint, self.best
         theta = np.concatenate([(best.theta if best else self.first)[: joint.inner], outer])
-        mode = inner_mode(joint, theta, 40 if best else 400, guide=best and best.factor)
+        mode = inner_mode(joint, theta, 40 if best else 400, guide=best.factor if best else None)
         if mode is None:
             return -np.inf, np.zeros(outer.size)
         value, gradient = self.at(mode)
@@ -197,7 +197,10 @@ def maximize_marginal(
 
 @dataclass(frozen=True, kw_only=True)
 class LaplaceOptimum(Optimum):
-    """`hessian` is of v alone. With W its inverse and G = du*/dv, u has the covariance H^-1 + G W G'."""
+    """`hessian` is of v alone.
+
+    With W for its inverse and G = du*/dv, u has the covariance H^-1 + G W G'.
+    """
 
     factor: Cholesky
     sensitivity: Array

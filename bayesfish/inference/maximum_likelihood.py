@@ -126,7 +126,7 @@ class Likelihood:
     def nearby_maximum(
         self, theta: Array, covariance: Array | None = None
     ) -> tuple[Array, bool, Array | None]:
-        """For a refit that starts near the top: theta, if it arrived, and a covariance for the next.
+        """For a refit that starts near the top: theta, if it arrived, and the next covariance.
 
         The variances of effects that form no band stay as they are, as they do between the reviews
         of a real assessment. Estimating them would take a hundred times as long.
@@ -151,8 +151,8 @@ class Likelihood:
             return theta, arrived, None
         inner = self.joint.inner
         marginal, variances = Marginal(self.joint, theta), self.parts.variance[inner:]
-        box = box[:, inner:] if np.isfinite(box).any() else None
-        top = maximize_marginal(marginal, variances, covariance, _REFIT_TOLERANCE, box)
+        outer_box = box[:, inner:] if np.isfinite(box).any() else None
+        top = maximize_marginal(marginal, variances, covariance, _REFIT_TOLERANCE, outer_box)
         return top.mode.theta, top.arrived, top.covariance
 
     def _judged(
@@ -170,8 +170,8 @@ class Likelihood:
         verdict = replace(verdict, box=parts.box)
         if on_bound.any():
             note = (
-                f"The estimate lies on a bound of {', '.join(dict.fromkeys(labels[on_bound]))}, and "
-                "the intervals take that as known. Widen the bounds, or say why they hold."
+                f"The estimate lies on a bound of {', '.join(dict.fromkeys(labels[on_bound]))}, "
+                "and the intervals take that as known. Widen the bounds, or say why they hold."
             )
             verdict = replace(verdict, notes=(*verdict.notes, note))
         if not (stuck := stuck & ~on_bound).any():

@@ -43,8 +43,8 @@ def starts_around(
 ) -> Iterator[Array]:
     """Starts for a model of which nothing is known but the log of one rate, by row of theta.
 
-    Each moves that rate up or down fourfold, with the other parameters following as the curvature at
-    `first` says that they would, and then scatters every parameter.
+    Each moves that rate up or down fourfold, with the other parameters following as the curvature
+    at `first` says that they would, and then scatters every parameter.
     """
     root = np.linalg.cholesky(first.covariance(floor=0.1))
     found = log_rate(np.vstack([first.theta, first.theta + 1e-4 * root.T]))
@@ -104,8 +104,8 @@ def other_peaks(
 def best_optimum(optima: Sequence[Optimum], size: Size) -> Optimum:
     """The highest, with a note if another is nearly as high and has a clearly different `size`.
 
-    A search that found no clear top, as where a rate runs to zero, wins only by more than `RIVAL_GAP`.
-    Of those that are as high as makes no difference, the first is taken.
+    A search that found no clear top, as where a rate runs to zero, wins only by more than
+    `RIVAL_GAP`. Of those that are as high as makes no difference, the first is taken.
     """
     values = np.nan_to_num([optimum.value for optimum in optima], nan=-np.inf, neginf=-np.inf)
     merits = values + RIVAL_GAP * np.array([optimum.converged for optimum in optima])

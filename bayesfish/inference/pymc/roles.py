@@ -35,8 +35,8 @@ def arranged(
         spreads: The expressions that set the spread of the observations.
     """
     roles = _roles(graph, terms, shapes, years, known, spreads)
-    periods = {n: _periods(graph, n, shapes[n], years) for n in shapes if roles[n] == "random"}
-    periods = {name: found for name, found in periods.items() if found is not None}
+    by_name = {n: _periods(graph, n, shapes[n], years) for n in shapes if roles[n] == "random"}
+    periods = {name: found for name, found in by_name.items() if found is not None}
     has_effects = "random" in roles.values()
 
     def rank(name: str) -> int:

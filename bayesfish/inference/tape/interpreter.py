@@ -1,7 +1,7 @@
 """The one interpreter. It runs a program for one point, or for several side by side."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,7 @@ from bayesfish.inference.tape.vector_math import LANES, exp_less, log_of, multip
 
 # Unsigned numbers spare each step the test for a negative index.
 Slots = NDArray[np.uint64]
+Unsigned = Any
 SLOT_BITS = np.uint64(21)
 _SLOT, _ONE_LANE, _ALL_LANES = np.uint64(2**21 - 1), np.uint64(1), np.uint64(LANES)
 
@@ -84,10 +85,11 @@ def run_rows(program: Program, inputs: Array) -> Array:
 
 
 @fused_kernel
-def _work_through(program: Program, work: Array, lanes: int) -> None:
+def _work_through(program: Program, work: Array, lanes: Unsigned) -> None:
     runs, operands = program.runs, program.operands
     for at in range(len(runs)):
-        operation, first, end = np.int64(runs[at, 0]), runs[at, 1], runs[at, 2]
+        operation: Any = np.int64(runs[at, 0])
+        first, end = runs[at, 1], runs[at, 2]
         if operation == MULTIPLY_ADD and lanes == _ONE_LANE:
             for slot in range(first, end):
                 a, b, c = _unpacked(operands[slot])
@@ -122,7 +124,7 @@ def _work_through(program: Program, work: Array, lanes: int) -> None:
 
 
 @kernel
-def _unpacked(operands: int) -> tuple[int, int, int]:
+def _unpacked(operands: Unsigned) -> tuple[Unsigned, Unsigned, Unsigned]:
     return operands & _SLOT, (operands >> SLOT_BITS) & _SLOT, operands >> SLOT_BITS >> SLOT_BITS
 
 
@@ -149,7 +151,7 @@ def _apply_in_place(operation: int, work: Array, first: int, end: int) -> None:
 
 
 @vector_kernel
-def _multiply_matrix(matrices: Array, run: Slots, work: Array, lanes: int) -> None:
+def _multiply_matrix(matrices: Array, run: Slots, work: Array, lanes: Unsigned) -> None:
     vector, result = work[run[1] * lanes : run[3] * lanes], work[run[3] * lanes : run[2] * lanes]
     given, wanted, start, is_transposed = run[3] - run[1], run[2] - run[3], run[4], run[5]
     if lanes == _ONE_LANE and not is_transposed:

@@ -5,13 +5,14 @@ not take may hold a NaN, and spoils neither a value nor a derivative.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from bayesfish._jit import kernel
 
 # They are NumPy's integers, since Numba would compile a kernel again for each plain one.
-_CODES = np.arange(22)
+_CODES: Any = np.arange(22)
 # These have no operands.
 CONSTANT, LEAF = _CODES[:2]
 # A matrix product is a chain of links, which gather its vector, and then a step for each row.

@@ -4,6 +4,8 @@ A tape is one table, with a row for each step, so that these kernels pass a sing
 step is known by its row. The table is its own hash table, with chaining.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -29,10 +31,11 @@ Steps = NDArray[np.int64]
 # The columns. A constant keeps the bits of its value in A. IS_POSITIVE says that the value is sure
 # to be above zero, which spares most checks of a density's parameters.
 OPERATION, A, B, C, DEPENDS, IS_POSITIVE, FIRST_IN_BUCKET, NEXT_IN_BUCKET = range(8)
+_NUMBERS: Any = np.arange(3)  # NumPy's, for the same reason as the codes of the operations
 # What a step depends on.
-NOTHING, DATA, PARAMETERS = np.arange(3)
+NOTHING, DATA, PARAMETERS = _NUMBERS
 # The first three steps. The row of ZERO keeps the count of steps, as it is in no bucket.
-ZERO, ONE, MINUS_ONE = np.arange(3)
+ZERO, ONE, MINUS_ONE = _NUMBERS
 
 
 @kernel
@@ -80,7 +83,8 @@ def value_of(table: Steps, step: int) -> float:
 def constant(table: Steps, value: float) -> int:
     if value == 0:
         return ZERO
-    return _insert(table, CONSTANT, np.float64(value).view(np.int64), ZERO, ZERO)
+    bits: Any = np.float64(value).view(np.int64)
+    return _insert(table, CONSTANT, bits, ZERO, ZERO)
 
 
 @kernel

@@ -201,6 +201,10 @@ def _function(op: Any, node: Any) -> Callable[..., Taped]:
     return SCALAR["OR" if (name, kind) == ("Add", "b") else name]
 
 
+def _elementwise(tape: Tape, op: Any, node: Any, *inputs: Any) -> Taped:
+    return _function(getattr(op, "scalar_op", op), node)(*map(tape.lift, inputs))
+
+
 def _axes_last(x: Taped, axes: Any) -> Taped:
     """With these axes joined into one, at the end."""
     axes = range(len(x.shape)) if axes is None else np.atleast_1d(axes).tolist()
@@ -252,11 +256,11 @@ def _fixed(*values: Any) -> tuple[int, ...]:
 
 
 _RULES: dict[str, Callable[..., Taped]] = {
-    "Elemwise": lambda tape, op, node, *x: _function(op.scalar_op, node)(*map(tape.lift, x)),
-    "ScalarOp": lambda tape, op, node, *x: _function(op, node)(*map(tape.lift, x)),
+    "Elemwise": _elementwise,
+    "ScalarOp": _elementwise,
     "CAReduce": _reduce,
     "CumOp": _cumulate,
-    "Dot": lambda tape, op, node, x, y: arithmetic.dot(x, y),
+    "Dot": lambda tape, op, node, *pair: arithmetic.dot(*pair),
     "Join": _join,
     "MakeVector": lambda tape, op, node, *x: Taped(tape, [tape.lift(i).steps.item() for i in x]),
     "Alloc": lambda tape, op, node, x, *shape: x.moved(np.broadcast_to, _fixed(*shape)),
