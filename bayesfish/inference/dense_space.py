@@ -1,12 +1,12 @@
 """The coordinates in which NUTS moves, for a graph whose random effects form no band."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayesfish._types import Array
 from bayesfish.inference import whitened_density
-from bayesfish.inference.density import Density, Restricted, curvature
+from bayesfish.inference.density import Density, Restricted, at_points, curvature
 from bayesfish.inference.evaluator import Coordinates
 from bayesfish.inference.joint import DifferencedJoint
 from bayesfish.inference.laplace import Marginal
@@ -14,6 +14,8 @@ from bayesfish.inference.optimize import bfgs, inverse_curvature, maximize
 from bayesfish.inference.parts import Parts
 from bayesfish.inference.rescaling import UNSCALED, Rescaling, measure, rescale
 from bayesfish.inference.space import Factor, Space
+
+_TRIALS, _NEARLY_NORMAL = 100, 0.15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,15 +52,23 @@ def dense_space(coordinates: Coordinates, start: Array, parts: Parts) -> Space:
     if len(rescaling.groups):
         undo = np.eye(center.size) - rescaling.slopes()
         covariance = undo @ covariance @ undo.T
-    return DenseSpace(
+    space = DenseSpace(
         log_density=density,
         center=center,
         covariance=covariance,
-        pilots=max(pilots, 1),
+        pilots=pilots,
         target_accept=0.9 if has_effects else 0.8,
         coordinates=coordinates,
         rescaling=rescaling,
     )
+    return space if pilots or _is_nearly_normal(space) else replace(space, pilots=1)
+
+
+def _is_nearly_normal(space: Space) -> bool:
+    """Whether the gradient at standard normal points z is near -z, as it is for that density."""
+    z = np.random.default_rng(0).standard_normal((_TRIALS, space.center.size))
+    gradients = at_points(space.whitened(space.factor()), z)[1]
+    return bool(((gradients + z) ** 2).mean() < _NEARLY_NORMAL)
 
 
 def _marginal_mode(density: Density, theta: Array, parts: Parts) -> tuple[Array, Array] | None:

@@ -27,6 +27,7 @@ Slots = NDArray[np.uint64]
 Unsigned = Any
 SLOT_BITS = np.uint64(21)
 _SLOT, _ONE_LANE, _ALL_LANES = np.uint64(2**21 - 1), np.uint64(1), np.uint64(LANES)
+_BLOCK = np.uint64(128)
 
 
 class Program(NamedTuple):
@@ -91,12 +92,7 @@ def _work_through(program: Program, work: Array, lanes: Unsigned) -> None:
         operation: Any = np.int64(runs[at, 0])
         first, end = runs[at, 1], runs[at, 2]
         if operation == MULTIPLY_ADD and lanes == _ONE_LANE:
-            for slot in range(first, end):
-                a, b, c = _unpacked(operands[slot])
-                total = work[a] * work[b] + work[c]
-                if total != total and (work[a] == 0 or work[b] == 0):
-                    total = work[c]
-                work[slot] = total
+            _multiply_add(operands, work, first, end)
         elif operation == MULTIPLY_ADD:
             for slot in range(first, end):
                 a, b, c = _unpacked(operands[slot])
@@ -121,6 +117,24 @@ def _work_through(program: Program, work: Array, lanes: Unsigned) -> None:
                 _multiply_matrix(program.matrices, runs[at], work, lanes)
             else:
                 _apply_in_place(operation, work, first * lanes, end * lanes)
+
+
+@fused_kernel
+def _multiply_add(operands: Slots, work: Array, first: Any, end: Any) -> None:
+    """Testing each step for zero times infinity would take half as long again.
+
+    So a block is worked out plainly, and again with that test only if it gave a NaN.
+    """
+    while first < end:
+        last, total = min(first + _BLOCK, end), 0.0
+        for slot in range(first, last):
+            a, b, c = _unpacked(operands[slot])
+            work[slot] = value = work[a] * work[b] + work[c]
+            total += value
+        for slot in range(first, last if total != total else first):
+            a, b, c = _unpacked(operands[slot])
+            work[slot] = work[c] if work[a] == 0 or work[b] == 0 else work[a] * work[b] + work[c]
+        first = last
 
 
 @kernel
