@@ -22,7 +22,20 @@ _RUN_TIME = {
     *("eval", "exec", "globals", "__import__", "import_module", "environ", "getenv"),
     *("open", "load", "loadtxt", "genfromtxt", "fromfile", "open_dataset", "subprocess"),
 }
+# A wary digest takes these for such too, and any name that starts as one of `_READERS` does.
+_UNSETTLED = {
+    *("random", "rvs", "default_rng", "urandom", "time", "now", "today", "input", "argv"),
+    *("File", "ExcelFile", "Dataset", "connect", "memmap", "from_netcdf", "urlopen", "exists"),
+    *("modules", "__dict__", "_getframe", "currentframe", "get_ipython"),
+}
+_READERS = ("read_", "open_", "load")
+# The only installed packages that a wary digest does not look into.
+_TOOLKIT = {
+    *("arviz", "arviz_base", "arviz_stats", "numba", "numpy", "pandas", "preliz", "pydantic"),
+    *("pymc", "pymc_extras", "pytensor", "scipy", "xarray", *sys.stdlib_module_names),
+}
 _CLASS_PARTS = (types.FunctionType, property, cached_property, staticmethod, classmethod)
+_ROUTINES = (types.FunctionType, types.BuiltinFunctionType)
 _MOST_OBJECTS = 500_000
 
 
@@ -39,13 +52,14 @@ def release() -> str:
     return f"{__version__} (source {digest.hexdigest()[:8]})"
 
 
-def fingerprint(value: Any, *, kernel: bool = False) -> str:
+def fingerprint(value: Any, *, kernel: bool = False, wary: bool = False) -> str:
     """A digest of the value, with the code of every function that it leads to.
 
     Installed libraries are known by their names and versions. So is bayesfish, except to a
-    `kernel`, which is to stay the same while the rest of the package changes.
+    `kernel`, which is to stay the same while the rest of the package changes. A `wary` digest is
+    for where a miss only costs time: it looks further, and gives up sooner.
     """
-    walk = _Walk(kernel)
+    walk = _Walk(kernel, wary)
     try:
         walk.add(value if kernel else (release(), value))
     except RecursionError:
@@ -54,8 +68,8 @@ def fingerprint(value: Any, *, kernel: bool = False) -> str:
 
 
 class _Walk:
-    def __init__(self, kernel: bool) -> None:
-        self.digest, self._kernel = hashlib.sha256(), kernel
+    def __init__(self, kernel: bool, wary: bool) -> None:
+        self.digest, self._kernel, self._wary = hashlib.sha256(), kernel, wary
         # Each value is held on to, since a freed one's id would be given to another.
         self._done: dict[int, tuple[Any, bytes]] = {}
 
@@ -76,13 +90,21 @@ class _Walk:
             self._done[id(value)], self.digest = (value, self.digest.digest()), outer
         self.digest.update(self._done[id(value)][1])
 
+    def _is_unseen(self, name: str) -> bool:
+        """Whether what goes by this name may give something else the next time."""
+        if self._wary and (name in _UNSETTLED or name.startswith(_READERS)):
+            return True
+        return not self._kernel and (name in _RUN_TIME or name.startswith("read_"))
+
     def _members(self, value: Any) -> list[Any]:
+        if self._wary and isinstance(value, _ROUTINES) and self._is_unseen(value.__name__):
+            raise OpaqueError(f"the function {value.__name__}")
         if type(value) in (list, tuple):
             return list(value)
         if type(value) in (dict, types.MappingProxyType):
             return [part for item in value.items() for part in item]
         if isinstance(value, set | frozenset):
-            return sorted(fingerprint(item, kernel=self._kernel) for item in value)
+            return sorted(fingerprint(item, kernel=self._kernel, wary=self._wary) for item in value)
         if isinstance(value, types.CodeType):
             handlers = value.co_exceptiontable
             return [value.co_code, value.co_consts, value.co_names, value.co_varnames, handlers]
@@ -139,15 +161,19 @@ class _Walk:
         if self._is_known(home):
             # A library's decorator can hold the user's function.
             inner = [getattr(function, "__wrapped__", None), *cells]
-            return [home, code, [v for v in inner if callable(v) or type(v) in _PLAIN]]
+            return [
+                home,
+                code,
+                [v for v in inner if self._wary or callable(v) or type(v) in _PLAIN],
+            ]
         codes = list(_codes(code))
         names = sorted({name for part in codes for name in part.co_names})
-        unseen = [name for name in names if name in _RUN_TIME or name.startswith("read_")]
-        if unseen and not self._kernel:
+        if unseen := [name for name in names if self._is_unseen(name)]:
             raise OpaqueError(f"{function.__name__}, which uses `{unseen[0]}`")
         read = [space[name] for name in names if name in space]
         read += [*cells, *(module for part in codes for module in _imports(part, space))]
-        wanted = None if "getattr" in names else names
+        # A module may be handed on to code that reads other names of it.
+        wanted = None if self._wary or "getattr" in names else names
         return [code, held, function.__module__ if self._kernel else None] + [
             self._module(v, wanted) if isinstance(v, types.ModuleType) else v for v in read
         ]
@@ -186,6 +212,8 @@ class _Walk:
         package = getattr(module, "__name__", "__main__").partition(".")[0]
         if package == "bayesfish":
             return not self._kernel
+        if self._wary and package not in _TOOLKIT:
+            return False
         file = getattr(module, "__file__", None)
         return package != "__main__" and (
             _is_installed(file) if file else package in sys.stdlib_module_names

@@ -55,33 +55,31 @@ class Form:
 def bind(model: "Model", stock: Stock, layout: Layout | None, is_sampled: bool) -> "BoundGraph":
     """The model's graph for this stock. It is built and unrolled only if its form is new."""
     try:
-        code = fingerprint(model._code()) if model._code() else ""
+        code = "" if model._code() is None else fingerprint(model._code(), wary=True)
     except OpaqueError:  # the user's code may give another graph each time
         code = None
     readings: Mapping[str, Reading] | None = cache.fetch(code, False) if code else {}
 
-    def form_and_data() -> tuple[str, Array]:
-        taken = {name: reading(stock) for name, reading in (readings or {}).items()}
+    def digest_and_data() -> tuple[str, Array] | None:
+        """None where the graph could differ unseen."""
+        if code is None or readings is None:
+            return None
         built_in = layout and (type(layout).__name__, layout.structure)
-        digest, data = split((code, model._code() is None, model._bounds(), built_in, taken))
+        try:
+            taken = {name: reading(stock) for name, reading in readings.items()}
+            digest, data = split((code, model._bounds(), built_in, taken))
+        except Exception:  # a reading that this stock cannot give, which the build will explain
+            return None
         return digest, np.append(data, float(is_sampled))
 
-    if code is not None and readings is not None:
-        try:
-            digest, data = form_and_data()
-        except (InputError, OpaqueError):  # a reading that only the last stock could give
-            digest, data = "", np.empty(0)
-        if digest and (form := cache.fetch(digest, on_disk=not code)):
-            return BoundGraph(form, TapeEvaluator(form.unrolled, data))
+    if (found := digest_and_data()) and (form := cache.fetch(found[0], on_disk=not code)):
+        return BoundGraph(form, TapeEvaluator(form.unrolled, found[1]))
 
     from bayesfish.assess.graph.unrolling import unroll_model
 
     form, evaluator, readings = unroll_model(model, stock, layout, is_sampled)
-    if code is not None and form.unrolled and readings is not None:
-        try:
-            cache.keep(form_and_data()[0], form, on_disk=not code)
-        except OpaqueError:
-            return BoundGraph(form, evaluator)
+    if form.unrolled and (found := digest_and_data()):
+        cache.keep(found[0], form, on_disk=not code)
         if code:
             cache.keep(code, readings, on_disk=False)
     return BoundGraph(form, evaluator)

@@ -94,10 +94,17 @@ class GraphProblem(Problem):
         for name, own in self.layout.labels.items() if self.layout else ():
             if name in places:
                 labels[places[name].ravel()] = own
+        for key, names in (("bounds", self._given._bounds()), ("phases", self._given._phases())):
+            for name in names:
+                if parts.inner and self.graph.form.roles.get(name) == "random":
+                    raise InputError(
+                        f"{key}.{name}: this is a random effect, which maximum likelihood "
+                        f"integrates out, so it takes no {key}. Give them to its sd."
+                    )
         for name, phase in self._given._phases().items():
             if name not in places:
                 hint = suggest(name, places)
-                raise InputError(f"phases: this model has no parameter '{name}'. {hint}")
+                raise InputError(f"phases: this model estimates no parameter '{name}'. {hint}")
             phases[places[name]] = phase
         return replace(parts, labels=labels.tolist(), phases=phases)
 
@@ -175,9 +182,11 @@ class GraphProblem(Problem):
 
     def _parameters_from_priors(self, rng: np.random.Generator, size: int) -> Array:
         """States whose first year has a flat prior keep their initial values there."""
-        places = self.graph.form.places
+        places, bounds = self.graph.form.places, self._given._bounds()
         drawn = {
-            name: prior._draw(rng, (size, *places[name].shape))
+            name: prior._within(*bounds.get(name, (-np.inf, np.inf)))._draw(
+                rng, (size, *places[name].shape)
+            )
             for name, prior in self.priors.items()
             if name in places
         }

@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Self, cast
 
 import numpy as np
 import xarray as xr
-from pydantic import Field
+from pydantic import Field, field_validator
 from threadpoolctl import threadpool_limits
 
 from bayesfish._checks import require_count
@@ -25,6 +25,8 @@ from bayesfish.data.stock import Stock
 from bayesfish.errors import BayesfishWarning, ConvergenceWarning, InputError, warn
 from bayesfish.inference import nuts
 from bayesfish.inference.nutpie_link import import_nutpie
+
+_IDLE_PHASES = "`phases` is not used: it only steers maximum likelihood."
 
 
 class Model(Spec):
@@ -86,7 +88,12 @@ class Model(Spec):
 
     def build(self, stock: Stock) -> Any:
         """The `pymc.Model` of this stock, to inspect or to sample with PyMC."""
-        return self._build(read(require_stock(stock), self._structure))
+        from bayesfish.assess.graph.bounds import bound
+
+        graph = self._unbounded_graph(stock)
+        if self._bounds() and hasattr(graph, "named_vars"):
+            bound(graph, self._bounds())
+        return graph
 
     def extend(
         self, *functions: Callable[[Any, Stock], Any], **processes: Callable[[Any, Stock], Any]
@@ -126,9 +133,12 @@ class Model(Spec):
         """The graph of a layout's structure, whose inputs are symbols."""
         raise NotImplementedError
 
+    def _unbounded_graph(self, stock: Stock) -> Any:
+        return self._build(read(require_stock(stock), self._structure))
+
     def _graph(self, stock: Stock) -> Any:
-        """The graph as the engine runs it."""
-        return self.build(stock)
+        """The graph as the engine takes it, which sets the bounds itself."""
+        return self._unbounded_graph(stock)
 
     def _built_in(self) -> "Model":
         """The model of ours that this one is or extends."""
@@ -209,6 +219,7 @@ class Model(Spec):
                 *alerts,
             )
         seconds = {"compile": ready - began, "fit": time.perf_counter() - ready}
+        unused = [_IDLE_PHASES] if getattr(self._built_in(), "phases", None) else []
         return Fit(
             stock=stock,
             model=self,
@@ -219,7 +230,7 @@ class Model(Spec):
             sample_stats=result.sample_stats,
             converged=not result.failures,
             statistics={**result.statistics, "parameters": space.center.size, "seconds": seconds},
-            notes=problem.notes + _fleets_added(stock, result.posterior) + result.notes,
+            notes=(*problem.notes, *_fleets_added(stock, result.posterior), *unused, *result.notes),
             warnings=alerts,
             _options=options.model_dump(exclude={"cores"}),
         )
@@ -265,6 +276,17 @@ class BoundedModel(Model):
 
     bounds: dict[str, tuple[float, float]] = {}
     phases: dict[str, Annotated[int, Field(ge=1, le=9)]] = {}
+
+    @field_validator("bounds")
+    @classmethod
+    def _in_order(cls, bounds: dict[str, tuple[float, float]]) -> Any:
+        for name, (lower, upper) in bounds.items():
+            if not lower < upper:
+                raise InputError(
+                    f"Those of '{name}' are {lower:g} and {upper:g}. Give the lower one first, or "
+                    "hold the parameter at one value with `fixed`."
+                )
+        return bounds
 
     def _bounds(self) -> Mapping[str, tuple[float, float]]:
         return self.bounds

@@ -34,9 +34,10 @@ class WatchedStock(Stock):
         own = object.__getattribute__(self, "__dict__")
         if name in own or name in ("__class__", "_read", "_note"):
             return object.__getattribute__(self, name)
-        value = getattr(own["_stock"], name)
-        self._note(name, _whole if callable(value) or name.startswith("__") else attrgetter(name))
-        return value
+        if hasattr(Stock, name) or hasattr(own["_stock"], name):
+            is_method = callable(getattr(Stock, name, None)) or name.startswith("__")
+            self._note(name, _whole if is_method else attrgetter(name))
+        return getattr(own["_stock"], name)
 
     def __getitem__(self, quantity: str) -> Any:
         self._note(f"[{quantity}]", methodcaller("__getitem__", quantity))
@@ -53,8 +54,8 @@ class WatchedStock(Stock):
         """A reading whose `tree` is given is not noted, as whoever gives it takes it again."""
         if reading not in self._trees:
             if tree is None:
-                tree = reading(self._stock)
                 self._readings[f"{reading.function.__name__} {len(self._readings)}"] = reading
+                tree = reading(self._stock)
 
             def symbol(given: Input) -> Any:
                 self._symbols.append(self._symbol(given))

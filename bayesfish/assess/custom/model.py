@@ -69,7 +69,7 @@ class GraphModel(BoundedModel):
 
         from bayesfish.assess.graph.model import notes
 
-        graph = self.build(stock)
+        graph = self._unbounded_graph(stock)
         if isinstance(graph, pm.Model):
             if "process_sd" in graph and "biomass" in graph and "biomass_next" not in graph:
                 with graph:
@@ -150,8 +150,7 @@ class PyMCModel(GraphModel):
         _require_function(function, "PyMCModel", "stock")
         super().__init__(**settings | {"function": function})
 
-    def build(self, stock: Stock) -> Any:
-        """The `pymc.Model` of this stock."""
+    def _unbounded_graph(self, stock: Stock) -> Any:
         from bayesfish.assess.graph.model import call, without_prefix
 
         def built(stock: Stock) -> Any:
@@ -197,7 +196,7 @@ class Extended(GraphModel):
     ) -> "Extended":
         start = model if isinstance(model, Extended) else cls(base=model)
         base = start.base
-        if type(base).build is Model.build and type(base)._build is Model._build:
+        if not isinstance(base, GraphModel) and type(base)._build is Model._build:
             raise InputError(
                 f"The {base.family} model has no PyMC graph, so it cannot be extended."
             )
@@ -219,13 +218,12 @@ class Extended(GraphModel):
             **{n: getattr(base, n) for n in ("dynamics", "timing") if isinstance(base, PyMCModel)},
         )
 
-    def build(self, stock: Stock) -> Any:
-        """The `pymc.Model` of this stock."""
+    def _unbounded_graph(self, stock: Stock) -> Any:
         from bayesfish.assess.graph.model import call, notes, replacing
 
         visible = _without_held_out(require_stock(stock))
         with replacing(visible, self.replacements):
-            graph = self.base.build(stock)
+            graph = self.base._unbounded_graph(stock)
         if not hasattr(graph, "named_vars"):
             return graph
         if idle := [name for name in self.replacements if name not in notes(graph).replaceable]:

@@ -175,7 +175,8 @@ class OwnProblem(GraphProblem):
         """A user's variable that rests on a flat prior is NaN, unless a process gives it values."""
         from bayesfish.assess.custom.replicates import draw_priors
 
-        form, drawn = self.graph.form, draw_priors(self._given._graph(self._whole), rng, size)
+        form, graph = self.graph.form, self._given._graph(self._whole)
+        drawn = draw_priors(graph, rng, size, self._given._bounds())
         lacking = [name for name in form.places if name not in drawn and name in form.own]
         theta = self.graph.evaluator.unconstrained(drawn, size)
         for name in lacking:

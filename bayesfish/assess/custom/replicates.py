@@ -19,13 +19,33 @@ _REPLICATES = 1000
 _LEVEL = 0.01
 
 
-def draw_priors(graph: Any, rng: np.random.Generator, size: int) -> dict[str, Array]:
+def draw_priors(
+    graph: Any, rng: np.random.Generator, size: int, bounds: Mapping[str, tuple[float, float]]
+) -> dict[str, Array]:
     """Of each free variable that does not rest on a flat prior."""
     flat = {v for v in graph.free_RVs if getattr(v.owner.op, "name", "") in ("flat", "half_flat")}
     proper = [v for v in graph.free_RVs if not flat.intersection(ancestors([v]))]
     with BUILDING, np.errstate(all="ignore"):
-        drawn = pm.draw(proper, size, random_seed=rng, mode=UNCOMPILED) if proper else []
-    return {v.name: x if size > 1 else x[None] for v, x in zip(proper, drawn, strict=True)}
+        drawn = {v: _within(v, rng, size, *bounds[v.name]) for v in proper if v.name in bounds}
+        if others := [v for v in proper if v not in drawn]:
+            draw = pm.pytensorf.compile(
+                list(drawn), others, random_seed=rng, mode=UNCOMPILED, on_unused_input="ignore"
+            )
+            rows = [draw(*(values[k] for values in drawn.values())) for k in range(size)]
+            drawn |= zip(others, map(np.stack, zip(*rows, strict=True)), strict=True)
+    return {variable.name: values for variable, values in drawn.items()}
+
+
+def _within(
+    variable: Any, rng: np.random.Generator, size: int, lower: float, upper: float
+) -> Array:
+    """Each element from its draws within the bounds; or evenly between them, if none gets there."""
+    many = pm.draw(variable, max(_REPLICATES, 2 * size), random_seed=rng, mode=UNCOMPILED)
+    found = rng.uniform(lower, upper, (size, many[0].size))
+    for k, column in enumerate(many.reshape(len(many), -1).T):
+        if len(inside := column[(column > lower) & (column < upper)]):
+            found[:, k] = np.resize(inside, size)
+    return found.reshape(size, *many.shape[1:])
 
 
 def conflicts(graph: Any, observed: Mapping[str, Array], draws: xr.Dataset) -> Iterator[str]:

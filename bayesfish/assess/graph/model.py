@@ -90,7 +90,7 @@ def current() -> Any:
 
 
 @contextmanager
-def replacing(stock: Stock, functions: Mapping[str, Sequence[Function]]) -> Iterator[None]:
+def replacing(stock: Stock | None, functions: Mapping[str, Sequence[Function]]) -> Iterator[None]:
     """In a graph that is built meanwhile, these functions replace the processes, by name."""
     token = _replacements.set((stock, functions))
     try:

@@ -11,15 +11,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pymc as pm
 import pytensor
+from pymc.model.core import MODEL_MANAGER
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from bayesfish.assess import contract
 from bayesfish.assess.bound_graph import Form
+from bayesfish.assess.graph.bounds import bound, set_scale
 from bayesfish.assess.graph.distributions import written
-from bayesfish.assess.graph.model import check_shape, notes
+from bayesfish.assess.graph.model import check_shape, notes, replacing
 from bayesfish.assess.layout import Layout
 from bayesfish.assess.readings import Reading, WatchedStock
 from bayesfish.data.stock import Stock
-from bayesfish.errors import InputError, suggest
+from bayesfish.errors import InputError
 from bayesfish.inference.evaluator import Evaluator, TapeEvaluator
 from bayesfish.inference.inputs import Input
 from bayesfish.inference.pymc import roles
@@ -39,9 +42,9 @@ def unroll_model(
     model: "Model", stock: Stock, layout: Layout | None, is_sampled: bool
 ) -> tuple[Form, Evaluator, Mapping[str, Reading] | None]:
     """The readings are those that a user's code took. With None, the form fits this stock alone."""
-    watched = WatchedStock(stock, symbol)
-    # Each variable would otherwise record the stack, which takes a third of the time.
-    with BUILDING, pytensor.config.change_flags(traceback__limit=0, on_opt_error="ignore"):
+    peeks: list[bool] = []
+    watched = WatchedStock(stock, lambda given: _WatchedSymbol.of(given, peeks))
+    with BUILDING, _on_its_own():
         if layout:
             watched._read(Reading(model._built_in()._structure), layout.structure)
         graph = model._graph(watched)
@@ -49,11 +52,50 @@ def unroll_model(
         softness = symbol(Input.of(float(is_sampled), is_sparse=False))
         _bound(graph, model._bounds(), softness)
         with _explained():
-            unroller = _Unroller(graph, len(stock.years))
+            unroller, before = _Unroller(graph, len(stock.years)), len(peeks)
             evaluator, is_general = unroller.evaluator(
                 [*watched._symbols, softness], bool(model._code())
             )
-        return unroller.form(evaluator), evaluator, watched._readings if is_general else None
+        del peeks[before:]
+        form = unroller.form(evaluator)
+        return form, evaluator, watched._readings if is_general and not peeks else None
+
+
+class _WatchedSymbol(TensorSharedVariable):
+    """It notes each look at its numbers, as by `eval`, which could then be constants of the graph."""
+
+    @classmethod
+    def of(cls, given: Input, peeks: list[bool]) -> Any:
+        variable = symbol(given)
+        variable.__class__, variable.tag.peeks = cls, peeks
+        return variable
+
+    @property
+    def container(self) -> Any:  # type: ignore[override]
+        self.tag.peeks.append(True)
+        return vars(self)["container"]
+
+    @container.setter
+    def container(self, container: Any) -> None:
+        vars(self)["container"] = container
+
+    def clone(self, **settings: Any) -> Any:
+        twin = super().clone(**settings)
+        self.tag.peeks.pop()
+        return twin
+
+
+@contextmanager
+def _on_its_own() -> Iterator[None]:
+    """A graph is kept for other fits, so it must owe nothing to one that is being built around it."""
+    outer, MODEL_MANAGER.active_contexts = MODEL_MANAGER.active_contexts, []
+    # Each variable would otherwise record the stack, which takes a third of the time.
+    flags = {"traceback__limit": 0, "on_opt_error": "ignore", "floatX": "float64"}
+    try:
+        with pytensor.config.change_flags(**flags), replacing(None, {}):
+            yield
+    finally:
+        MODEL_MANAGER.active_contexts = outer
 
 
 class _Unroller:
@@ -128,34 +170,12 @@ class _Unroller:
 
 
 def _bound(graph: Any, bounds: Mapping[str, tuple[float, float]], softness: Any) -> None:
-    """Give each variable that has bounds the scale on which they can be reached."""
-    free, every = (
-        {variable.name: variable for variable in graph.free_RVs},
-        dict(notes(graph).bounds),
-    )
-    for name, (lower, upper) in bounds.items():
-        if name not in free:
-            raise InputError(f"bounds: this model has no parameter '{name}'. {suggest(name, free)}")
-        transform = graph.rvs_to_transforms[free[name]]
-        if transform is not None:
-            inputs = free[name].owner.inputs
-            ends = [
-                transform.backward(np.float64(far), *inputs).eval(mode="FAST_COMPILE")
-                for far in (-700, 700)
-            ]
-            lower, upper = max(lower, np.min(ends)), min(upper, np.max(ends))
-        if not lower < upper:
-            raise InputError(
-                f"bounds.{name}: its prior allows no value within them. Change either."
-            )
-        is_positive = transform is not None and lower >= 0
-        every[name] = (
-            lower * (lower > 1e-300 or not is_positive),
-            upper,
-            0.0 if is_positive else None,
-        )
-    for name, (lower, upper, offset) in every.items():
-        graph.rvs_to_transforms[free[name]] = Bounded(lower, upper, offset, softness)
+    """Both those that the graph's blocks noted, and the model's."""
+    noted = notes(graph).bounds
+    for name, (lower, upper, offset) in noted.items():
+        low, high = bounds.get(name, (lower, upper))
+        set_scale(graph, name, Bounded(max(lower, low), min(upper, high), offset, softness))
+    bound(graph, {name: pair for name, pair in bounds.items() if name not in noted}, softness)
 
 
 def _dims(

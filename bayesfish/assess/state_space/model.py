@@ -35,8 +35,8 @@ class StateSpace(FormulaModel):
     is q N exp(-t Z). A formula is in R's notation, for the log of its quantity.
 
     Attributes:
-        defaults: "sam" gives SAM's model, which takes only `config`, `recruitment`, `priors` and
-            `fixed`. "recommended" gives the model `state-space`.
+        defaults: "sam" gives SAM's model, which takes only `config`, `recruitment`, `priors`,
+            `fixed`, `bounds` and `phases`. "recommended" gives the model `state-space`.
         config: SAM's configuration, as the path of a model.cfg or an R file, or as a table of its
             entries. By default it is the one that was read with the data, and else SAM's defaults.
         q: Catchability: one formula, or a table of them by index name.
@@ -191,9 +191,9 @@ class StateSpace(FormulaModel):
         named = self.replace(config=self.resolve(stock).config)
         kept = named.replace(priors={}, fixed={})._layout(stock.without(*dropped)).structure
         known = kept.parameters.names
+        tables = {key: getattr(self, key) for key in ("priors", "fixed", "bounds", "phases")}
         return named.replace(
-            priors={name: prior for name, prior in self.priors.items() if name in known},
-            fixed={name: value for name, value in self.fixed.items() if name in known},
+            **{key: {n: v for n, v in table.items() if n in known} for key, table in tables.items()}
         )
 
 
