@@ -3,7 +3,7 @@
     python benchmarks/speed.py [--runs 3] [--against FOLDER] [WORD ...]
 
 Only the rows whose names hold one of the words are run. Real stocks come through `bf.datasets`.
-`--against` names a checkout of the first release, whose runs alternate with ours.
+`--against` names a checkout of another version, whose runs alternate with ours.
 """
 
 import argparse
@@ -29,8 +29,10 @@ q = "~ s(age, k = 6)"
 """
 SWORDFISH = 'seed = {seed}\n[data]\ndataset = "{stock}"\n[model]\nuse = "production"\n'
 DEFAULT = 'seed = {seed}\n[data]\ndataset = "{stock}"\n'
-# The first release has no such setting, and behaves so.
+COD = DEFAULT + '[model]\nuse = "state-space"\nsurvival_correlation = "age"\n'
 STEADY_Q = "q_drift = 0\n"
+NEW_STOCK = ("BAYESFISH_CACHE",)
+FIRST_RUN = (*NEW_STOCK, "NUMBA_CACHE_DIR", "MPLCONFIGDIR")
 
 # From a seed and a checkout to a figure and the peak memory in MB.
 Measure = Callable[[int, Path], tuple[float, float]]
@@ -40,7 +42,7 @@ def run(
     tree: Path, arguments: list[str], environment: dict[str, str] | None = None
 ) -> tuple[str, float, float]:
     """A Python process's output, seconds and peak memory."""
-    paths = f"{tree}{os.pathsep}{tree / 'benchmarks'}"
+    paths = f"{tree}{os.pathsep}{HERE}"
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         began = time.perf_counter()
         process = subprocess.Popen(
@@ -61,41 +63,36 @@ def run(
 def case(name: str, *numbers: int) -> Measure:
     def measure(seed: int, tree: Path) -> tuple[float, float]:
         output, _, memory = run(
-            tree, [str(tree / "benchmarks/speed_cases.py"), name, *map(str, (seed, *numbers))]
+            tree, [str(HERE / "speed_cases.py"), name, *map(str, (seed, *numbers))]
         )
         return float(output.split()[-1]), memory
 
     return measure
 
 
-def whole(name: str, cold: bool = False) -> Measure:
-    """A case's time from the start of its process."""
+def empty_caches(folder: str, which: tuple[str, ...]) -> dict[str, str]:
+    """With the public stocks still at hand, which share their folder with the tapes."""
+    from platformdirs import user_cache_path
+
+    stocks = os.environ.get("BAYESFISH_CACHE") or user_cache_path("bayesfish")
+    known = {"BAYESFISH_DATA": os.environ.get("BAYESFISH_DATA", str(stocks))}
+    return known | dict.fromkeys(which, folder)
+
+
+def command(*words: str, study: str = "", stock: str = "", empty: tuple[str, ...] = ()) -> Measure:
+    """The caches of the variables in `empty` start empty. Any others are filled by a run before."""
+    warmed = set()
 
     def measure(seed: int, tree: Path) -> tuple[float, float]:
-        with tempfile.TemporaryDirectory() as folder:
-            caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-            arguments = [str(tree / "benchmarks/speed_cases.py"), name, str(seed)]
-            return run(tree, arguments, caches if cold else None)[1:]
-
-    return measure
-
-
-def command(*words: str, study: str = "", stock: str = "", cold: bool = False) -> Measure:
-    """With `cold`, every cache starts empty, as on the first run after installing."""
-
-    def measure(seed: int, tree: Path) -> tuple[float, float]:
+        if empty != FIRST_RUN and words[0] != "diagnose" and tree not in warmed:
+            warmed.add(tree)
+            measure(seed, tree)
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "study.toml")
-            path.write_text(
-                study.format(seed=seed, stock=stock).replace(
-                    STEADY_Q, STEADY_Q * (tree == HERE.parent)
-                )
-            )
-            more = [str(path)] * bool(study) + ["--out", f"{folder}/out"] * (
-                words[0] in ("fit", "diagnose")
-            )
-            caches = dict.fromkeys(("NUMBA_CACHE_DIR", "MPLCONFIGDIR"), folder) if cold else None
-            return run(tree, ["-m", "bayesfish", *words, *more], caches)[1:]
+            path.write_text(study.format(seed=seed, stock=stock))
+            more = [str(path)] * bool(study)
+            more += ["--out", f"{folder}/out"] * (words[0] in ("fit", "diagnose"))
+            return run(tree, ["-m", "bayesfish", *words, *more], empty_caches(folder, empty))[1:]
 
     return measure
 
@@ -104,85 +101,69 @@ class Row(NamedTuple):
     name: str
     measure: Measure
     unit: str = "s"
-    target: str = ""
     stated: str = ""
     baselines: tuple[tuple[str, Measure], ...] = ()
     once: bool = False
-    is_new: bool = False
 
 
+PYMC = {name: (("PyMC", case(f"{name}_pymc")),) for name in ("plaice", "swordfish")}
 JAGS = (("JAGS", case("jags")),) if shutil.which("jags") else ()
-A4A, STEADY = (
-    {"study": PLAICE, "stock": "plaice"},
-    {"study": SWORDFISH + STEADY_Q, "stock": "swordfish"},
-)
-COD, NEW = {"study": DEFAULT, "stock": "cod"}, {"once": True, "is_new": True}
+STUDIES = {"plaice": PLAICE, "swordfish": SWORDFISH + STEADY_Q, "cod": COD}
+RUNS = {"": (), ", new stock": NEW_STOCK, ", first run": FIRST_RUN}
 ROWS = [
-    Row(
-        "Plaice, a4a, sampling",
-        case("plaice"),
-        "ESS/s",
-        "3,000",
-        "FLa4a 1.0",
-        (("PyMC", case("plaice_pymc")),),
-    ),
+    Row("Plaice, a4a, sampling", case("plaice"), "ESS/s", "FLa4a 1.0", PYMC["plaice"]),
     Row(
         "Swordfish, steady q, sampling",
         case("swordfish"),
         "ESS/s",
-        "1,500",
         "JABBA 2.1",
-        (("PyMC", case("swordfish_pymc")), *JAGS),
+        PYMC["swordfish"] + JAGS,
     ),
-    Row("Swordfish, drifting q, sampling", case("swordfish_drifting"), "ESS/s", **NEW),
-    Row("Cod, state-space, sampling", case("cod"), "ESS/s", "100", **NEW),
-    Row("`fit` plaice, with its report", command("fit", **A4A), "s", "5; 450 MB", "FLa4a 390"),
-    Row("`fit` swordfish, with its report", command("fit", **STEADY), "s", "5"),
-    Row("`fit` cod, with its report", command("fit", **COD), "s", "20", **NEW),
-    Row("`fit` plaice, first run", command("fit", **A4A, cold=True), "s", "15", once=True),
-    Row("`fit` swordfish, first run", command("fit", **STEADY, cold=True), "s", "15", once=True),
-    Row("`fit` cod, first run", command("fit", **COD, cold=True), "s", "45", **NEW),
-    Row("`diagnose` plaice", command("diagnose", **A4A), "s", "30", once=True),
-    Row("`diagnose` swordfish", command("diagnose", **STEADY), "s", "30", once=True),
-    Row("Extended plaice, sampling", case("extended"), "ESS/s", "100", **NEW),
-    Row("Extended plaice, from process start", whole("extended_fit"), "s", "30", **NEW),
-    Row("Extended plaice, first run", whole("extended_fit", cold=True), "s", "120", **NEW),
-    Row("Extended plaice, five peels", case("extended_peels"), "s", "300", **NEW),
-    Row("sam, ML fit of cod", case("sam"), "s", "0.66", "SAM 3.3", **NEW),
-    Row("sam in the loop, for 1,000 x 20 years", case("sam_loop"), "min", "20", **NEW),
-    Row("Five-peel retrospective of plaice", case("retrospective")),
-    Row("ML refit of plaice in the loop", case("ml_refit"), "ms", "10", "FLa4a 1,800"),
-    Row("1,000 bootstrap refits of albacore", case("bootstrap"), "s", "2"),
-    Row("ices-xsa, 1,000 iterations, 12 years", case("ices_xsa"), "s", "8", "FLR 470"),
-    Row("Shortcut, 10,000 iterations, 50 years", case("shortcut"), "s", "3; 1,000 MB"),
-    Row("biodyn, 1,000 iterations, 30 years", case("biodyn"), "s", "3"),
-    Row("`--help`", command("--help"), "s", "0.4"),
-    Row("`check` plaice's data", command("check", "--dataset", "plaice"), "s", "2"),
-    Row("`check` plaice's study", command("check", study=PLAICE, stock="plaice"), "s", "2"),
-    Row("Scaling: shortcut, 10,000 x 50, summaries", case("shortcut", 10_000, 50, 100)),
+    Row("Swordfish, drifting q, sampling", case("swordfish_drifting"), "ESS/s", once=True),
+    Row("Cod, state-space, sampling", case("cod"), "ESS/s"),
+    Row("Extended plaice, sampling", case("extended"), "ESS/s"),
+    Row("Extended cod, sampling", case("extended_cod"), "ESS/s", once=True),
+    *(
+        Row(
+            f"`fit` {stock}{kind}",
+            command("fit", study=study, stock=stock, empty=empty),
+            once=bool(empty),
+        )
+        for kind, empty in RUNS.items()
+        for stock, study in STUDIES.items()
+    ),
+    *(
+        Row(
+            f"`diagnose` {stock}", command("diagnose", study=STUDIES[stock], stock=stock), once=True
+        )
+        for stock in ("plaice", "swordfish")
+    ),
+    Row("`--help`", command("--help")),
+    Row("`check` plaice's data", command("check", "--dataset", "plaice")),
+    Row("`check` plaice's study", command("check", study=PLAICE, stock="plaice")),
+    Row("sam, ML fit of cod", case("sam"), stated="SAM 3.3"),
+    Row("sam in the loop, for 1,000 x 20 years", case("sam_loop"), "min", once=True),
+    Row("biodyn in the loop, 1,000 x 30 years", case("biodyn")),
+    Row("a4a in the loop, a refit of plaice", case("ml_refit"), "ms", "FLa4a 1,800", once=True),
+    Row("Extended plaice in the loop, a refit", case("extended_loop"), "ms", once=True),
+    Row("A user's own model in the loop, a refit", case("own_loop"), "ms", once=True),
+    Row("The same without blocks in the loop, a refit", case("plain_loop"), "ms", once=True),
+    Row("Five-peel retrospective of plaice", case("retrospective"), once=True),
+    Row("1,000 bootstrap refits of albacore", case("bootstrap")),
+    Row("ices-xsa, 1,000 iterations, 12 years", case("ices_xsa"), stated="FLR 470"),
+    Row("Shortcut, 10,000 iterations, 50 years", case("shortcut")),
+    Row("Scaling: shortcut, 10,000 x 50, summaries", case("shortcut", 10_000, 50, 100), once=True),
     Row(
-        "Scaling: shortcut, 100,000 x 50, summaries",
-        case("shortcut", 100_000, 50, 100),
-        "s",
-        "12 x the first",
+        "Scaling: shortcut, 100,000 x 50, summaries", case("shortcut", 100_000, 50, 100), once=True
     ),
     Row(
-        "Scaling: shortcut, 10,000 x 500, summaries",
-        case("shortcut", 10_000, 500, 100),
-        "s",
-        "12 x the first",
+        "Scaling: shortcut, 10,000 x 500, summaries", case("shortcut", 10_000, 500, 100), once=True
     ),
-    Row("Scaling: gradient, 60 years, 10 ages", case("gradient", 60, 10), "µs"),
-    Row("Scaling: gradient, 150 years, 40 ages", case("gradient", 150, 40), "µs", "15 x the last"),
-    Row("Scaling: state-space gradient, 30 years", case("state_gradient", 30), "µs", **NEW),
-    Row(
-        "Scaling: state-space gradient, 300 years",
-        case("state_gradient", 300),
-        "µs",
-        "12 x the last",
-        **NEW,
-    ),
-    Row("Scaling: a4a fit, 150 years, 40 ages", case("large_fit"), "s", "completes", once=True),
+    Row("Scaling: gradient, 60 years, 10 ages", case("gradient", 60, 10), "µs", once=True),
+    Row("Scaling: gradient, 150 years, 40 ages", case("gradient", 150, 40), "µs", once=True),
+    Row("Scaling: state-space gradient, 30 years", case("state_gradient", 30), "µs", once=True),
+    Row("Scaling: state-space gradient, 300 years", case("state_gradient", 300), "µs", once=True),
+    Row("Scaling: a4a fit, 150 years, 40 ages", case("large_fit"), once=True),
 ]
 
 
@@ -197,12 +178,12 @@ def main() -> None:
     parser.add_argument("--baselines", action="store_true", help="time PyMC's NUTS and JAGS too")
     parser.add_argument("--against", type=Path)
     options, here = parser.parse_args(), HERE.parent
-    print("| Case | Median | Peak MB | Target | First release | Others |")
-    print("|---|---|---|---|---|---|")
+    print("| Case | Median | Peak MB | The other version | Other tools |")
+    print("|---|---|---|---|---|")
     for row in ROWS:
         if options.words and not any(word in row.name for word in options.words):
             continue
-        trees = [here, options.against.resolve()] if options.against and not row.is_new else [here]
+        trees = [here, options.against.resolve()] if options.against else [here]
         seeds = range(1, 2 if row.once else options.runs + 1)
         runs = [[row.measure(seed, tree) for tree in trees] for seed in seeds]
         ours, *old = (statistics.median(run[k][0] for run in runs) for k in range(len(trees)))
@@ -210,7 +191,7 @@ def main() -> None:
             f"{name} {short(work(1, here)[0])}" for name, work in row.baselines * options.baselines
         ]
         cells = [row.name, f"{short(ours)} {row.unit}", f"{max(run[0][1] for run in runs):,.0f}"]
-        cells += [row.target, "".join(f"{short(value)} (x {ours / value:.2f})" for value in old)]
+        cells += ["".join(f"{short(value)} (x {ours / value:.2f})" for value in old)]
         print(
             f"| {' | '.join(cells)} | {'; '.join(filter(None, [*others, row.stated]))} |",
             flush=True,

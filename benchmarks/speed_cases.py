@@ -170,6 +170,25 @@ def schaefer(stock):
     return model
 
 
+def plain_schaefer(stock):
+    """Much the same, in PyMC alone, with the stock's numbers as constants."""
+    import pymc as pm
+    import pytensor
+
+    def step(catch, biomass, r, K):
+        return pm.math.maximum(biomass + r * biomass * (1 - biomass / K) - catch, 0.01 * K)
+
+    index = stock.indices[0].values.reindex(year=stock.years).values
+    seen, catch = np.flatnonzero(index > 0), stock["catch"].values
+    with pm.Model(coords={"year": stock.years}) as model:
+        r, K = pm.LogNormal("r", np.log(0.4), 0.5), pm.LogNormal("K", np.log(10 * catch.max()), 1)
+        later = pytensor.scan(step, [catch[:-1]], [K], [r, K], return_updates=False)
+        biomass = pm.Deterministic("biomass", pm.math.concatenate([K[None], later]), dims="year")
+        q, sd = pm.LogNormal("q", -3, 3), pm.LogNormal("sd", -1.5, 0.5)
+        pm.LogNormal("index", pm.math.log(q * biomass[seen]), sd, observed=index[seen])
+    return model
+
+
 def refit_in_loop(model, stock, seed: int, iterations: int = 8, years: int = 6) -> float:
     """Milliseconds of the whole loop for each refit, in one thread, with the first of each shape."""
     om, small = conditioned(model.optimize(stock, seed=seed), iterations, seed)
@@ -178,26 +197,17 @@ def refit_in_loop(model, stock, seed: int, iterations: int = 8, years: int = 6) 
     return 1000 * elapsed / (iterations * years)
 
 
-def own_loop(seed: int, iterations: int = 40) -> float:
+def own_loop(seed: int, iterations: int = 20, function=schaefer) -> float:
     stock = bf.simulate_production(seed=seed).stock
-    return refit_in_loop(bf.PyMCModel(schaefer), stock, seed, iterations, 3)
+    return refit_in_loop(bf.PyMCModel(function), stock, seed, iterations, 3)
+
+
+def plain_loop(seed: int, iterations: int = 20) -> float:
+    return own_loop(seed, iterations, plain_schaefer)
 
 
 def extended_loop(seed: int, iterations: int = 20) -> float:
     return refit_in_loop(*extended_plaice(), seed, iterations, 3)
-
-
-def extended_fit(seed: int) -> float:
-    model, stock = extended_plaice()
-    if not (fit := model.sample(stock, seed=seed)).converged:
-        raise SystemExit(fit.warnings[0])
-    return fit.statistics["ess_min"]
-
-
-def extended_peels(seed: int) -> float:
-    model, stock = extended_plaice()
-    fit = model.sample(stock, seed=seed)
-    return seconds(lambda: bf.diagnose.retrospective(fit, peels=5, seed=seed))
 
 
 def sam(seed: int) -> float:
@@ -208,7 +218,9 @@ def sam(seed: int) -> float:
 
 def sam_loop(seed: int, iterations: int = 40) -> float:
     """Minutes for 1,000 iterations, from those of fewer."""
-    om, small = conditioned(bf.model("sam").optimize(bf.datasets.load("cod"), seed=seed), iterations, seed)
+    om, small = conditioned(
+        bf.model("sam").optimize(bf.datasets.load("cod"), seed=seed), iterations, seed
+    )
     procedure = bf.Procedure(estimator="sam", rule=bf.ICESRule())
     return 1000 / iterations * mse_seconds(om, procedure, 20, seed, small) / 60
 
@@ -250,8 +262,7 @@ CASES = {
         gradient,
         large_fit,
         jags,
-        extended_fit,
-        extended_peels,
+        plain_loop,
         sam,
         sam_loop,
         own_loop,
