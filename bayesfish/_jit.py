@@ -7,10 +7,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, cached_property
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, ccallback, serialize, sigutils
+from numba.core import caching, ccallback, codegen, compiler, registry, serialize, sigutils
 
 from bayesfish._fingerprint import fingerprint
 from bayesfish._storage import atomic_path, matches_checksum, with_checksum
@@ -38,6 +39,16 @@ def fused_kernel(function: Function) -> Function:
     return _compile(function, fastmath={"contract"})
 
 
+def inner(compiled: Function) -> Function:
+    """Mark a kernel that only other kernels call. Python gets the plain function, which is slow.
+
+    Numba optimises a kernel and makes machine code of it, and then does both again within each of
+    its callers. For an inner kernel only the callers do, which nearly halves the first run's wait.
+    """
+    options = getattr(compiled, "targetoptions", None)  # there are none under NUMBA_DISABLE_JIT
+    return cast(Function, _Inner(cast(Any, compiled).py_func, options)) if options else compiled
+
+
 @cache
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compile now as a C function of these types, and keep the result on disk."""
@@ -49,10 +60,47 @@ def c_function(function: Callable[..., Any], signature: Any) -> Any:
 
 
 def _compile(function: Function, fastmath: bool | set[str]) -> Function:
-    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled = numba.njit(fastmath=fastmath, **options)(function)
     if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
         compiled._cache = _Cache(function, compiled.targetoptions)
     return cast(Function, compiled)
+
+
+class _Inner(registry.CPUDispatcher):
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        super().__init__(function, {}, options | {"no_cpython_wrapper": True}, _InnerCompiler)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.py_func(*arguments)
+
+    def __reduce__(self) -> Any:
+        return _Inner, (self.py_func, self.targetoptions)
+
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        """One form serves every constant, where Numba would compile one for each."""
+        return super().get_call_template([*map(numba.types.unliteral, arguments)], keywords)
+
+
+class _InnerCompiler(compiler.Compiler):
+    def __init__(self, typing: Any, target: Any, _: Any, *rest: Any) -> None:
+        super().__init__(typing, target, _LinkedOnly(target.codegen(), "inner"), *rest)
+
+
+class _LinkedOnly(codegen.JITCodeLibrary):
+    """LLVM code for a caller to take in. It never becomes machine code of its own."""
+
+    codegen = SimpleNamespace(set_env=lambda *_: None)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
 
 
 class _Cache(caching.NullCache):
@@ -85,9 +133,11 @@ class _Cache(caching.NullCache):
             _say_that_nothing_is_kept()
         elif self._store.check_cachable(result):
             path = self._path(signature, result.codegen)
+            # The annotated source is slow to write, and only serves to inspect the types.
+            saved = self._store.reduce(result._replace(type_annotation=""))
             try:
                 with atomic_path(path) as scratch:
-                    scratch.write_bytes(with_checksum(serialize.dumps(self._store.reduce(result))))
+                    scratch.write_bytes(with_checksum(serialize.dumps(saved)))
             except InputError:
                 if not path.exists():
                     _say_that_nothing_is_kept()

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesfish._jit import kernel
+from bayesfish._jit import inner, kernel
 from bayesfish.inference.tape.operations import (
     ERFC,
     ERFCX,
@@ -114,11 +114,13 @@ def _sweep_back(table: Steps, given: Steps, moves: Mask, first: int, end: int) -
     return adjoints
 
 
+@inner
 @kernel
 def _is_square(table: Steps, step: int) -> bool:
     return table[step, OPERATION] == MULTIPLY_ADD and table[step, A] == table[step, B]
 
 
+@inner
 @kernel
 def _partials(table: Steps, step: int, moves: Mask, parents: Steps) -> int:
     """Write each operand that moves into a row of `parents`, with the slope in it, and count them.
@@ -142,6 +144,7 @@ def _partials(table: Steps, step: int, moves: Mask, parents: Steps) -> int:
     return count
 
 
+@inner
 @kernel
 def _slopes(table: Steps, step: int, second: bool) -> int:
     """The first or the second derivative of a function of one operand."""
@@ -187,6 +190,7 @@ def _slopes(table: Steps, step: int, second: bool) -> int:
     return multiply_add(table, factor, multiplier, rest) if second else first
 
 
+@inner
 @kernel
 def _times(table: Steps, a: int, b: int) -> int:
     return multiply_add(table, a, b, ZERO)
@@ -285,6 +289,7 @@ def _push_edges(
     return entries[:found]
 
 
+@inner
 @kernel
 def _add_term(terms: Steps, latest: Steps, used: int, i: int, j: int, x: int, y: int) -> int:
     later = max(i, j)

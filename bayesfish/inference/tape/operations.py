@@ -5,14 +5,12 @@ not take may hold a NaN, and spoils neither a value nor a derivative.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
-from bayesfish._jit import kernel
+from bayesfish._jit import inner, kernel
 
-# They are NumPy's integers, since Numba would compile a kernel again for each plain one.
-_CODES: Any = np.arange(22)
+_CODES = range(22)
 # These have no operands.
 CONSTANT, LEAF = _CODES[:2]
 # A matrix product is a chain of links, which gather its vector, and then a step for each row.
@@ -27,6 +25,7 @@ TWO_OVER_ROOT_PI = 2 / math.sqrt(math.pi)
 _BERNOULLI = (1 / 12, -1 / 720, 1 / 30240, -1 / 1209600, 1 / 47900160, -691 / 1307674368000)
 
 
+@inner
 @kernel
 def function_value(operation: int, x: float, y: float) -> float:
     """Of any operation from EXP on."""
@@ -56,6 +55,7 @@ def function_value(operation: int, x: float, y: float) -> float:
     return math.sin(x) if operation == SIN else math.atan(x)
 
 
+@inner
 @kernel
 def _polygamma(order: float, x: float) -> float:
     """By recurrence up to 15 and the asymptotic series: Abramowitz and Stegun, 6.4.6 and 6.4.11."""

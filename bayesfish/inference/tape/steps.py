@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesfish._jit import kernel
+from bayesfish._jit import inner, kernel
 from bayesfish._types import Array
 from bayesfish.inference.tape.operations import (
     CONSTANT,
@@ -31,13 +31,13 @@ Steps = NDArray[np.int64]
 # The columns. A constant keeps the bits of its value in A. IS_POSITIVE says that the value is sure
 # to be above zero, which spares most checks of a density's parameters.
 OPERATION, A, B, C, DEPENDS, IS_POSITIVE, FIRST_IN_BUCKET, NEXT_IN_BUCKET = range(8)
-_NUMBERS: Any = np.arange(3)  # NumPy's, for the same reason as the codes of the operations
 # What a step depends on.
-NOTHING, DATA, PARAMETERS = _NUMBERS
+NOTHING, DATA, PARAMETERS = range(3)
 # The first three steps. The row of ZERO keeps the count of steps, as it is in no bucket.
-ZERO, ONE, MINUS_ONE = _NUMBERS
+ZERO, ONE, MINUS_ONE = range(3)
 
 
+@inner
 @kernel
 def _insert(table: Steps, operation: int, a: int, b: int, c: int) -> int:
     """The row of this step. A full table gives ZERO, and the caller then tries a larger one."""
@@ -73,12 +73,14 @@ def _insert(table: Steps, operation: int, a: int, b: int, c: int) -> int:
     return row
 
 
+@inner
 @kernel
 def value_of(table: Steps, step: int) -> float:
     """Of a constant."""
     return np.int64(table[step, A]).view(np.float64)
 
 
+@inner
 @kernel
 def constant(table: Steps, value: float) -> int:
     if value == 0:
@@ -87,11 +89,13 @@ def constant(table: Steps, value: float) -> int:
     return _insert(table, CONSTANT, bits, ZERO, ZERO)
 
 
+@inner
 @kernel
 def _is_product(table: Steps, step: int) -> bool:
     return table[step, OPERATION] == MULTIPLY_ADD and table[step, C] == ZERO
 
 
+@inner
 @kernel
 def _plain_product(table: Steps, a: int, b: int) -> int:
     if a == ONE or b == ONE:
@@ -101,6 +105,7 @@ def _plain_product(table: Steps, a: int, b: int) -> int:
     return _insert(table, MULTIPLY_ADD, a, b, ZERO)
 
 
+@inner
 @kernel
 def multiply_add(table: Steps, a: int, b: int, c: int) -> int:
     """a * b + c. Of the two factors, the one that depends on less is kept in B."""
@@ -110,9 +115,9 @@ def multiply_add(table: Steps, a: int, b: int, c: int) -> int:
         a, b = b, a
     depends = table[a, DEPENDS]
     if table[b, DEPENDS] < depends and _is_product(table, a):
-        inner = table[a, B]
-        if table[inner, DEPENDS] < depends:  # (x k) m = x (k m)
-            a, b = table[a, A], _plain_product(table, inner, b)
+        factor = table[a, B]
+        if table[factor, DEPENDS] < depends:  # (x k) m = x (k m)
+            a, b = table[a, A], _plain_product(table, factor, b)
     if c == ZERO:
         return _plain_product(table, a, b)
     if depends == NOTHING or depends < table[c, DEPENDS]:
@@ -133,18 +138,19 @@ def multiply_add(table: Steps, a: int, b: int, c: int) -> int:
     return _insert(table, MULTIPLY_ADD, a, b, c)
 
 
+@inner
 @kernel
 def apply(table: Steps, operation: int, a: int, b: int) -> int:
     """Any operation from EXP on."""
     if table[a, DEPENDS] == table[b, DEPENDS] == NOTHING:
         return constant(table, function_value(operation, value_of(table, a), value_of(table, b)))
-    before, inner = table[a, OPERATION], table[a, A]
+    before, operand = table[a, OPERATION], table[a, A]
     if (operation == LOG and before == EXP) or (operation == before == RECIPROCAL):
-        return inner
-    is_square = _is_product(table, a) and table[a, B] == inner
+        return operand
+    is_square = _is_product(table, a) and table[a, B] == operand
     undoes = (operation == EXP and before == LOG) or (operation == SQRT and is_square)
-    if undoes and table[inner, IS_POSITIVE]:
-        return inner
+    if undoes and table[operand, IS_POSITIVE]:
+        return operand
     if LESS <= operation <= EQUAL and min(a, b) == ZERO and table[max(a, b), IS_POSITIVE]:
         return ONE if operation == LESS and a == ZERO else ZERO
     if operation == MAXIMUM and a == b:
@@ -161,6 +167,7 @@ def record(table: Steps, operations: Steps, operands: Steps) -> Steps:
     return found
 
 
+@inner
 @kernel
 def record_one(table: Steps, operation: int, a: int, b: int, c: int) -> int:
     if operation == MULTIPLY_ADD:

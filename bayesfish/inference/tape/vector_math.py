@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from bayesfish._jit import fused_kernel
+from bayesfish._jit import fused_kernel, inner
 from bayesfish._types import Array
 
 # How many points the interpreter works on together, when it is given many.
@@ -28,6 +28,7 @@ _ATANH_SERIES = tuple(1 / n for n in range(21, 0, -2))
 _ROOT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
 
 
+@inner
 @fused_kernel
 def exp_less(x: float, less: float) -> float:
     """exp(x) - less, from exp(x) = 2^k exp(r) with |r| <= log(2)/2. It is exact for expm1 too."""
@@ -48,6 +49,7 @@ def exp_of_each(values: Array) -> Array:
     return found
 
 
+@inner
 @fused_kernel
 def log_of(x: float) -> float:
     """log(x) = k log 2 + 2 atanh((m - 1)/(m + 1)), with m near 1."""
