@@ -82,6 +82,8 @@ def other_peaks(
             part, tolerance = Restricted(density, theta, free), 1e-5 if free is stages[-1] else 1e-2
             own = box[:, free] if np.isfinite(box).any() else None
             theta[free], value, _, arrived = bfgs(part, theta[free], guide, 400, tolerance, own)
+            if not is_finite(part, theta[free]):
+                return -np.inf
             if not arrived:
                 theta[free], value, _ = maximize(part, theta[free], own, 60, tolerance)
         return value
@@ -94,7 +96,7 @@ def other_peaks(
         if theta is None:
             continue
         height = search(theta)
-        if np.abs(np.subtract(heights, height)).min() > _SAME_HEIGHT:
+        if np.isfinite(height) and np.abs(np.subtract(heights, height)).min() > _SAME_HEIGHT:
             heights.append(height)
             # A full search is dear, and a peak so far below cannot come to matter.
             if height > max(heights) - 10 * RIVAL_GAP:

@@ -177,7 +177,7 @@ class Procedure(Spec):
                 "or give the error to a shortcut estimator."
             )
         problems += self._misordered()
-        if works_with_ages(self.estimator) is False:
+        if self._assessor and works_with_ages(self.estimator) is False:
             problems += [
                 f"A production model cannot estimate '{name}'. Use a share of \"fmsy\"."
                 for name in sorted(self._points - set(COMMON))

@@ -30,6 +30,7 @@ from bayesfish.population.recruitment import CURVES
 
 # Keeps a ratio defined where F is zero.
 _TINY = 1e-12
+_NUGGET = 1e-7
 
 
 def build_graph(structure: Structure) -> Any:
@@ -137,7 +138,7 @@ def _fishing(states: "States", log_f: Any) -> None:
                 log_f[:-1, walk.states],
                 of(walk.log_sd),
                 (steps, len(walk.states)),
-                correlation=walk.correlation and walk.correlation.matrix(of, pt),
+                correlation=walk.correlation and _short_of_one(walk.correlation.matrix(of, pt)),
                 is_chain=bool(walk.correlation and walk.correlation.is_chain),
                 heavy_share=walk.heavy_share,
                 labels=labels(walk.states),
@@ -160,6 +161,11 @@ def _fishing(states: "States", log_f: Any) -> None:
     )
     root = (back * pt.exp(log_sd))[None]
     declare_process("f_steps", log_f[1:], mean @ back.T, root, shocks, labels(np.arange(count)))
+
+
+def _short_of_one(correlation: Any) -> Any:
+    """The steps of F are often the same at all ages, and rounding would then spoil the Hessian."""
+    return correlation * (1 - _NUGGET * (1 - pt.identity_like(correlation)))
 
 
 class States:

@@ -224,7 +224,9 @@ def dot(x: Taped | Array, y: Taped | Array) -> Taped:
     if isinstance(x, Taped):
         return matmul(x.moved(np.atleast_2d), right).moved(np.reshape, shape)
     matrix = np.atleast_2d(x).astype(float)
-    columns = [_times_vector(matrix, right[:, k]).steps for k in range(right.shape[1])]
+    # A small matrix for many columns, as for each year's states, would hide their sparse Hessian.
+    least = _DENSE_ENTRIES * right.shape[1]
+    columns = [_times_vector(matrix, right[:, k], least).steps for k in range(right.shape[1])]
     return Taped(y.tape, np.stack(columns, axis=1).reshape(shape))
 
 
@@ -233,10 +235,10 @@ def matmul(x: Taped, y: Taped) -> Taped:
     return (x[..., :, None, :] * y.moved(np.swapaxes, -1, -2)[..., None, :, :]).sum(-1)
 
 
-def _times_vector(matrix: Array, vector: Taped) -> Taped:
-    """Equal rows are worked out once."""
+def _times_vector(matrix: Array, vector: Taped, least: int) -> Taped:
+    """As one dense product, with the `least` entries or more. Equal rows are worked out once."""
     tape, (row, column) = vector.tape, np.nonzero(matrix)
-    if len(row) < max(_DENSE_ENTRIES, _DENSE_SHARE * matrix.size) or vector.values() is not None:
+    if len(row) < max(least, _DENSE_SHARE * matrix.size) or vector.values() is not None:
         terms = vector[column] * matrix[row, column]
         return Taped(tape, np.full(len(matrix), ZERO)).add_at(row, terms)
     first: dict[bytes, int] = {}
