@@ -1,7 +1,7 @@
 """Any graph, bound to a stock. It gives estimates, draws, refits, predictions and residuals."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -11,14 +11,14 @@ import pandas as pd
 import xarray as xr
 
 from bayesfish._types import Array
-from bayesfish.assess import residuals
+from bayesfish.assess import residuals, searching
 from bayesfish.assess.bound_graph import BoundGraph, bind
 from bayesfish.assess.identify import check_identified
 from bayesfish.assess.layout import Named
 from bayesfish.assess.names import is_named
 from bayesfish.assess.observations.prediction import Prediction, groups_of
 from bayesfish.assess.priors import Prior
-from bayesfish.assess.problem import Problem, Refit
+from bayesfish.assess.problem import Outcome, Problem, Refit, Refits
 from bayesfish.assess.steepness import steepness_shear
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
@@ -29,6 +29,7 @@ from bayesfish.inference.density import Mask
 from bayesfish.inference.evaluator import Coordinates, TapeEvaluator
 from bayesfish.inference.maximum_likelihood import Likelihood, fit_means
 from bayesfish.inference.multistart import Size, starts_around
+from bayesfish.inference.offsets import Offsets
 from bayesfish.inference.optimize import Optimum
 from bayesfish.inference.parts import Parts
 from bayesfish.inference.space import Space
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from bayesfish.assess.model import Model
 
 _OTHER_STARTS = 4
+_MOST_ROUNDS = 200
 _SERIES = ("ssb", "fbar", "recruits", "biomass", "catch")
 _OF_ERRORS = ("observation_df", "observation_heavy_share", "observation_is_laplace")
 
@@ -88,7 +90,7 @@ class GraphProblem(Problem):
 
     @cached_property
     def parts(self) -> Parts:
-        """The graph's own, with the layout's labels and the model's phases."""
+        """The graph's own, with the layout's labels, the model's phases, and any limits."""
         parts, places = self.graph.form.parts, self.graph.form.places
         labels, phases = np.array(parts.labels, dtype=object), parts.phases.copy()
         for name, own in self.layout.labels.items() if self.layout else ():
@@ -101,12 +103,15 @@ class GraphProblem(Problem):
                         f"{key}.{name}: this is a random effect, which maximum likelihood "
                         f"integrates out, so it takes no {key}. Give them to its sd."
                     )
-        for name, phase in self._given._phases().items():
+        for name, phase in {**self.graph.form.notes.phases, **self._given._phases()}.items():
             if name not in places:
                 hint = suggest(name, places)
                 raise InputError(f"phases: this model estimates no parameter '{name}'. {hint}")
             phases[places[name]] = phase
-        return replace(parts, labels=labels.tolist(), phases=phases)
+        box, limited = parts.box.copy(), [name for _, name in self.graph.keys("limits")]
+        for name, limits in self.graph.values(self.graph.start[None], limited, "limits").items():
+            box[:, places[name]] = limits[0].clip(*box[:, places[name]])
+        return replace(parts, labels=labels.tolist(), phases=phases, box=box)
 
     def start(self) -> Array:
         return self.graph.start.copy()
@@ -140,11 +145,14 @@ class GraphProblem(Problem):
         names = [*dict.fromkeys([*self._shown, *self.graph.form.places])]
         return {name: values[0] for name, values in self.graph.values(theta[None], names).items()}
 
-    def theta_of(self, draws: xr.Dataset) -> Array:
+    def free_values(self, draws: xr.Dataset) -> Named:
         values = dict(self.layout.free_values(draws)) if self.layout else {}
         for name in self.graph.form.places.keys() & draws.keys():
             values[name] = draws[name].transpose("sample", ...).values
-        return self.graph.evaluator.unconstrained(values, draws.sizes["sample"])
+        return values
+
+    def theta_of(self, draws: xr.Dataset) -> Array:
+        return self.graph.evaluator.unconstrained(self.free_values(draws), draws.sizes["sample"])
 
     def _theta_at(self, values: Named) -> Array:
         return self.graph.evaluator.unconstrained(values, 1)[0]
@@ -173,17 +181,36 @@ class GraphProblem(Problem):
         return self.layout.log_priors(draws)
 
     def sample_prior(self, rng: np.random.Generator, size: int) -> xr.Dataset:
-        """A vague prior allows stocks that overflow or die out. They stay in, as inf or zero."""
+        """A vague prior allows stocks that overflow or die out. They stay in, as inf or zero.
+
+        Where the graph has penalties, each draw is kept as often as those allow.
+        """
+        chances, kept = [name for _, name in self.graph.keys("chance")], list[Array]()
+        if not chances:
+            return self.derive(self._run_forward(rng, size))
+        for _ in range(_MOST_ROUNDS):
+            theta = self._run_forward(rng, max(2 * size, 500))
+            logs = self.graph.values(theta, chances, "chance").values()
+            log_chance = sum(np.nansum(own.reshape(len(theta), -1), axis=1) for own in logs)
+            kept += [*theta[np.log(rng.uniform(size=len(theta))) < log_chance]]
+            if len(kept) >= size:
+                return self.derive(np.array(kept[:size]))
+        raise InputError(
+            "Hardly any stock that the priors allow could give this catch and depletion. "
+            "Widen the priors, and check that the prior of K is in the units of the catch."
+        )
+
+    def _run_forward(self, rng: np.random.Generator, size: int) -> Array:
         theta = self._parameters_from_priors(rng, size)
         if names := list(self.graph.form.notes.processes):
             with np.errstate(all="ignore"):
                 theta = processes.simulate(self.graph.evaluator, names, theta, rng)
-        return self.derive(theta)
+        return theta
 
     def _parameters_from_priors(self, rng: np.random.Generator, size: int) -> Array:
         """States whose first year has a flat prior keep their initial values there."""
         places, bounds = self.graph.form.places, self._given._bounds()
-        drawn = {
+        drawn = self.layout.draw_priors(rng, size) or {
             name: prior._within(*bounds.get(name, (-np.inf, np.inf)))._draw(
                 rng, (size, *places[name].shape)
             )
@@ -197,6 +224,8 @@ class GraphProblem(Problem):
         graph, parts, terms = self.graph, self.parts, self.graph.posterior_terms
         evaluator, start = graph.evaluator, self._highest_start()
         joint = evaluator.joint(terms, parts.inner, parts.states) if parts.states else None
+        if offsets := self._offsets(start):
+            return dense_space(offsets.coordinates(terms), offsets.center, parts)
         if not (joint and joint.states and isinstance(evaluator, TapeEvaluator)):
             change, start = steepness_shear(
                 graph, fit_means(graph.posterior, start, self._unbounded)
@@ -209,6 +238,13 @@ class GraphProblem(Problem):
             return evaluator.in_coordinates(terms, change)
 
         return banded_space(joint, parts.scale[parts.inner :], start, following, rng)
+
+    def _offsets(self, center: Array) -> Offsets | None:
+        """The coordinates that the graph declares, if it does."""
+        evaluator, places = self.graph.evaluator, self.graph.form.places
+        own = {name: places[name].item() for _, name in self.graph.keys("offset")}
+        is_taped = isinstance(evaluator, TapeEvaluator)
+        return Offsets(evaluator, own, center) if own and is_taped else None  # type: ignore[arg-type]
 
     @property
     def _unbounded(self) -> Parts:
@@ -239,7 +275,9 @@ class GraphProblem(Problem):
     def maximize(self, rng: np.random.Generator, start: Array | None = None) -> Optimum:
         """Random effects are integrated out. The value leaves out the priors that are kept."""
         likelihood = self.likelihood
-        if start is not None:
+        if self._has_full_searches:
+            best = searching.maximum(self, start)
+        elif start is not None:
             best = likelihood.local_maximum(start)
         elif self.layout and self.layout.has_heavy_tails and self._has_band:
             given = self.layout.prescribed_start()
@@ -248,9 +286,41 @@ class GraphProblem(Problem):
         else:
             self._check_identified()
             best = likelihood.maximum(self._first_start(), self._other_starts, self._size)
+        best = searching.on_bounds(self, best)
         warnings = self.layout.review_estimate(self.values_at(best.theta)) if self.layout else ()
         value = best.value - self.graph.penalty(best.theta)
         return replace(best, value=value, notes=best.notes + warnings)
+
+    def penalty(self, draw: xr.Dataset) -> float:
+        return self.graph.penalty(self.theta_of(draw)[0])
+
+    def draws_about(self, optimum: Optimum, rng: np.random.Generator, size: int) -> Array:
+        """They are normal in any declared coordinates, unless a bound holds one of those."""
+        places, box = self.graph.form.places, self.parts.box
+        own = [places[name] for _, name in self.graph.keys("offset")]
+        offsets = None if (optimum.theta == box)[:, own].any() else self._offsets(optimum.theta)
+        if offsets is None:
+            return optimum.draws(rng, size)
+        return offsets.bent(replace(optimum, box=None).draws(rng, size)).clip(*box)
+
+    @property
+    def _has_full_searches(self) -> bool:
+        return bool(self.layout and self.layout.has_full_searches and self.graph.form.unrolled)
+
+    @property
+    def refits_in_batches(self) -> bool:
+        """A user's code may read the data in ways that a batch cannot follow."""
+        return self._has_full_searches and not self._given._code()
+
+    def refit_rows(
+        self, observed: Array, catch: Array | None = None, previous: Named | None = None
+    ) -> Refits:
+        return searching.refit_rows(self, observed, catch, previous)
+
+    def holding(self, names: list[str]) -> Callable[[Array, Any], Outcome] | None:
+        if not self._given._code() and (freed := self.layout.freeing(names)):
+            return searching.holding(GraphProblem(freed[0], self._whole), freed[1])
+        return searching.holding(self, names)
 
     @property
     def _has_band(self) -> bool:
@@ -331,6 +401,8 @@ class GraphProblem(Problem):
 
     @property
     def has_states(self) -> bool:
+        if self.layout and self.layout.has_plain_residuals:
+            return False
         form = self.graph.form
         return bool(
             form.parts.states and form.notes.likelihood and form.unrolled and self._has_band

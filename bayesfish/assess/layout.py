@@ -30,6 +30,8 @@ class Layout:
         labels: What a message calls each element of a free variable, where its name will not do.
         must_be_identified: The free variables that the data alone must be able to settle.
         has_heavy_tails: Whether states meet errors that give their density several modes.
+        has_full_searches: Whether it is so small that each of its `starts` can have one.
+        has_plain_residuals: Whether the checks take those, though the graph has states.
     """
 
     stock: Stock
@@ -40,7 +42,26 @@ class Layout:
     notes: tuple[str, ...]
     labels: Mapping[str, list[str]] = {}
     must_be_identified: tuple[str, ...] = ()
-    has_heavy_tails = False
+    has_heavy_tails = has_full_searches = has_plain_residuals = False
+
+    def starts(self, inputs: Named, held: Named) -> Named:
+        """By data set and attempt, given rows of any data that differ, and values that are held."""
+        raise NotImplementedError
+
+    def inputs_for(self, observed: Array, catch: Array) -> Named:
+        """The graph's "input" expressions, for rows of log observations and of total catches."""
+        raise NotImplementedError
+
+    def check_likelihood(self) -> None:
+        """Refuse what can be sampled, but has no maximum likelihood estimate."""
+
+    def freeing(self, names: list[str]) -> "tuple[Model, list[str]] | None":
+        """A form of the model that has these as free variables, and their names there."""
+        return None
+
+    def draw_priors(self, rng: np.random.Generator, size: int) -> Named | None:
+        """Of the free variables, where `priors` does not name them."""
+        return None
 
     def other_starts(self) -> Iterator[Named] | None:
         """For maximum likelihood to try. None leaves them to the engine."""

@@ -248,7 +248,8 @@ class Model(Spec):
             ready = time.perf_counter()
             rng = np.random.default_rng(seed)
             optimum = problem.maximize(rng, start)
-            sampled, log_sds = problem.derive(optimum.draws(rng, draws)), problem.log_sds(optimum)
+            sampled = problem.derive(problem.draws_about(optimum, rng, draws))
+            log_sds = problem.log_sds(optimum)
         seconds = {"compile": ready - began, "fit": time.perf_counter() - ready}
         return Fit(
             stock=stock,

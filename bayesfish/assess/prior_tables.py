@@ -12,6 +12,7 @@ from bayesfish._spec import Spec
 from bayesfish._types import Array
 from bayesfish.errors import InputError
 
+_MOST_KNOTS = 96
 # The table reaches to where the log density is this far below its top.
 _REACH = 60.0
 # Of the log density near its top. The allowance grows with the fall from there.
@@ -34,12 +35,10 @@ class DensityTable(Spec):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        from bayesfish.assess.prior_kernels import MOST_KNOTS
-
         alike = len(self.knots) == len(self.values) == len(self.slopes)
-        if not (alike and 2 <= len(self.knots) <= MOST_KNOTS and (np.diff(self.knots) > 0).all()):
+        if not (alike and 2 <= len(self.knots) <= _MOST_KNOTS and (np.diff(self.knots) > 0).all()):
             raise InputError(
-                f"A table needs 2 to {MOST_KNOTS} rising knots, each with a value and a slope."
+                f"A table needs 2 to {_MOST_KNOTS} rising knots, each with a value and a slope."
             )
         return self
 
@@ -127,7 +126,6 @@ def _fit(
     label: str, log_density: Callable[[Array], Array], draws: Array, lower: float, upper: float
 ) -> dict[str, Any]:
     """Add a knot where the spline is furthest from the density, until it is close everywhere."""
-    from bayesfish.assess.prior_kernels import MOST_KNOTS
 
     def at(u: Array) -> Array:
         return log_density(_bounded(u, lower, upper)[0])
@@ -152,7 +150,7 @@ def _fit(
         chosen = sorted(set(chosen))
         miss = np.abs(_spline(grid[chosen], exact[chosen], slopes[chosen], grid) - exact)
         miss /= (1 + fall) ** 2
-        if miss.max() < _AIM or len(chosen) == MOST_KNOTS:
+        if miss.max() < _AIM or len(chosen) == _MOST_KNOTS:
             break
         chosen.append(int(np.argmax(miss)))
     if miss.max() > _LIMIT:

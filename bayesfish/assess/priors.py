@@ -1,4 +1,4 @@
-"""Priors as small values that can be saved, and turned into SciPy or Numba form."""
+"""Priors as small values that can be saved, and turned into SciPy's form or a graph's."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -16,7 +16,6 @@ from bayesfish._types import Array
 from bayesfish.assess.prior_tables import DensityTable, tabulate
 from bayesfish.errors import InputError, suggest
 
-# The order gives each distribution its code in `prior_kernels`.
 SETTINGS = {
     "Flat": (),
     "LogFlat": (),
@@ -206,8 +205,6 @@ class Prior(Spec):
         }[self.dist]()
 
     def _settings(self) -> tuple[float, float, float]:
-        if self.table:
-            return *self.table.support, len(self.table.knots)
         a, b, c = ([getattr(self, name) for name in SETTINGS[self.dist]] + [0.0] * 3)[:3]
         return a, b, c
 
@@ -233,21 +230,6 @@ class Prior(Spec):
         """The centre of a normal or a lognormal often follows the data, so it is an input."""
         settings = {name: value for name, value in self if value is not None}
         return PriorForm(settings, settings.pop(LOCATIONS.get(self.dist, ""), None))
-
-    def _row(self, flat: bool = False) -> Array:
-        """The form that `prior_kernels` reads. A `flat` one keeps only the bounds."""
-        from bayesfish.assess.prior_kernels import ROW_LENGTH, constrain, prior_density
-
-        low, high = self._support()
-        if flat:
-            return np.pad([low, high], (5, ROW_LENGTH - 7))
-        given = [list(SETTINGS).index(self.dist), *self._settings(), 0.0, low, high]
-        if self.table:
-            given += [*self.table.knots, *self.table.values, *self.table.slopes]
-        row = np.pad(np.array(given), (0, ROW_LENGTH - len(given)))
-        inside = constrain(0.0, low, high)[0]
-        row[4] = self._log_density(inside) - prior_density(row, inside)[0]
-        return row
 
 
 @lru_cache(maxsize=256)

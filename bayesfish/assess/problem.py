@@ -1,9 +1,9 @@
 """A model bound to a stock: all that inference and diagnostics need of a model family."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,23 @@ class Refit:
     converged: bool
     labels: list[str]
     covariance: Array | None
+
+
+class Refits(NamedTuple):
+    """Point estimates by row, with NaN where there is none. `nll` includes any penalties."""
+
+    values: dict[str, Array]
+    nll: Array
+    converged: NDArray[np.bool_]
+
+
+class Outcome(NamedTuple):
+    """One point of a profile: the draw there, and a `start` for the search at a neighbour."""
+
+    nll: float
+    converged: bool
+    draw: xr.Dataset | None
+    start: Any
 
 
 class Problem(ABC):
@@ -118,12 +135,48 @@ class Problem(ABC):
         """The maximum likelihood estimate, from `start` alone where one is given."""
         raise NotImplementedError
 
+    def penalty(self, draw: xr.Dataset) -> float:
+        """What maximum likelihood adds to the log-likelihood, at this one draw."""
+        return 0.0
+
+    def draws_about(self, optimum: Optimum, rng: np.random.Generator, size: int) -> Array:
+        """Rows of theta from the normal approximation."""
+        return optimum.draws(rng, size)
+
     def refit(self, previous: Refit | None) -> Refit:
         """The point estimate alone, from that of similar data, for the feedback loop.
 
         The priors that the model was given count as penalties.
         """
         raise NotImplementedError
+
+    @property
+    def refits_in_batches(self) -> bool:
+        """Whether `refit_rows` is the way to refit it."""
+        return False
+
+    def refit_rows(
+        self,
+        observed: Array,
+        catch: Array | None = None,
+        previous: Mapping[str, Array] | None = None,
+    ) -> Refits:
+        """The estimate for each row of log observations, NaN where missing, and of total catches.
+
+        A row starts from its `previous` values, and from scratch where those are NaN or fail.
+        """
+        raise NotImplementedError
+
+    def free_values(self, draws: xr.Dataset) -> Mapping[str, Array]:
+        """Those of the free variables, by sample."""
+        raise NotImplementedError
+
+    def holding(self, names: list[str]) -> Callable[[Array, Any], Outcome] | None:
+        """For a profile: from these parameters' values, and any start, to the maximum given them.
+
+        Random effects are integrated out. It is None unless all the names can be parameters.
+        """
+        return None
 
     @property
     def has_states(self) -> bool:
@@ -159,9 +212,9 @@ class Problem(ABC):
         """How many are estimated by maximum likelihood, leaving out any that are integrated out."""
         return len(self.labels)
 
-    def variances(self) -> NDArray[np.bool_] | None:
-        """The elements of theta that a profile holds as fitted, if it can have random effects."""
-        return None
+    def variances(self) -> NDArray[np.bool_]:
+        """The elements of theta that set a spread or a correlation."""
+        return np.zeros(len(self.labels), dtype=bool)
 
     def review(self, draws: xr.Dataset) -> tuple[str, ...]:
         """Warnings that only the fitted draws can give, such as a parameter that stayed vague."""

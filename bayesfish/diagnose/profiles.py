@@ -13,16 +13,12 @@ from threadpoolctl import threadpool_limits
 from bayesfish._checks import require_count
 from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.problem import Problem
-from bayesfish.assess.production.kernel.problem import ProductionProblem
-from bayesfish.assess.production.kernel.profile import profile_solver
+from bayesfish.assess.problem import Outcome, Problem
 from bayesfish.diagnose.common import elements
 from bayesfish.diagnose.resampling import at_best, likelihood_fit
 from bayesfish.errors import InputError, suggest
 from bayesfish.inference.optimize import bfgs
 
-# The negative log-likelihood, whether the search converged, the draw there, and a later start.
-Outcome = tuple[float, bool, xr.Dataset | None, Any]
 _OTHER = "process error and penalties"
 
 
@@ -34,7 +30,8 @@ def profile(
 ) -> pd.DataFrame:
     """Hold one or two quantities at each value of a grid, and maximise over all the rest.
 
-    With random effects at age, it is their penalised likelihood, with the variances as fitted.
+    For a parameter, random effects are integrated out. For a derived value it is their penalised
+    likelihood, with the variances as fitted.
 
     Args:
         fit: A fit by another method is first refitted by maximum likelihood.
@@ -63,8 +60,7 @@ def profile(
     grid = np.array(list(product(*axes)))
 
     with threadpool_limits(1):
-        solve = profile_solver(fit, names) if isinstance(problem, ProductionProblem) else None
-        solve = solve or _constrained(problem, fit, names, pick)
+        solve = problem.holding(names) or _constrained(problem, fit, names, pick)
         # Outward from the estimate, each search starting from the nearest that succeeded.
         places = np.array(list(product(*(np.argsort(np.argsort(axis)) for axis in axes))))
         first = places[
@@ -134,13 +130,8 @@ def _constrained(
     """Hold any smooth function of theta, by a stiff penalty that is linearised again and again."""
     free = np.ones(len(problem.labels), dtype=bool)
     if len(problem.labels) > problem.count_parameters():
-        if (variances := problem.variances()) is None:
-            raise InputError(
-                f"{' and '.join(names)} cannot be profiled with process or catch error. Profile "
-                "r, K, msy or another parameter, or look at the posterior."
-            )
         # Maximising over random effects and their sds together would send the sds to zero.
-        free = ~variances
+        free = ~problem.variances()
     optimum = problem.maximize(np.random.default_rng(fit.seed))
     spread, moving = optimum.covariance(), np.ix_(free, free)
     inverse = np.linalg.inv(np.linalg.inv(spread)[moving]) if not free.all() else spread
@@ -170,9 +161,9 @@ def _constrained(
         for _ in range(40):
             now, slopes = linearise(theta)
             if not np.isfinite(now.sum() + slopes.sum()):
-                return np.nan, False, None, None
+                return Outcome(np.nan, False, None, None)
             if settled and (np.abs(now - target) < 1e-3 * sds).all():
-                return -value, True, problem.derive(theta[None]), theta
+                return Outcome(-value, True, problem.derive(theta[None]), theta)
 
             def held(
                 at: Array, base: Array = theta, miss: Array = now - target, slopes: Array = slopes
@@ -184,10 +175,12 @@ def _constrained(
 
             pulled = spread @ slopes.T
             narrow = np.linalg.solve(slopes @ pulled + variance / 1e5, pulled.T)
-            theta, _, _, arrived = bfgs(held, theta, spread - pulled @ narrow, tolerance=1e-6)
+            theta, _, _, arrived = bfgs(
+                held, theta, spread - pulled @ narrow, tolerance=1e-6, box=optimum.box
+            )
             before, value = value, problem.objective(theta)[0]
             settled = arrived and abs(value - before) < 1e-3
-        return -value, False, problem.derive(theta[None]), theta
+        return Outcome(-value, False, problem.derive(theta[None]), theta)
 
     return solve
 

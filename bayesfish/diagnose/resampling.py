@@ -15,8 +15,6 @@ from bayesfish._keywords import checks_keywords
 from bayesfish._progress import Progress
 from bayesfish._types import Array
 from bayesfish.assess.fit import ESTIMATES, Fit
-from bayesfish.assess.production.kernel.problem import ProductionProblem
-from bayesfish.assess.production.kernel.refit import refit_rows
 from bayesfish.diagnose.common import random, require
 from bayesfish.errors import InputError, suggest
 from bayesfish.inference.nuts import by_chain
@@ -180,10 +178,11 @@ def _refit(
 ) -> tuple[xr.Dataset, np.ndarray]:
     """The best values for each row of log observations, and whether its search converged."""
     problem = fit._problem
-    if isinstance(problem, ProductionProblem):
-        start = problem.free_values(at_best(fit))[0]
-        found, _, converged, _ = refit_rows(problem, observed, start=start)
-        draws = problem.labelled(found)
+    if problem.refits_in_batches:
+        best = at_best(fit)
+        found, _, converged = problem.refit_rows(observed, previous=problem.free_values(best))
+        variables = {name: (value.dims, found[str(name)]) for name, value in best.items()}
+        draws = xr.Dataset(variables, coords=best.coords)
     else:
         each, converged = [], np.zeros(len(observed), dtype=bool)
         with threadpool_limits(1):

@@ -129,14 +129,13 @@ def jitter(
     require_count("starts", starts)
     assert fit.best is not None
     problem, rng, names = fit._problem, random(fit, seed, "jitter"), status_names(fit)
-    own = fit.statistics["nll"]
-    if getattr(fit.model, "penalize", False):
-        own -= problem.penalty(fit.best.expand_dims("sample"))  # type: ignore[attr-defined]
+    own = fit.statistics["nll"] - problem.penalty(fit.best.expand_dims("sample"))
     ends = [(own, fit.converged, fit.best)]
     with threadpool_limits(1):
         for start in range(starts):
             optimum = problem.maximize(rng, _scattered(problem, rng))
-            ends.append((-optimum.value, optimum.converged, problem.derive(optimum.theta[None])))
+            found = problem.derive(optimum.theta[None])
+            ends.append((-optimum.value - problem.penalty(found), optimum.converged, found))
             if progress:
                 progress("Jittered starts", start + 1, starts)
     return pd.DataFrame(

@@ -101,7 +101,7 @@ class Likelihood:
             theta = self._search(theta, np.where(parts.phases > phase, theta, parts.box))[0]
         if joint is None:
             theta, value, arrived = maximize(self.density, theta, parts.box)
-            return self._judged(theta, value, curvature(self.density, theta), arrived, 0)
+            return self.judged(theta, value, curvature(self.density, theta), arrived, 0)
         inner, tolerance = joint.inner, 1e-8 if isinstance(joint, TapedJoint) else 1e-6
         marginal = Marginal(joint, theta)
         top = maximize_marginal(marginal, parts.variance[inner:], None, tolerance, self._outer_box)
@@ -109,7 +109,7 @@ class Likelihood:
         with np.errstate(all="ignore"):
             hessian = marginal.hessian(top.mode, sensitivity, top.covariance)
         theta = top.mode.theta + np.pad(top.mode.step, (0, len(hessian)))
-        verdict = self._judged(theta, marginal.height, hessian, top.arrived, inner)
+        verdict = self.judged(theta, marginal.height, hessian, top.arrived, inner)
         vague = parts.variance[inner:] & (verdict.covariance().diagonal() > _NEAR_A_LIMIT**2)
         held = tuple((inner + np.flatnonzero(vague)).tolist())
         if held:
@@ -155,7 +155,7 @@ class Likelihood:
         top = maximize_marginal(marginal, variances, covariance, _REFIT_TOLERANCE, outer_box)
         return top.mode.theta, top.arrived, top.covariance
 
-    def _judged(
+    def judged(
         self, theta: Array, value: float, hessian: Array, arrived: bool, inner: int
     ) -> Optimum:
         """What lies on a bound, or has run off to a limit, is taken as known."""
@@ -168,12 +168,6 @@ class Likelihood:
         verdict = judge(theta, value, hessian, arrived, labels.tolist())
         hessian[known, known] = _KNOWN
         verdict = replace(verdict, box=parts.box)
-        if on_bound.any():
-            note = (
-                f"The estimate lies on a bound of {', '.join(dict.fromkeys(labels[on_bound]))}, "
-                "and the intervals take that as known. Widen the bounds, or say why they hold."
-            )
-            verdict = replace(verdict, notes=(*verdict.notes, note))
         if not (stuck := stuck & ~on_bound).any():
             return verdict
         note = (

@@ -5,12 +5,15 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
+import xarray as xr
 from pydantic import Field, field_validator
 
 from bayesfish._types import Array
 from bayesfish.assess import library
 from bayesfish.assess.model import Model
 from bayesfish.assess.problem import Problem
+from bayesfish.data.index import Index
+from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 from bayesfish.inference.nuts import Sampling
 from bayesfish.mse import custom
@@ -166,7 +169,9 @@ class _Graph(Assessor):
         return custom.each_row(one, len(data.catch))
 
 
-class _Production(Assessor):
+class _Totals(Assessor):
+    """Maximum likelihood for a model of ours without ages, for all the rows at once."""
+
     @property
     def model(self) -> Any:
         return self.estimator
@@ -178,21 +183,44 @@ class _Production(Assessor):
         self.model.resolve(stock)
 
     def estimate(self, data: Observed) -> Estimate:
-        from bayesfish.assess.production.kernel.refit import refit_many
+        template = _template(data)
+        problem = self.model._for_likelihood(template)._problem(template)
+        rows, observed = (
+            problem.observations,
+            np.empty((len(data.catch), len(problem.observations))),
+        )
+        for name, own in rows.groupby("source").indices.items():
+            seen = data.total(str(name))[:, rows["year"].to_numpy()[own] - data.years[0]]
+            observed[:, own] = np.log(np.where(seen > 0, seen, np.nan))
+        self.memory, _, converged = problem.refit_rows(observed, data.catch, self.memory)
+        for values in self.memory.values():
+            values[~converged] = np.nan
+        reasons = () if converged.all() else ("the optimiser found no maximum",)
+        return replace(from_production(data, self.memory, self.model.dynamics), reasons=reasons)
 
-        # The template must be the same for every chunk, so it holds the real data.
-        template = data.median.stock.replace(indices=data.designs).aggregate()
-        indices = np.stack([data.total(index.name) for index in template.indices], axis=1)
-        found = refit_many(self.model, template, data.catch, indices, start=self.memory, threads=1)
-        self.memory = np.where(found.converged[:, None], found.theta, np.nan)
-        biomass = np.where(found.converged[:, None], found.biomass, np.nan)
-        values = {name: getattr(found, name) for name in ("r", "K", "p", "harvest_rate")}
-        values |= {"biomass": biomass[:, :-1], "biomass_next": biomass[:, -1]}
-        reasons = () if found.converged.all() else ("the optimiser found no maximum",)
-        return replace(from_production(data, values, self.model.dynamics), reasons=reasons)
+
+def _template(data: Observed) -> Stock:
+    """A stock with a place for each index in each year. It sets the default priors and limits.
+
+    It must be the same for every chunk, so it holds the real data, and carries them on.
+    """
+    stock, years = data.median.stock.replace(indices=data.designs).aggregate(), data.years
+
+    def in_every_year(index: Index) -> Index:
+        positive = index.values.values[index.values.values > 0]
+        level = np.full(years.size, np.exp(np.log(positive).mean()) if positive.size else 1.0)
+        changes = {"values": xr.DataArray(level, {"year": years})}
+        if index.se is not None and index.se.notnull().any():
+            changes["se"] = index.se.dropna("year").reindex(year=years, method="nearest")
+        if index.likelihood_weight is not None:
+            changes["likelihood_weight"] = index.likelihood_weight.reindex(year=years)
+        return index.replace(**changes)
+
+    carried_on = stock.data.reindex(year=years, method="nearest")
+    return stock.replace(data=carried_on, indices=[*map(in_every_year, stock.indices)])
 
 
-class _Posterior(_Production):
+class _Posterior(_Totals):
     chunk_size = 1
 
     @property
@@ -266,7 +294,7 @@ def assessor_for(estimator: Model | BayesianRefit | Callable[..., Any]) -> type[
             f'The model "{estimator.family}" fits no data, so it cannot be the estimator. Use '
             'one that does, such as "sam", or "shortcut".'
         )
-    return _Production if estimator._has_ages() is False and estimator._code() is None else _Graph
+    return _Totals if estimator._has_ages() is False and estimator._code() is None else _Graph
 
 
 def works_with_ages(estimator: object) -> bool | None:

@@ -117,6 +117,9 @@ def likelihood(
     distribution = LogObservation(errors=errors)(*settings)
     current().register_rv(distribution, name, observed=observed, dims=dimensions("observation"))
     notes().likelihood = name
+    if errors == "laplace":
+        shocks = ((observed - mean) * pt.exp(-log_sd) - shift) / shrink
+        notes().expressions["corner", name] = np.sqrt(2) * weight * shocks
     _report_correlations(correlated)
     return log_sd + pt.log(shrink)
 

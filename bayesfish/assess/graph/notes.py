@@ -26,10 +26,14 @@ class Notes:
         vague: Those whose priors maximum likelihood leaves out.
         natural: Those whose priors it keeps on their own scale, and not on that of theta.
         bounds: The lowest and highest value, and the offset of the log, as `Bounded` takes them.
+        phases: That in which maximum likelihood frees it, where the graph sets one.
         expressions: By kind and name. A "penalty" is added by maximum likelihood alone. So is
             a "constant", which counts in `nll`. A "cancelled" term only shapes Laplace's
             approximation. A "correlation" is a source's, and the "drift" is that of log q by row.
-            `inference.processes` describes the others.
+            The "limits" of a variable, on the scale of theta, stop a search that runs away. A
+            "chance" is the log probability that a draw from the priors is kept. An "input" can be
+            replaced in a batch of refits. `inference.searches` describes a "corner",
+            `inference.offsets` an "offset", and `inference.processes` the others.
         processes: The declared ones, with the labels of their residuals if they have any.
         replaced: The expression, the allowed shape and the owner of each process of a user's.
         replaceable: The names of the processes that can be replaced.
@@ -47,6 +51,7 @@ class Notes:
     vague: set[str] = field(default_factory=set)
     natural: set[str] = field(default_factory=set)
     bounds: dict[str, tuple[float, float, float | None]] = field(default_factory=dict)
+    phases: dict[str, int] = field(default_factory=dict)
     expressions: dict[tuple[str, str], Any] = field(default_factory=dict)
     processes: dict[str, ShockLabels | None] = field(default_factory=dict)
     replaced: list[tuple[Any, tuple[int, ...], str]] = field(default_factory=list)

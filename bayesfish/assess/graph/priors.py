@@ -54,6 +54,11 @@ def prior_variable(
     return value
 
 
+def penalty(name: str, log_density: Any, highest: float = 0.0) -> None:
+    """A potential that belongs to the prior, whose draws are kept as often as it allows."""
+    notes().expressions["chance", name] = pm.Potential(name, log_density) - highest
+
+
 def log_prior(prior: Prior, value: Any) -> Any:
     """The log density at a value that lies within the prior's bounds."""
     if prior.table:

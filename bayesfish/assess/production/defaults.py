@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesfish.assess.priors import Prior
 from bayesfish.assess.production.observations import Series
-from bayesfish.assess.production.parameters import IDENTITIES, POWERS, SIZES, Parameter
+from bayesfish.assess.production.parameters import POWERS, SIZES, Parameter, independent
 from bayesfish.assess.production.settings import (
     CATCHABILITY,
     LEADING,
@@ -17,7 +17,7 @@ from bayesfish.assess.production.settings import (
     ProductionSettings,
 )
 from bayesfish.errors import InputError
-from bayesfish.population.production import bmsy_share, shape_for
+from bayesfish.population.production import shape_for
 
 _NAMED_SHAPES = {None: 1.0, "schaefer": 1.0, "fox": 0.0}
 # Where maximum likelihood gives up, unless there are bounds. Sizes are times the largest catch.
@@ -98,12 +98,7 @@ def _leading_pair(model: ProductionSettings) -> list[str]:
     """Those that the user set, made up to two. The one that sizes the stock comes last."""
     wanted = [name for name in LEADING if model._defines(name)]
     wanted += [name for name in (*model.phases, *model.default_priors) if name in LEADING]
-    return sorted(_independent([*wanted, "r", "K"]), key=LEADING.index)
-
-
-def _independent(names: list[str]) -> list[str]:
-    first = names[0]
-    return [first, next(n for n in names if IDENTITIES[n][:2] != IDENTITIES[first][:2])]
+    return sorted(independent([*wanted, "r", "K"]), key=LEADING.index)
 
 
 def _groups(shared: Groups, names: list[str], eligible: list[int]) -> list[tuple[int, ...]]:
@@ -183,38 +178,3 @@ def _default(name: str, median: float, sigma: float) -> Prior:
     if name == "p":
         return Prior(dist="Normal", mu=median, sigma=sigma)
     return Prior(dist="LogNormal", median=float(median), sigma=sigma)
-
-
-def first_guess(
-    model: ProductionSettings,
-    parameters: list[Parameter],
-    catch: np.ndarray,
-    r: float | None = None,
-) -> np.ndarray:
-    """The free parameters' start: by default r = 0.5 and MSY at the mean catch, as in biodyn.
-
-    With `r`, the search starts from that rate in place of any that the model gives.
-    """
-    known = {p.name: p.value for p in parameters[:2] if not p.prior}
-    given = {name: model.start[name] for name in LEADING[::-1] if name in model.start}
-    for name, value in (
-        *([("r", r)] if r else []),
-        *given.items(),
-        ("r", 0.5),
-        ("msy", catch.mean()),
-    ):
-        known.setdefault(name, value)
-    pair = _independent(list(known))
-    log_m = parameters[2].working(parameters[2].value)
-    shape = np.array([log_m, np.log(bmsy_share(np.expm1(log_m)))])
-    identities = np.array([IDENTITIES[name] for name in pair], dtype=float)
-    logs = np.log([known[name] for name in pair]) - identities[:, 2:] @ shape
-    everything = np.r_[np.linalg.solve(identities[:, :2], logs), shape]
-    guess = [
-        np.clip(IDENTITIES[p.name] @ everything, *p.working(p.limits))
-        if p.name in LEADING
-        else p.working(p.value)
-        for p in parameters
-        if p.prior
-    ]
-    return np.array(guess, dtype=float)

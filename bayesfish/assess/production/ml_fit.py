@@ -7,7 +7,6 @@ from typing import Any, cast
 import numpy as np
 
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.production.kernel.problem import ProductionProblem
 from bayesfish.assess.production.review import VAGUE, vague
 from bayesfish.assess.production.settings import PROCESS, TABLES, ProductionSettings
 from bayesfish.data.stock import Stock
@@ -27,9 +26,7 @@ def finish(model: ProductionSettings, run: Callable[[Any], Fit], stock: Stock) -
     if used.b0 != model.b0 and model.process_error:
         notes.append('Maximum likelihood holds b0 at 1. Set b0 = "estimate" to free it.')
     penalize = bool(cast(ProductionSettings, fit.resolved_model).penalize)
-    if penalize:
-        statistics["nll"] += fit._problem.penalty(fit.best.expand_dims("sample"))  # type: ignore[attr-defined]
-    elif model.priors:
+    if model.priors and not penalize:
         notes.append("Maximum likelihood leaves the priors out. Set penalize = true to use them.")
     unset = not any(name in model.fixed or name in model.bounds for name in PROCESS)
     if unset and not penalize and 0 < fit.best["process_sd"] < _NO_PROCESS_ERROR:
@@ -54,9 +51,8 @@ def finish(model: ProductionSettings, run: Callable[[Any], Fit], stock: Stock) -
         )
         posterior = posterior.isel(draw=alive.values[0]).assign_coords(draw=np.arange(count))
     # The general review set the draws beside priors, which count here only as penalties.
-    problem = cast(ProductionProblem, fit._problem)
     kept = [text for text in fit.warnings if not text.startswith(VAGUE)]
-    alerts += vague(problem, by_sample(posterior), under_priors=penalize)
+    alerts += vague(fit.resolved_model._layout(stock), by_sample(posterior), under_priors=penalize)
     return replace(
         fit,
         model=model,

@@ -5,7 +5,7 @@ from typing import Any, Self, cast
 from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import Model, require_stock
-from bayesfish.assess.production.kernel.problem import ProductionProblem
+from bayesfish.assess.production.layout import ProductionLayout
 from bayesfish.assess.production.ml_fit import finish
 from bayesfish.assess.production.settings import ProductionSettings
 from bayesfish.data.stock import Stock
@@ -68,20 +68,18 @@ class SurplusProduction(ProductionSettings):
 
     def resolve(self, stock: Stock) -> Self:
         """The same model, with each default and prior written out as it is for this stock."""
-        problem = self._problem(stock)
-        if problem.unused:
-            raise InputError(*problem.unused)
-        return cast(Self, problem.model)
+        layout = self._layout(require_stock(stock))
+        if layout.unused:
+            raise InputError(*layout.unused)
+        return cast(Self, layout.model)
 
-    def build(self, stock: Stock) -> Any:
-        """The `pymc.Model` of this stock, to inspect or extend."""
-        from bayesfish.assess.production.graph import build
+    def _layout(self, stock: Stock) -> ProductionLayout:
+        return ProductionLayout(self, stock)
 
-        problem = self._problem(stock)
-        return build(problem, *problem.first_values())
+    def _build(self, structure: Any) -> Any:
+        from bayesfish.assess.production.graph import build_graph
 
-    def _problem(self, stock: Stock) -> ProductionProblem:
-        return ProductionProblem(self, stock)
+        return build_graph(structure)
 
     def _optimize(
         self, stock: Stock, seed: int | None, draws: int, start: Array | None = None

@@ -25,7 +25,12 @@ SIZES = ("K", "bmsy", "msy")
 
 @dataclass(frozen=True)
 class Parameter:
-    """It is fixed where `prior` is None. `members` are the positions of its indices, if any."""
+    """It is fixed where `prior` is None. `members` are the positions of its indices, if any.
+
+    Otherwise `value` is a guess, and maximum likelihood stays within the `limits`.
+    """
+
+    INPUTS = ("value", "limits")
 
     name: str
     label: str
@@ -43,6 +48,12 @@ class Parameter:
         """The scale of w: the log of the value, or of 1 + p."""
         with np.errstate(divide="ignore"):
             return np.log(np.add(value, self.offset))
+
+
+def independent(names: list[str]) -> list[str]:
+    """The first of these leading parameters, and the next that is not the same in another form."""
+    first = names[0]
+    return [first, next(n for n in names if IDENTITIES[n][:2] != IDENTITIES[first][:2])]
 
 
 def linear_map(parameters: list[Parameter], indices: int) -> tuple[Array, Array]:

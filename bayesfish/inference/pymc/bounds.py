@@ -27,6 +27,8 @@ class Bounded(Transform):
                 if offset is None
                 else np.log([lower + offset, upper + offset])
             )
+        if offset is not None:  # or rounding could take exp(w) outside, where there is no density
+            self.box += [1e-13, -1e-13]
 
     def _gaps(self, w: Any) -> list[tuple[int, Any]]:
         """For each finite bound, the way to the inside, and how far w lies beyond it."""
@@ -50,4 +52,4 @@ class Bounded(Transform):
         slope = np.log(-np.expm1(-np.ptp(self.box))) - sum(
             pt.softplus(g) for _, g in self._gaps(value)
         )
-        return self.softness * slope + self._within(value) * (self.offset is not None)
+        return self.softness * slope + self._within(value) * float(self.offset is not None)
