@@ -36,6 +36,9 @@ class Form:
         own: The variables that the user wrote, or that a block estimates for them.
         own_priors: Those of the user's free variables, as PyMC writes them.
         unrolled: None where PyTensor has to compile the graph.
+        constants: The tape's last inputs: numbers of the stock that a user's code read itself.
+        samplers: For a user's observed variables: the operation that draws one, and the types of
+            its parameters, which are the expressions ("parameter", "NAME 0") and so on.
         is_checked: Not empty once a user's graph is known to keep the contract.
     """
 
@@ -49,6 +52,8 @@ class Form:
     own: tuple[str, ...]
     own_priors: tuple[str, ...]
     unrolled: Unrolled | None
+    constants: Array
+    samplers: dict[str, tuple[Any, list[str]]]
     is_checked: list[bool] = field(default_factory=list)
 
 
@@ -73,7 +78,7 @@ def bind(model: "Model", stock: Stock, layout: Layout | None, is_sampled: bool) 
         return digest, np.append(data, float(is_sampled))
 
     if (found := digest_and_data()) and (form := cache.fetch(found[0], on_disk=not code)):
-        return BoundGraph(form, TapeEvaluator(form.unrolled, found[1]))
+        return BoundGraph(form, TapeEvaluator(form.unrolled, np.append(found[1], form.constants)))
 
     from bayesfish.assess.graph.unrolling import unroll_model
 

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 from bayesfish.data.stock import Stock
 from bayesfish.inference.inputs import Input, with_symbols
 
+_LABELS = ("name", "years", "ages", "has_ages", "plus_group", "fbar")
+
 
 class Reading(NamedTuple):
     """`function(stock, *arguments)`."""
@@ -32,7 +34,7 @@ class WatchedStock(Stock):
 
     def __getattribute__(self, name: str) -> Any:
         own = object.__getattribute__(self, "__dict__")
-        if name in own or name in ("__class__", "_read", "_note"):
+        if name in own or name in ("__class__", "_read", "_note", "_gave_numbers"):
             return object.__getattribute__(self, name)
         if hasattr(Stock, name) or hasattr(own["_stock"], name):
             is_method = callable(getattr(Stock, name, None)) or name.startswith("__")
@@ -49,6 +51,11 @@ class WatchedStock(Stock):
 
     def _note(self, name: str, function: Callable[[Stock], Any]) -> None:
         self._readings.setdefault(name, Reading(function))
+
+    def _gave_numbers(self) -> bool:
+        """Whether anything but labels was read directly."""
+        direct = (name for name, reading in self._readings.items() if reading not in self._trees)
+        return any(name not in _LABELS and not name.endswith(" in") for name in direct)
 
     def _read(self, reading: Reading, tree: Any = None) -> Any:
         """A reading whose `tree` is given is not noted, as whoever gives it takes it again."""

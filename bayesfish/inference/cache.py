@@ -20,12 +20,12 @@ from bayesfish._storage import atomic_path, matches_checksum, with_checksum
 from bayesfish.errors import InputError
 
 _MOST_IN_MEMORY, _MOST_ON_DISK = 40, 500
-_recent: OrderedDict[str, Any] = OrderedDict()
+_recent: OrderedDict[Any, Any] = OrderedDict()
 _lock = threading.Lock()
 
 
-def fetch(digest: str, on_disk: bool) -> Any:
-    """What was kept under this digest, or None."""
+def fetch(digest: Any, on_disk: bool) -> Any:
+    """What was kept under this digest, or None. In memory, any hashable value will do for one."""
     with _lock:
         found = _recent.get(digest)
     if found is None and on_disk:
@@ -38,7 +38,7 @@ def fetch(digest: str, on_disk: bool) -> Any:
     return found
 
 
-def keep(digest: str, value: Any, on_disk: bool) -> None:
+def keep(digest: Any, value: Any, on_disk: bool) -> None:
     """A folder that cannot be written to only costs time."""
     with _lock:
         _recent[digest] = value

@@ -1,6 +1,7 @@
 """What PyMC draws from a user's graph: its priors, and replicates of their own observations."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 from scipy.stats import binom
 
 from bayesfish._types import Array
+from bayesfish.assess.bound_graph import BoundGraph
 from bayesfish.assess.fit import short
 from bayesfish.assess.graph.unrolling import BUILDING
 from bayesfish.inference.pymc.expressions import UNCOMPILED
@@ -48,18 +50,22 @@ def _within(
     return found.reshape(size, *many.shape[1:])
 
 
-def conflicts(graph: Any, observed: Mapping[str, Array], draws: xr.Dataset) -> Iterator[str]:
+def conflicts(
+    bound: BoundGraph,
+    build: Callable[[], Any],
+    observed: Mapping[str, Array],
+    draws: xr.Dataset,
+    theta_of: Callable[[xr.Dataset], Array],
+) -> Iterator[str]:
     """A warning for each observed variable with too many values outside their 99% intervals."""
-    count = draws.sizes["sample"]
-    draws = draws.isel(sample=np.arange(_REPLICATES) * count // _REPLICATES)
-    known = {
-        variable: draws[variable.name].transpose("sample", ...).values
-        for variable in (*graph.free_RVs, *graph.deterministics)
-        if variable.name in draws and draws[variable.name].ndim == variable.ndim + 1
-    }
+    draws = draws.isel(sample=np.arange(_REPLICATES) * draws.sizes["sample"] // _REPLICATES)
+    build, theta = cache(build), theta_of(draws)
     for name in observed:
         try:
-            replicated = _replicate(graph[name], known)
+            if name in bound.form.samplers:
+                replicated = _from_tape(bound, name, theta, observed[name].shape)
+            else:
+                replicated = _from_graph(build(), name, draws)
         except NotImplementedError:  # a density with no way to draw from it
             continue
         seen = np.broadcast_to(observed[name], replicated.shape[1:]).ravel()
@@ -77,8 +83,21 @@ def conflicts(graph: Any, observed: Mapping[str, Array], draws: xr.Dataset) -> I
             )
 
 
-def _replicate(variable: Any, known: Mapping[Any, Array]) -> Array:
+def _from_tape(bound: BoundGraph, name: str, theta: Array, shape: tuple[int, ...]) -> Array:
+    operation, types = bound.form.samplers[name]
+    found = bound.values(theta, [f"{name} {k}" for k in range(len(types))], "parameter")
+    parameters = [values.astype(kind) for values, kind in zip(found.values(), types, strict=True)]
+    return operation.rng_fn(np.random.default_rng(0), *parameters, (len(theta), *shape))
+
+
+def _from_graph(graph: Any, name: str, draws: xr.Dataset) -> Array:
     """Only the user's own expression is worked out, from the variables that the draws hold."""
+    variable = graph[name]
+    known = {
+        one: draws[one.name].transpose("sample", ...).values
+        for one in (*graph.free_RVs, *graph.deterministics)
+        if one.name in draws and draws[one.name].ndim == one.ndim + 1
+    }
     inputs = [v for v in ancestors([variable], blockers=known) if v in known and v.owner]
     with BUILDING, np.errstate(all="ignore"):
         draw = pm.pytensorf.compile(

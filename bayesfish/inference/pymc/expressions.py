@@ -1,7 +1,8 @@
 """The expressions of a PyMC model, unrolled onto a tape and checked against PyTensor's values."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
@@ -15,6 +16,8 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out
 
 from bayesfish._types import Array
+from bayesfish.inference import cache
+from bayesfish.inference.pymc.signature import signature
 from bayesfish.inference.evaluator import Key, TapeEvaluator, Unrolled
 from bayesfish.inference.inputs import POSITIVE, Input
 from bayesfish.inference.tape.recorder import Tape, Taped, UnsupportedError, joined
@@ -24,6 +27,9 @@ from bayesfish.inference.tape.unroll import Known, unroll
 # For what runs a few times, compiling would take far longer than it saves.
 UNCOMPILED = pytensor.compile.mode.Mode(linker="py", optimizer="fast_compile")
 Places = Mapping[str, np.ndarray]
+Arrange = Callable[[dict[str, tuple[int, ...]]], Places]
+Check = Callable[[Callable[[Any], tuple[int, ...]]], None]
+Trust = Literal["ours", "a user's", "holds data"]
 
 
 def symbol(given: Input) -> Any:
@@ -81,26 +87,55 @@ class Expressions:
             known[rv] = self.natural[name]
         return known
 
-    def unrolled(
-        self,
-        symbols: Sequence[Any],
-        arrange: Callable[[dict[str, tuple[int, ...]]], Places],
-        check: Callable[[Callable[[Any], tuple[int, ...]]], None],
-    ) -> Unrolled:
-        """With these `symbol`s as its data.
+    def evaluator(
+        self, symbols: Sequence[Any], arrange: Arrange, check: Check, trust: Trust
+    ) -> TapeEvaluator:
+        """Its data are the numbers of these `symbol`s, and then any that `signature` finds.
 
         Args:
             symbols: Any other shared variable is a constant.
             arrange: Gives each free variable's places in theta, from their shapes there.
-            check: Called first, with a function that gives any expression's shape.
+            check: Called before unrolling, with a function that gives any expression's shape.
+            trust: The tape of any graph but "ours" is compared with PyTensor, and is kept for one
+                with the same signature. Of one that "holds data", the constants are inputs too.
         """
+        inputs, key = {one: Input(one.get_value(), one.tag.pattern) for one in symbols}, None
+        if trust != "ours" and not self._by_rewriting:
+            key, constants = self._signature(inputs, trust == "holds data")
+            inputs |= constants
+        numbers = np.concatenate([np.empty(0), *(x.values[x.varies] for x in inputs.values())])
+        if kept := key and cache.fetch(key, on_disk=False):
+            unrolled, shapes, before = kept
+            if all(np.array_equal(at, before[name]) for name, at in arrange(shapes).items()):
+                return TapeEvaluator(unrolled, numbers)
+        unrolled, shapes, places = self._unrolled(inputs, arrange, check)
+        if trust != "ours":
+            self._compare(TapeEvaluator(unrolled, numbers), places)
+        if key:
+            cache.keep(key, (unrolled, shapes, places), on_disk=False)
+        return TapeEvaluator(unrolled, numbers)
+
+    def _signature(self, inputs: Mapping[Any, Input], with_inputs: bool) -> tuple[Any, Any]:
+        values = self.graph.rvs_to_values
+        leaves: dict[Any, Any] = {rv: ("variable", rv.name) for rv in values}
+        leaves |= {values[rv]: ("value", name) for name, rv in self.free.items()}
+        patterns = tuple((x.pattern.shape, x.pattern.tobytes()) for x in inputs.values())
+        leaves |= {one: ("symbol", k) for k, one in enumerate(inputs)}
+        outputs = [*self.all.values(), *self.natural.values(), *self.forward.values()]
+        outputs += [*self._initial.values(), *(values[rv] for rv in self.graph.observed_RVs)]
+        structure, constants = signature(outputs, leaves, with_inputs)
+        return (structure, patterns, *self.all, *self.free), constants
+
+    def _unrolled(
+        self, inputs: Mapping[Any, Input], arrange: Arrange, check: Check
+    ) -> tuple[Unrolled, dict[str, Any], Places]:
+        """With the free variables' shapes and places in theta."""
         tape, data, leaves = Tape(), Known(), list[Taped]()
-        for variable in symbols:
-            pattern = variable.tag.pattern
+        for variable, (_, pattern) in inputs.items():
             varies, steps = np.abs(pattern) == POSITIVE, tape.constants(pattern)
             leaves.append(tape.leaves(int(varies.sum()), DATA, pattern[varies] > 0))
             steps[varies] = leaves[-1]
-            data[variable] = steps if varies.any() else pattern
+            data[variable] = steps if varies.any() else pattern.astype(variable.dtype)
 
         starts, shapes = self._starts(tape, data)
         places = arrange(shapes)
@@ -119,7 +154,7 @@ class Expressions:
         check(lambda expression: unroll(tape, [expression], known)[0].shape)
         found = dict(zip(self.all, unroll(tape, [*self.all.values()], known), strict=True))
         found |= {("start", name): steps for name, steps in starts.items()}
-        return Unrolled(
+        unrolled = Unrolled(
             tape=tape,
             theta=theta.steps,
             data=joined(theta[:0], *leaves).steps,
@@ -127,20 +162,26 @@ class Expressions:
             expressions={key: steps.steps for key, steps in found.items()}
             | {("theta", ""): forward},
         )
+        return unrolled, shapes, places
+
+    @cached_property
+    def _initial(self) -> dict[Any, Any]:
+        """The expression of each free variable's initial value."""
+        found = {}
+        for rv in self.free.values():
+            given = self.graph.rvs_to_initial_values.get(rv)
+            if isinstance(given, str) and given == "prior":
+                raise UnsupportedError("a random start")
+            is_default = given is None or isinstance(given, str)
+            found[rv] = support_point(rv) if is_default else pt.as_tensor(given).astype(rv.dtype)
+        return found
 
     def _starts(self, tape: Tape, data: Known) -> tuple[dict[str, Taped], dict[str, Any]]:
         """Each free variable's initial value, and its shape in theta."""
-        known, point = dict(data), self.initial_point() if self._by_rewriting else {}
-        for name, rv in self.free.items():
-            given = self.graph.rvs_to_initial_values.get(rv)
-            if point:
-                known[self.graph.rvs_to_values[rv]], known[rv] = point[name], self.natural[name]
-            elif given is None or (isinstance(given, str) and given != "prior"):
-                known[rv] = support_point(rv)
-            elif isinstance(given, str):
-                raise UnsupportedError("a random start")
-            else:
-                known[rv] = pt.as_tensor(given).astype(rv.dtype)
+        known = data | ({} if self._by_rewriting else self._initial)
+        for name, value in self.initial_point().items() if self._by_rewriting else ():
+            rv = self.free[name]
+            known[self.graph.rvs_to_values[rv]], known[rv] = value, self.natural[name]
         starts = dict(zip(self.free, unroll(tape, [*self.free.values()], known), strict=True))
         forward = unroll(tape, [*self.forward.values()], known)
         return starts, {name: steps.shape for name, steps in zip(self.free, forward, strict=True)}
@@ -149,7 +190,7 @@ class Expressions:
         """In terms of the value variables, as PyTensor's compiler needs them."""
         return self.graph.replace_rvs_by_values([self.all[key] for key in keys])
 
-    def compare(self, evaluator: TapeEvaluator, places: Places) -> None:
+    def _compare(self, evaluator: TapeEvaluator, places: Places) -> None:
         """Refuse a tape whose density at the initial values is not PyTensor's."""
         keys, start = [key for key in self.all if key[0] == "term"], evaluator.start
         taped = [values[0] for values in evaluator.values(keys)(start[None])]
