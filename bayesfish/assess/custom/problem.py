@@ -198,7 +198,9 @@ class OwnProblem(GraphProblem):
             from bayesfish.assess.custom.replicates import conflicts
 
             seen = {name: self._data[name] for name in self._own_observations}
-            own += conflicts(self.graph, lambda: self._given._graph(self._whole), seen, draws, self.theta_of)
+            own += conflicts(
+                self.graph, lambda: self._given._graph(self._whole), seen, draws, self.theta_of
+            )
         rivals = [
             text for modes in self._modes if self._is_sampled for text in modes.rivals(self._size)
         ]

@@ -12,6 +12,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 from pymc.model.core import MODEL_MANAGER
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from bayesfish.assess import contract
@@ -23,11 +24,11 @@ from bayesfish.assess.layout import Layout
 from bayesfish.assess.readings import Reading, WatchedStock
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
-from bayesfish.inference.evaluator import Evaluator, TapeEvaluator
-from bayesfish.inference.inputs import Input
+from bayesfish.inference.evaluator import Evaluator
+from bayesfish.inference.inputs import POSITIVE, Input
 from bayesfish.inference.pymc import roles
 from bayesfish.inference.pymc.bounds import Bounded
-from bayesfish.inference.pymc.expressions import Expressions, symbol
+from bayesfish.inference.pymc.expressions import Expressions, Trust, symbol
 from bayesfish.inference.pymc.fallback import CompiledEvaluator
 from bayesfish.inference.tape.recorder import UnsupportedError
 
@@ -53,9 +54,9 @@ def unroll_model(
         _bound(graph, model._bounds(), softness)
         with _explained():
             unroller, before = _Unroller(graph, len(stock.years)), len(peeks)
-            evaluator, is_general = unroller.evaluator(
-                [*watched._symbols, softness], bool(model._code())
-            )
+            trust: Trust = "holds data" if peeks or watched._gave_numbers() else "a user's"
+            symbols = [*watched._symbols, softness]
+            evaluator, is_general = unroller.evaluator(symbols, trust if model._code() else "ours")
         del peeks[before:]
         form = unroller.form(evaluator)
         return form, evaluator, watched._readings if is_general and not peeks else None
@@ -109,18 +110,23 @@ class _Unroller:
         self.others = {("output", v.name): v for v in self.shown} | self.notes.expressions
         self.others |= {("data", v.name): v for v in constants if v.name in contract.BLOCK_DATA}
         self.others |= {("data", v.name): graph.rvs_to_values[v] for v in graph.observed_RVs}
+        self.constants, self.samplers = np.empty(0), {}
+        for one in (v for v in graph.observed_RVs if v.name != self.notes.likelihood):
+            if isinstance(operation := one.owner.op, RandomVariable):
+                given = operation.dist_params(one.owner)
+                self.samplers[one.name] = operation, [value.dtype for value in given]
+                self.others |= {("parameter", f"{one.name} {k}"): x for k, x in enumerate(given)}
 
-    def evaluator(self, symbols: list[Any], has_code: bool) -> tuple[Evaluator, bool]:
+    def evaluator(self, symbols: list[Any], trust: Trust) -> tuple[Evaluator, bool]:
         """On a tape if it can be, and whether that tape serves other data too."""
-        for by_rewriting in (False, True):
+        plain: Trust = "a user's" if trust == "holds data" else trust
+        for by_rewriting, own in dict.fromkeys([(False, trust), (False, plain), (True, plain)]):
             try:
                 self.expressions = Expressions(self.graph, self.others, by_rewriting)
-                unrolled = self.expressions.unrolled(symbols, self._arrange, self._check_shapes)
-                numbers = [s.get_value()[np.abs(s.tag.pattern) > 1] for s in symbols]
-                evaluator = TapeEvaluator(unrolled, np.concatenate(numbers))
-                if has_code:
-                    self.expressions.compare(evaluator, self.places)
-                return evaluator, not by_rewriting
+                found = self.expressions.evaluator(symbols, self._arrange, self._check_shapes, own)
+                given = sum((np.abs(one.tag.pattern) == POSITIVE).sum() for one in symbols)
+                self.constants = found.data[given:]
+                return found, not by_rewriting
             except (UnsupportedError, NotImplementedError) as error:
                 if by_rewriting and isinstance(error, NotImplementedError):
                     raise
@@ -166,6 +172,8 @@ class _Unroller:
                 written(graph[n]) for n in own if n in self.places and n not in noted.priors
             ),
             unrolled=getattr(evaluator, "unrolled", None),
+            constants=self.constants,
+            samplers=self.samplers,
         )
 
 

@@ -17,9 +17,9 @@ from pytensor.graph.rewriting.basic import in2out
 
 from bayesfish._types import Array
 from bayesfish.inference import cache
-from bayesfish.inference.pymc.signature import signature
 from bayesfish.inference.evaluator import Key, TapeEvaluator, Unrolled
 from bayesfish.inference.inputs import POSITIVE, Input
+from bayesfish.inference.pymc.signature import signature
 from bayesfish.inference.tape.recorder import Tape, Taped, UnsupportedError, joined
 from bayesfish.inference.tape.steps import DATA, ZERO
 from bayesfish.inference.tape.unroll import Known, unroll
