@@ -31,7 +31,7 @@ def draw_priors(
         drawn = {v: _within(v, rng, size, *bounds[v.name]) for v in proper if v.name in bounds}
         if others := [v for v in proper if v not in drawn]:
             draw = pm.pytensorf.compile(
-                list(drawn), others, random_seed=rng, mode=UNCOMPILED, on_unused_input="ignore"
+                list(drawn), others, random_seed=int(rng.integers(2**62)), mode=UNCOMPILED, on_unused_input="ignore"
             )
             rows = [draw(*(values[k] for values in drawn.values())) for k in range(size)]
             drawn |= zip(others, map(np.stack, zip(*rows, strict=True)), strict=True)
