@@ -34,7 +34,7 @@ class Form:
         dims: Those of each variable that a draw has.
         observed: The names of the observed variables.
         own: The variables that the user wrote, or that a block estimates for them.
-        own_priors: Those of the user's free variables, as PyMC writes them.
+        own_priors: The user's free variables, as PyMC has them.
         unrolled: None where PyTensor has to compile the graph.
         constants: The tape's last inputs: numbers of the stock that a user's code read itself.
         samplers: For a user's observed variables: the operation that draws one, and the types of
@@ -50,7 +50,7 @@ class Form:
     coords: dict[str, np.ndarray]
     observed: tuple[str, ...]
     own: tuple[str, ...]
-    own_priors: tuple[str, ...]
+    own_priors: list[Any]
     unrolled: Unrolled | None
     constants: Array
     samplers: dict[str, tuple[Any, list[str]]]

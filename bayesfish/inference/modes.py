@@ -71,7 +71,8 @@ def modes_from(density: Density, start: Array, drawn: Array, parts: Parts) -> Mo
     drawn = np.where(np.isfinite(drawn) & ~parts.variance & ~parts.random, drawn, start)
     drawn = drawn[(drawn != start).any(axis=1)]
     values, gradients = at_points(density, drawn)
-    usable = np.flatnonzero(np.isfinite(values + gradients.sum(axis=1)))
+    with np.errstate(invalid="ignore"):
+        usable = np.flatnonzero(np.isfinite(values + gradients.sum(axis=1)))
     chosen = drawn[usable[np.argsort(-values[usable])[:_SEARCHES]]]
     points = np.array([fit_means(density, theta, parts) for theta in (start, *chosen)])
     return Modes(points, at_points(density, points)[0])

@@ -14,7 +14,7 @@ from bayesfish.assess.bound_graph import BoundGraph, bind
 from bayesfish.assess.custom import observations
 from bayesfish.assess.graph_problem import GraphProblem
 from bayesfish.assess.observations.prediction import Prediction
-from bayesfish.assess.problem import Problem
+from bayesfish.assess.problem import Problem, Refit
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 from bayesfish.inference.modes import Modes, modes_from
@@ -31,12 +31,13 @@ class OwnProblem(GraphProblem):
     def __init__(self, model: Any, stock: Stock, draws: xr.Dataset | None = None) -> None:
         super().__init__(model, stock)
         self._draws, self._modes = draws, list[Modes]()
+        self._is_warm_refit = False
 
     @cached_property
     def graph(self) -> BoundGraph:
         self._given._require_code()
         graph = bind(self._given, self._whole, self.layout, self._is_sampled)
-        if self._draws is None and not graph.form.is_checked:
+        if self._draws is None and not (graph.form.is_checked or self._is_warm_refit):
             first = graph.labelled(graph.values(graph.start[None], graph.form.dims))
             contract.require_positive(
                 contract.labelled(first, self._whole), "at the initial values"
@@ -79,7 +80,9 @@ class OwnProblem(GraphProblem):
             if len(graph.evaluator.shapes["correlation", name]) > 2
         ]
         if form.own_priors:
-            found.append(f"Your own priors are {'; '.join(form.own_priors)}.")
+            from bayesfish.assess.custom.replicates import priors_in_words
+
+            found.append(f"Your own priors are {priors_in_words(form.own_priors)}.")
         if not form.notes.complete:
             found += overridden(
                 graph.labelled(graph.values(graph.start[None], form.dims)), self._example
@@ -124,9 +127,14 @@ class OwnProblem(GraphProblem):
             n: x[0] for n, x in self.graph.values(self.graph.start[None], names, "data").items()
         }
 
+    def refit(self, previous: Refit | None) -> Refit:
+        """The contract is not checked again after the first."""
+        self._is_warm_refit = previous is not None
+        return super().refit(previous)
+
     def values_at(self, theta: Array) -> dict[str, Array]:
-        graph = self.graph
-        if graph.form.notes.complete:
+        graph, notes = self.graph, self.graph.form.notes
+        if notes.complete or {"biomass", "biomass_next", "harvest_rate"} <= notes.reported:
             return super().values_at(theta)
         draws = contract.labelled(
             graph.labelled(graph.values(theta[None], self._shown)), self._whole

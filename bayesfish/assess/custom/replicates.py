@@ -13,12 +13,18 @@ from scipy.stats import binom
 from bayesfish._types import Array
 from bayesfish.assess.bound_graph import BoundGraph
 from bayesfish.assess.fit import short
+from bayesfish.assess.graph.distributions import written
 from bayesfish.assess.graph.unrolling import BUILDING
 from bayesfish.inference.pymc.expressions import UNCOMPILED
 
 _REPLICATES = 1000
 # Both the share of sound values outside their interval, and the most for a false alarm.
 _LEVEL = 0.01
+
+
+def priors_in_words(variables: list[Any]) -> str:
+    with BUILDING:
+        return "; ".join(map(written, variables))
 
 
 def draw_priors(
@@ -31,7 +37,11 @@ def draw_priors(
         drawn = {v: _within(v, rng, size, *bounds[v.name]) for v in proper if v.name in bounds}
         if others := [v for v in proper if v not in drawn]:
             draw = pm.pytensorf.compile(
-                list(drawn), others, random_seed=int(rng.integers(2**62)), mode=UNCOMPILED, on_unused_input="ignore"
+                list(drawn),
+                others,
+                random_seed=int(rng.integers(2**62)),
+                mode=UNCOMPILED,
+                on_unused_input="ignore",
             )
             rows = [draw(*(values[k] for values in drawn.values())) for k in range(size)]
             drawn |= zip(others, map(np.stack, zip(*rows, strict=True)), strict=True)

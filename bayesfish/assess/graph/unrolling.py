@@ -18,7 +18,6 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 from bayesfish.assess import contract
 from bayesfish.assess.bound_graph import Form
 from bayesfish.assess.graph.bounds import bound, set_scale
-from bayesfish.assess.graph.distributions import written
 from bayesfish.assess.graph.model import check_shape, notes, replacing
 from bayesfish.assess.layout import Layout
 from bayesfish.assess.readings import Reading, WatchedStock
@@ -168,9 +167,7 @@ class _Unroller:
             coords=coords,
             observed=tuple(variable.name for variable in graph.observed_RVs),
             own=tuple(own),
-            own_priors=tuple(
-                written(graph[n]) for n in own if n in self.places and n not in noted.priors
-            ),
+            own_priors=[graph[n] for n in own if n in self.places and n not in noted.priors],
             unrolled=getattr(evaluator, "unrolled", None),
             constants=self.constants,
             samplers=self.samplers,
