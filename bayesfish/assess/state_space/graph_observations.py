@@ -131,19 +131,32 @@ def _of_members(model: ObservationModel, states: "States", name: str) -> tuple[A
     column = np.nan_to_num(source.ages).searchsorted(np.nan_to_num(rows.age[own]))
     is_absent = np.ones((year.max() + 1, len(source.ages)), dtype=bool)
     is_absent[year, column] = False
-    row, values = (
-        sums.row[is_own] - own[0],
+    row, cell = sums.row[is_own] - own[0], sums.cell[:, is_own]
+    # Within one age the shares are those of F, which keeps the Hessian's tape far shorter.
+    youngest = np.minimum.reduceat(cell[2], np.flatnonzero(np.diff(row, prepend=-1)))
+    values = pt.switch(
+        np.bincount(row, cell[2] - youngest[row])[row] == 0,
+        states.history.f_by_fleet[*cell] * sums.scale[is_own],
         sums.parts(states.history, states.population, pt)[is_own],
     )
     parts = pt.zeros((*is_absent.shape, *states.structure.f_state.shape))
-    parts = parts[year[row], column[row], *sums.cell[1:, is_own]].set(values)
+    parts = parts[year[row], column[row], *cell[1:]].set(values)
     shares = parts / (parts.sum(axis=(2, 3)) + is_absent)[:, :, None, None]
-    covariance = np.eye(len(source.ages)) * is_absent[:, None]
-    for member in source.members:
-        spread = shares[:, :, member.fleet][..., member.ages] * pt.exp(states.of(member.log_sd))
-        related = (
-            spread @ member.correlation.matrix(states.of, pt) if member.correlation else spread
-        )
-        covariance = covariance + related @ spread.swapaxes(1, 2)
-    sds = pt.sqrt(pt.diagonal(covariance, axis1=1, axis2=2))
-    return pt.log(sds[year, column]), covariance / sds[:, None] / sds[:, :, None]
+    spreads = [
+        shares[:, :, member.fleet][..., member.ages] * pt.exp(states.of(member.log_sd))
+        for member in source.members
+    ]
+    matrices = [
+        member.correlation.matrix(states.of, pt) if member.correlation else np.eye(len(member.ages))
+        for member in source.members
+    ]
+
+    def covariance(left: list[Any], right: list[Any]) -> Any:
+        """Between columns, from each member's errors by age."""
+        triples = zip(left, right, matrices, strict=True)
+        return sum((x[..., None] * y[..., None, :] * r).sum(axis=(-2, -1)) for x, y, r in triples)
+
+    sds = pt.sqrt(is_absent + covariance(spreads, spreads))
+    units, same = [spread / sds[..., None] for spread in spreads], np.eye(len(source.ages))
+    between = covariance([x[:, :, None] for x in units], [x[:, None] for x in units])
+    return pt.log(sds[year, column]), same + (1 - same) * between
