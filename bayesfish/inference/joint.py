@@ -16,11 +16,12 @@ from bayesfish.inference.density import Density, TapedDensity, at_points, gradie
 from bayesfish.inference.tape import derivatives
 from bayesfish.inference.tape.interpreter import Program, run, run_rows
 from bayesfish.inference.tape.program import Function
-from bayesfish.inference.tape.recorder import Taped, joined
+from bayesfish.inference.tape.recorder import Taped, UnsupportedError, joined
 from bayesfish.inference.tape.steps import ZERO, Steps
 
 # The step of second differences, in standard deviations of the inner elements.
 _WIDE_STEP = 0.01
+_MOST_PARTS = 8
 
 
 class Joint(Protocol):
@@ -105,19 +106,33 @@ class JointFunctions(NamedTuple):
         inverse, direction = tape.leaves(len(places)), tape.leaves(len(theta))
         outputs = Taped(tape, np.r_[entries.steps, cancelled.steps])
         weights = np.r_[(inverse * np.where(row == column, -0.5, -1.0)).steps, tape.lift(-1).steps]
-        slopes = derivatives.gradient(outputs, theta, Taped(tape, weights))
         wanted = [
             ([total, gradient], [theta]),
             ([total, gradient[:inner], Taped(tape, matrix)], [theta]),
-            ([-cancelled, slopes], [theta, inverse]),
             ([derivatives.gradient(gradient, theta, direction)], [theta, direction]),
         ]
         functions = [Function.of(joined(*out), joined(*given), data) for out, given in wanted]
+        value, given = -cancelled, joined(theta, inverse)
+
+        def corrections(own: Steps) -> list[Function]:
+            """For these outputs. Third derivatives that one tape cannot hold are shared out."""
+            copy = tape.copy()
+            parts = outputs.steps[own], theta.steps, weights[own]
+            try:
+                slopes = derivatives.gradient(*(Taped(copy, part) for part in parts))
+            except UnsupportedError:
+                if 2 * _MOST_PARTS * len(own) < len(weights):
+                    raise
+                return [one for half in np.array_split(own, 2) for one in corrections(half)]
+            found = joined(Taped(copy, value.steps if len(places) in own else ZERO), slopes)
+            return [Function.of(found, Taped(copy, given.steps), Taped(copy, data.steps))]
+
+        functions += corrections(np.append(np.argsort(column, kind="stable"), len(places)))
         return cls(inner, states, width, places, tuple(functions))
 
     def bind(self, data: Array) -> "TapedJoint":
-        gradient, *others = (function.bind(data) for function in self.functions)
-        return TapedJoint(*self[:4], TapedDensity(gradient), *others)
+        gradient, curvature, change, *corrections = (one.bind(data) for one in self.functions)
+        return TapedJoint(*self[:4], TapedDensity(gradient), curvature, change, corrections)
 
 
 @dataclass(frozen=True)
@@ -128,8 +143,8 @@ class TapedJoint:
     entries: Steps
     density: TapedDensity
     _curvature: Program
-    _correction: Program
     _gradient_change: Program
+    _corrections: list[Program]
 
     def curvature(self, theta: Array) -> tuple[float, Array, Bordered]:
         found, states, effects = run(self._curvature, theta), self.states, self.inner - self.states
@@ -145,7 +160,8 @@ class TapedJoint:
 
     def correction(self, theta: Array, factor: Cholesky) -> tuple[float, Array]:
         inverse = np.concatenate([part.ravel() for part in factor.inverse()])
-        found = run(self._correction, np.concatenate([theta, inverse[self.entries]]))
+        given = np.concatenate([theta, inverse[self.entries]])
+        found = np.sum([run(part, given) for part in self._corrections], axis=0)
         return found.item(0), found[1:]
 
     def gradient_changes(self, theta: Array, directions: Array) -> Array:

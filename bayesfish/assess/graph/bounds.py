@@ -40,8 +40,7 @@ class Within(Bounded):
         return super().forward(w)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        width = np.log(-np.expm1(-np.ptp(self.box))) + 0 * value
-        own = self.softness * (width - sum(pt.softplus(gap) for _, gap in self._gaps(value)))
+        own = super().log_jac_det(value)
         if self.scale is None:
             return own
         return own + self.scale.log_jac_det(super().backward(value), *inputs)

@@ -22,7 +22,7 @@ from bayesfish.assess.graph.model import (
     spread,
     variable,
 )
-from bayesfish.assess.graph.processes import conditioning, shock_density
+from bayesfish.assess.graph.processes import shock_density
 from bayesfish.assess.observations.prediction import draw_shocks
 from bayesfish.assess.observations.table import Observations, Whole, to_labels
 from bayesfish.errors import InputError, suggest
@@ -151,9 +151,10 @@ def given_younger(
                 pattern.nonzero()[0],
             )
             part = (matrix if matrix.ndim == 2 else matrix[years])[..., kept, :][..., kept]
-            (gains, sds), at = conditioning(part, len(kept)), places[np.ix_(years, kept)]
-            shift = shift[at].set((gains * z[at][:, None]).sum(axis=-1))
-            shrink = shrink[at].set(sds * np.ones(at.shape))
+            root, at = pt.linalg.cholesky(part), places[np.ix_(years, kept)]
+            shocks = pt.linalg.solve_triangular(root, z[at], lower=True, b_ndim=1)
+            shift = shift[at].set((root * np.tri(len(kept), k=-1) * shocks[:, None]).sum(axis=-1))
+            shrink = shrink[at].set(pt.diagonal(root, axis1=-2, axis2=-1) * np.ones(at.shape))
     return shift, shrink
 
 

@@ -204,7 +204,7 @@ def test_every_entry_of_a_configuration_is_used_noted_or_refused(baltic, shared)
         problem = bf.model("sam", config=config)._problem(baltic)
         theta = problem.start() + np.random.default_rng(1).normal(0, 0.1, len(problem.labels))
         mean = problem.derive(theta[None])["fbar"].sum().item()
-        return problem.objective(theta)[0], mean, problem.notes, problem.stock.notes
+        return problem.objective(theta)[0], mean, problem.labels, problem.notes, problem.stock.notes
 
     usual, silent = outcome(config), []
     for name, _ in conf.items:
