@@ -9,10 +9,11 @@ import numpy as np
 from bayesfish._types import Array
 from bayesfish.errors import InputError
 from bayesfish.inference import multistart
-from bayesfish.inference.density import Density, Mask, Restricted, curvature
+from bayesfish.inference.bordered import Bordered, Cholesky
+from bayesfish.inference.density import Density, Mask, Restricted, curvature, is_finite
 from bayesfish.inference.joint import Joint, TapedJoint
 from bayesfish.inference.laplace import LaplaceOptimum, Marginal, maximize_marginal
-from bayesfish.inference.optimize import Optimum, judge, maximize
+from bayesfish.inference.optimize import Optimum, bfgs, judge, maximize
 from bayesfish.inference.parts import Parts
 
 # A variance with less curvature than this, and no slope, has run off to zero or to infinity.
@@ -131,11 +132,17 @@ class Likelihood:
         The variances of effects that form no band stay as they are, as they do between the reviews
         of a real assessment. Estimating them would take a hundred times as long.
         """
-        if self.joint is None or self.joint.states:
+        if self.joint and self.joint.states:
             return self._search(theta, self.parts.box, covariance)
-        free, theta = ~self.parts.variance, theta.copy()
-        held = Restricted(self.density, theta, free)
-        theta[free], _, arrived = maximize(held, theta[free], self.parts.box[:, free], 50, 1e-7)
+        free, theta = ~self.parts.variance | (self.joint is None), theta.copy()
+        held, box = Restricted(self.density, theta, free), self.parts.box[:, free]
+        # One Hessian costs hundreds of gradients, and so near the top BFGS needs no second.
+        root, arrived = Cholesky.of(Bordered.dense(curvature(held, theta[free])), 1.0), False
+        if root and is_finite(held, theta[free]):
+            guess, own = root.solve(np.eye(free.sum())), box if np.isfinite(box).any() else None
+            theta[free], _, _, arrived = bfgs(held, theta[free], guess, 60, 1e-8, own)
+        if not arrived:
+            theta[free], _, arrived = maximize(held, theta[free], box, 100, 1e-7)
         return theta, arrived, None
 
     @property
