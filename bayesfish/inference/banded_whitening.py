@@ -1,18 +1,24 @@
-"""Coordinates in which banded states are close to a standard normal, whatever the parameters are.
+"""A non-centred parameterisation of banded random effects, which follows the variances.
 
-Given the outer parameters, the states are nearly normal about their mode, with a banded precision
-L L'. Whitening by that L would remove the funnel between the sds and the states, but would need a
-Cholesky factor for every gradient. So L is taken once, at the centre, along with how it changes.
-It gives each state's shock w given the earlier states:
+Given the outer parameters, the random effects u are nearly normal about their mode, with a banded
+precision L L'. Whitening by that L would remove the funnel between the sds and the states (Kleppe
+2019, Dynamically rescaled Hamiltonian Monte Carlo for Bayesian hierarchical models), but would need
+a Cholesky factor for every gradient. So L is taken once, at the centre, along with how it changes.
 
-    states = mode + L(v)'^-1 (w + D m),    (w, m) = s (z + offset + C v) - offset,
-    1/s^2 = 1 - p + p exp(-2 B v/p),
+The sampler's point is first stretched, to z = (I + A'A) point. That has three parts: one for u,
+then v for the variances, then one for the other outer parameters, the means. With z0 for all but v,
 
-where v is the whitened variance parameters, and L(v) follows them off its diagonal. m is the other
-parameters, whitened: the level of q, for one, is less sure where survival varies more. The spread s
-levels off as a process sd grows, since the observations then hold the state. The
-map is triangular, with the Jacobian prod(s), so the posterior stays exact however well
-it fits.
+    1/s^2  = 1 - p + p exp(-2 B v / p)       the sd of each innovation, as a ratio to the centre's
+    (w, m) = s (z0 + o + C v) - o            the innovations of u, and the whitened means
+    L(v)   = L + sum of c[k] P[k]            where c = r tanh(W v / r), and r is SATURATION
+    u      = centre + L(v)'^-1 (w + D m)
+    outer  = centre + R (v, m)
+
+The scale s levels off as a process sd grows, since the observations then hold the state. The means
+have one too: the level of a series, for one, is less sure where the process has more error. The
+patterns P have no diagonal, and the map is triangular, so its Jacobian is prod(s) times a constant.
+
+The matrices have single precision, which halves the memory traffic.
 """
 
 import math
@@ -20,53 +26,207 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfish._jit import vector_kernel
-from bayesfish._types import Array
-from bayesfish.inference.space import Factor
+from bayesfish._jit import inner, vector_kernel
+from bayesfish._types import Array, Singles
 from bayesfish.inference.tape.vector_math import exp_less, log_of
 
 # L follows v only to about this many sds, past which a straight line would overshoot.
-FOLLOWED = 2.5
+SATURATION = 2.5
+# The loops below are written out for this many patterns P.
 PATTERNS = 3
 
-Kept = tuple[Array, Array, Array, Factor, Factor]
+# What the gradient needs of the map: s, d log s / d(B v), s (z0 + o + C v), c, and each P[k]' u.
+Intermediates = tuple[Array, Array, Array, Singles, Singles]
 
 
 class Whitening(NamedTuple):
-    """Matrices hold a row for each element that they multiply.
+    """The terms of the map. Each matrix is transposed, with a row for each element that it takes.
 
     Attributes:
         center: Theta at the centre.
-        reciprocal: That of the diagonal of L.
-        band: By state, the rest of its band in L, and then the patterns in which that changes.
-        band_slopes: From v to the size of each pattern.
-        border: What the shocks of the effects add to those of the states, and to the effects.
-        spread, shift: B and C, for the shocks and then for the mean parameters.
+        stretch: A, not transposed. It widens the few directions in which the posterior is much
+            wider than its curvature says.
+        log_scale_slopes: B.
+        share: p, the part of each precision that follows v.
+        offset: o.
+        mean_slopes: C.
         response: D.
-        share: p, the part of each shock's precision that follows v.
-        outer: From (v, m) to the outer parameters.
-        wide: Rows A. The sampler's point u gives z and v as u + A' A u, which stretches the few
-            directions in which the posterior is much wider than its curvature says.
+        inverse_diagonal: One over the diagonal of L, for the states.
+        band: By state, the rest of its band in L, and then in each P.
+        pattern_slopes: W.
+        border: What the innovations of the effects outside the band add to those of the states,
+            and to their own, so that only the band is left to solve.
+        outer_root: R, a Cholesky factor of the outer parameters' covariance.
     """
 
     center: Array
-    reciprocal: Array
-    band: Factor
-    band_slopes: Factor
-    border: Factor
-    spread: Factor
-    shift: Factor
-    response: Factor
-    offset: Array
+    stretch: Array
+    log_scale_slopes: Singles
     share: Array
-    outer: Array
-    wide: Array
+    offset: Array
+    mean_slopes: Singles
+    response: Singles
+    inverse_diagonal: Array
+    band: Singles
+    pattern_slopes: Singles
+    border: Singles
+    outer_root: Array
 
 
 @vector_kernel
-def _times(matrix: Factor, values: Array) -> Factor:
-    """Single precision halves the memory traffic, and any fixed map leaves NUTS exact."""
-    result = np.zeros(matrix.shape[1], dtype=np.float32)
+def to_theta(point: Array, whitening: Whitening) -> tuple[Array, float, Intermediates]:
+    """Theta, the log Jacobian, and what `pull_back` needs."""
+    z, offset, root = _stretched(point, whitening.stretch), whitening.offset, whitening.outer_root
+    effects, states = z.size - len(root), len(whitening.band)
+    first_mean, count = effects + len(whitening.mean_slopes), offset.size
+    v = z[effects:first_mean]
+    log_scale, mean = _times(whitening.log_scale_slopes, v), _times(whitening.mean_slopes, v)
+    weights = pattern_weights(v, whitening.pattern_slopes)
+
+    scaled, scale, elasticity = np.empty(count), np.empty(count), np.empty(count)
+    for i in range(effects):
+        scaled[i] = z[i]
+    for i in range(count - effects):
+        scaled[effects + i] = z[first_mean + i]
+    log_jacobian = 0.0
+    for i in range(count):
+        share = whitening.share[i]
+        following = share * exp_less(-2.0 * log_scale[i] / share, 0.0)
+        precision = 1 - share + following
+        scale[i], elasticity[i] = 1 / math.sqrt(precision), following / (share * precision)
+        scaled[i] = scale[i] * (scaled[i] + offset[i] + mean[i])
+        log_jacobian -= log_of(precision) / 2
+    for i in range(count - effects):
+        z[first_mean + i] = scaled[effects + i] - offset[effects + i]
+
+    theta, response = np.zeros(z.size), _times(whitening.response, z[first_mean:])
+    for i in range(effects):
+        theta[i] = scaled[i] - offset[i] + response[i]
+    from_border = _times(whitening.border, theta[states:])
+    for i in range(effects):
+        theta[i] += from_border[i]
+    by_pattern = _back_substitute(theta, weights, whitening.band, whitening.inverse_diagonal)
+    for k in range(len(root)):
+        for i in range(len(root)):
+            theta[effects + i] += root[k, i] * z[effects + k]
+    for i in range(z.size):
+        theta[i] += whitening.center[i]
+    return theta, log_jacobian, (scale, elasticity, scaled, weights, by_pattern)
+
+
+@inner
+@vector_kernel
+def pull_back(gradient: Array, intermediates: Intermediates, whitening: Whitening) -> Array:
+    """The gradient at the point, with the Jacobian's, from that in theta, which is overwritten.
+
+    It is `to_theta` in reverse mode. `by_x` is the slope in x.
+    """
+    scale, elasticity, scaled, weights, by_pattern = intermediates
+    root, count, states = whitening.outer_root, scale.size, len(whitening.band)
+    effects = gradient.size - len(root)
+    first_mean = effects + len(whitening.mean_slopes)
+    by_z, by_weight = np.zeros(gradient.size), np.zeros(PATTERNS)
+    by_v, by_m = by_z[effects:], by_z[first_mean:]
+
+    solved = _forward_substitute(gradient, weights, whitening.band, whitening.inverse_diagonal)
+    _add_product(by_pattern, solved, by_weight)
+    by_argument = np.empty(PATTERNS, np.float32)
+    for k in range(PATTERNS):
+        ratio = weights[k] / SATURATION
+        by_argument[k] = -by_weight[k] * (1 - ratio * ratio)
+    _add_product(whitening.pattern_slopes, by_argument, by_v)
+    _add_product(whitening.border, _singles(gradient[:effects]), gradient[states:])
+    for k in range(len(root)):
+        for i in range(len(root)):
+            by_z[effects + k] += root[k, i] * gradient[effects + i]
+    _add_product(whitening.response, _singles(gradient[:effects]), by_m)
+
+    for i in range(count - effects):
+        gradient[effects + i] = by_m[i]
+    by_log_scale, by_mean = np.empty(count, np.float32), np.empty(count, np.float32)
+    for i in range(count):
+        by_log_scale[i] = (gradient[i] * scaled[i] + 1) * elasticity[i]
+        by_mean[i] = gradient[i] = gradient[i] * scale[i]
+    for i in range(effects):
+        by_z[i] = gradient[i]
+    for i in range(count - effects):
+        by_m[i] = gradient[effects + i]
+    _add_product(whitening.mean_slopes, by_mean, by_v)
+    _add_product(whitening.log_scale_slopes, by_log_scale, by_v)
+    return _stretched(by_z, whitening.stretch)
+
+
+@inner
+@vector_kernel
+def pattern_weights(v: Array, pattern_slopes: Singles) -> Singles:
+    """c."""
+    weights = _times(pattern_slopes, v)
+    for k in range(PATTERNS):
+        weights[k] = SATURATION * math.tanh(weights[k] / SATURATION)
+    return weights
+
+
+@inner
+@vector_kernel
+def _stretched(point: Array, stretch: Array) -> Array:
+    """(I + A'A) point. The map is symmetric, so it serves a gradient too."""
+    result = np.empty(point.size)
+    for i in range(point.size):
+        result[i] = point[i]
+    for k in range(len(stretch)):
+        along = 0.0
+        for i in range(point.size):
+            along += stretch[k, i] * point[i]
+        for i in range(point.size):
+            result[i] += stretch[k, i] * along
+    return result
+
+
+@inner
+@vector_kernel
+def _back_substitute(x: Array, weights: Singles, band: Singles, inverse_diagonal: Array) -> Singles:
+    """x = L(v)'^-1 x, for the states. Gives each P[k]' x."""
+    states, _, width = band.shape
+    # Zeros beyond the last state spare every row a test of its length.
+    solved = np.zeros(states + width, np.float32)
+    by_pattern = np.empty((PATTERNS, states), np.float32)
+    for j in range(states - 1, -1, -1):
+        central = first = second = third = np.float32(0)
+        for k in range(np.uint64(width)):
+            later = solved[np.uint64(j + 1) + k]
+            central += band[j, 0, k] * later
+            first += band[j, 1, k] * later
+            second += band[j, 2, k] * later
+            third += band[j, 3, k] * later
+        by_pattern[0, j], by_pattern[1, j], by_pattern[2, j] = first, second, third
+        total = central + weights[0] * first + weights[1] * second + weights[2] * third
+        solved[j] = x[j] = (x[j] - total) * inverse_diagonal[j]
+    return by_pattern
+
+
+@inner
+@vector_kernel
+def _forward_substitute(
+    x: Array, weights: Singles, band: Singles, inverse_diagonal: Array
+) -> Singles:
+    """x = L(v)^-1 x, for the states. Gives them in single precision too."""
+    states, _, width = band.shape
+    known, solved = np.zeros(states + width, np.float32), np.empty(states, np.float32)
+    first, second, third = weights[0], weights[1], weights[2]
+    for j in range(states):
+        x[j] = (x[j] - known[j]) * inverse_diagonal[j]
+        solved[j] = value = np.float32(x[j])
+        for k in range(np.uint64(width)):
+            entry = band[j, 0, k] + first * band[j, 1, k] + second * band[j, 2, k]
+            known[np.uint64(j + 1) + k] += (entry + third * band[j, 3, k]) * value
+    return solved
+
+
+@inner
+@vector_kernel
+def _times(matrix: Singles, values: Array) -> Singles:
+    """matrix' values, with as many of the values as the matrix has rows."""
+    result = np.zeros(matrix.shape[1], np.float32)
     for k in range(len(matrix)):
         value = np.float32(values[k])
         for i in range(result.size):
@@ -74,8 +234,10 @@ def _times(matrix: Factor, values: Array) -> Factor:
     return result
 
 
+@inner
 @vector_kernel
-def _add_transposed(matrix: Factor, values: Factor, result: Array) -> None:
+def _add_product(matrix: Singles, values: Singles, result: Array) -> None:
+    """Add matrix @ values to the start of the result."""
     for k in range(len(matrix)):
         total = np.float32(0)
         for i in range(values.size):
@@ -83,133 +245,10 @@ def _add_transposed(matrix: Factor, values: Factor, result: Array) -> None:
         result[k] += total
 
 
+@inner
 @vector_kernel
-def stretched(point: Array, wide: Array) -> Array:
-    """The map is symmetric, so it serves a gradient too."""
-    result = point.copy()
-    for k in range(len(wide)):
-        along = 0.0
-        for i in range(point.size):
-            along += wide[k, i] * point[i]
-        for i in range(point.size):
-            result[i] += wide[k, i] * along
+def _singles(values: Array) -> Singles:
+    result = np.empty(values.size, np.float32)
+    for i in range(values.size):
+        result[i] = values[i]
     return result
-
-
-@vector_kernel
-def pattern_sizes(v: Array, band_slopes: Factor) -> Factor:
-    sizes = _times(band_slopes, v)
-    for m in range(PATTERNS):
-        sizes[m] = FOLLOWED * math.tanh(sizes[m] / FOLLOWED)
-    return sizes
-
-
-@vector_kernel
-def _solve(theta: Array, sizes: Factor, map_: Whitening) -> Factor:
-    """L(v)'^-1 on the states, in place. Gives what each pattern took from each state."""
-    band, reciprocal, (states, _, width) = map_.band, map_.reciprocal, map_.band.shape
-    # Zeros beyond the last state spare every row a test of its length.
-    found, taken = np.zeros(states + width, np.float32), np.empty((PATTERNS, states), np.float32)
-    for j in range(states - 1, -1, -1):
-        usual = first = second = third = np.float32(0)
-        for k in range(np.uint64(width)):
-            later = found[np.uint64(j + 1) + k]
-            usual += band[j, 0, k] * later
-            first += band[j, 1, k] * later
-            second += band[j, 2, k] * later
-            third += band[j, 3, k] * later
-        taken[0, j], taken[1, j], taken[2, j] = first, second, third
-        total = usual + sizes[0] * first + sizes[1] * second + sizes[2] * third
-        found[j] = theta[j] = (theta[j] - total) * reciprocal[j]
-    return taken
-
-
-@vector_kernel
-def _solve_transposed(gradient: Array, sizes: Factor, map_: Whitening) -> Factor:
-    """L(v)^-1 on the states, in place. Gives them in single precision too."""
-    band, reciprocal, (states, _, width) = map_.band, map_.reciprocal, map_.band.shape
-    passed, slopes = np.zeros(states + width, np.float32), np.empty(states, np.float32)
-    first, second, third = sizes[0], sizes[1], sizes[2]
-    for j in range(states):
-        gradient[j] = (gradient[j] - passed[j]) * reciprocal[j]
-        slopes[j] = slope = np.float32(gradient[j])
-        for k in range(np.uint64(width)):
-            entry = band[j, 0, k] + first * band[j, 1, k] + second * band[j, 2, k]
-            passed[np.uint64(j + 1) + k] += (entry + third * band[j, 3, k]) * slope
-    return slopes
-
-
-@vector_kernel
-def to_theta(point: Array, map_: Whitening) -> tuple[Array, float, Kept]:
-    """Theta, the log Jacobian, and what `pull_back` needs."""
-    z, offset, outer = stretched(point, map_.wide), map_.offset, map_.outer
-    inner, states = z.size - len(outer), len(map_.band)
-    means = inner + len(map_.spread)
-    log_scale, mean = _times(map_.spread, z[inner:]), _times(map_.shift, z[inner:])
-    sizes = pattern_sizes(z[inner:], map_.band_slopes)
-    count = log_scale.size
-    theta, scale, shocks = np.zeros(z.size), np.empty(count), np.empty(count)
-    own, growth, log_jacobian = np.empty(count), np.empty(count), 0.0
-    for i in range(inner):
-        own[i] = z[i]
-    for i in range(count - inner):
-        own[inner + i] = z[means + i]
-    for i in range(count):
-        share = map_.share[i]
-        part = share * exp_less(-2 * np.float64(log_scale[i]) / share, 0.0)
-        precision = 1 - share + part
-        scale[i], growth[i] = 1 / math.sqrt(precision), part / (share * precision)
-        shocks[i] = scale[i] * (own[i] + offset[i] + mean[i])
-        log_jacobian -= log_of(precision) / 2
-    for i in range(count - inner):
-        z[means + i] = shocks[inner + i] - offset[inner + i]
-    response = _times(map_.response, z[means:])
-    for i in range(inner):
-        theta[i] = shocks[i] - offset[i] + response[i]
-    added = _times(map_.border, theta[states:])
-    for i in range(inner):
-        theta[i] += added[i]
-    taken = _solve(theta, sizes, map_)
-    for k in range(len(outer)):
-        for i in range(len(outer)):
-            theta[inner + i] += outer[k, i] * z[inner + k]
-    for i in range(z.size):
-        theta[i] += map_.center[i]
-    return theta, log_jacobian, (scale, growth, shocks, sizes, taken)
-
-
-@vector_kernel
-def pull_back(gradient: Array, kept: Kept, map_: Whitening) -> Array:
-    """The gradient at the point, with the Jacobian's, from that in theta, which is overwritten."""
-    scale, growth, shocks, sizes, taken = kept
-    outer, count, states = map_.outer, scale.size, len(map_.band)
-    inner = gradient.size - len(outer)
-    means = inner + len(map_.spread)
-    result, by_mean = np.zeros(gradient.size), np.empty(count, dtype=np.float32)
-    by_size, by_slope = np.zeros(sizes.size), np.empty(sizes.size, dtype=np.float32)
-    _add_transposed(taken, _solve_transposed(gradient, sizes, map_), by_size)
-    for m in range(sizes.size):
-        by_slope[m] = -by_size[m] * (1 - (sizes[m] / FOLLOWED) ** 2)
-    _add_transposed(map_.band_slopes, by_slope, result[inner:])
-    for i in range(inner):
-        by_mean[i] = gradient[i]
-    _add_transposed(map_.border, by_mean[:inner], gradient[states:])
-    for k in range(len(outer)):
-        for i in range(len(outer)):
-            result[inner + k] += outer[k, i] * gradient[inner + i]
-    for i in range(inner):
-        by_mean[i] = gradient[i]
-    _add_transposed(map_.response, by_mean[:inner], result[means:])
-    for i in range(count - inner):
-        gradient[inner + i] = result[means + i]
-    by_scale = np.empty(count, dtype=np.float32)
-    for i in range(count):
-        by_scale[i] = (gradient[i] * shocks[i] + 1) * growth[i]
-        by_mean[i] = gradient[i] = gradient[i] * scale[i]
-    for i in range(inner):
-        result[i] = gradient[i]
-    for i in range(count - inner):
-        result[means + i] = gradient[inner + i]
-    _add_transposed(map_.shift, by_mean, result[inner:])
-    _add_transposed(map_.spread, by_scale, result[inner:])
-    return stretched(result, map_.wide)

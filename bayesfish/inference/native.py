@@ -1,7 +1,12 @@
 """Log densities as C functions, which nutpie's threads call without Python and without the GIL.
 
-A density is a function of five pointers, in the form that nutpie asks for. Its last one leads to
-the model's arrays, packed once, so that a call neither looks at their types nor counts references.
+A density has the signature that nutpie asks for:
+
+    int density(size_t size, double *point, double *gradient, double *value, void *memory)
+
+`memory` holds a count of the draws, and then the model's arrays in Numba's own layout. They are
+packed once and without their owners, so that a call neither looks at their types nor counts
+references. The counts would be atomic, and shared by all chains: `benchmarks/tape.py` has the cost.
 """
 
 import ctypes
@@ -17,21 +22,24 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from bayesfish._cores import local_cores
-from bayesfish._jit import c_function, kernel
+from bayesfish._jit import c_function, inner, kernel
 from bayesfish._types import Array
 
 _VALUES = types.CPointer(types.float64)
 _CALL = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
 # The memory starts with a count of the draws, on a cache line of its own.
 _HEADER_BYTES, _ROOM_BYTES = 128, 8192
-_LARGE = 20_000
+# A batch with more numbers than this is worth sharing among threads.
+_LARGE_BATCH = 20_000
+# What nutpie takes a density's return code to mean.
+_SUCCESS, _BAD_GRADIENT, _BAD_VALUE = 0, 3, 4
 
 
-class Native:
+class NativeDensity:
     """A density with its arrays. Python calls it with a point, for the value and the gradient.
 
-    `function(size, point, gradient, value, memory)` gets its arrays from `held(memory)`, and ends
-    with `return answer(...)`.
+    `function(size, point, gradient, value, memory)` gets its arrays from `packed_arrays(memory)`,
+    and ends with `return write_result(...)`.
     """
 
     def __init__(self, function: Callable[..., int], size: int, *arrays: Any) -> None:
@@ -45,40 +53,41 @@ class Native:
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         size = self.size
-        values = np.empty(2 * size + 1)
-        values[:size] = point
-        at = ctypes.addressof(ctypes.c_char.from_buffer(values.data))
-        self._call(size, at, at + 8 * size, at + 16 * size, self._address)
-        return values.item(2 * size), values[size:-1]
+        buffer = np.empty(2 * size + 1)  # the point, the gradient and the value
+        buffer[:size] = point
+        start = ctypes.addressof(ctypes.c_char.from_buffer(buffer.data))
+        self._call(size, start, start + 8 * size, start + 16 * size, self._address)
+        return buffer.item(2 * size), buffer[size:-1]
 
     def at_points(self, points: Array) -> tuple[Array, Array]:
         """The value and the gradient for each row. A large batch shares the cores."""
         points, size = np.ascontiguousarray(points, dtype=float), self.size
         values, gradients = np.empty(len(points)), np.empty_like(points)
-        given, slopes, heights = (array.ctypes.data for array in (points, gradients, values))
+        point, gradient, value = (array.ctypes.data for array in (points, gradients, values))
+        threads = min(4, local_cores()) if points.size > _LARGE_BATCH else 1
 
-        def work(first: int) -> None:
-            for at in range(8 * first, 8 * len(points), 8 * threads):
-                self._call(size, given + at * size, slopes + at * size, heights + at, self._address)
+        def work(first_row: int) -> None:
+            for row in range(first_row, len(points), threads):
+                offset = 8 * row * size
+                self._call(size, point + offset, gradient + offset, value + 8 * row, self._address)
 
-        threads = min(4, local_cores()) if points.size > _LARGE else 1
         with ThreadPoolExecutor(threads) as pool:
             list((pool.map if threads > 1 else map)(work, range(threads)))
         return values, gradients
 
     def __reduce__(self) -> Any:
         """A copy packs its own addresses."""
-        return Native, (self._function, self.size, *self._arrays)
+        return NativeDensity, (self._function, self.size, *self._arrays)
 
     @property
     def draws(self) -> int:
-        """About how many `recorder` has seen. Threads can miss each other's counts."""
+        """About how many `draw_recorder` has seen. Threads can miss each other's counts."""
         return int(self.memory[0])
 
 
 @intrinsic
-def held(_: Any, memory: Any) -> Any:
-    """The arrays that `Native` was given, as a tuple."""
+def packed_arrays(_: Any, memory: Any) -> Any:
+    """The arrays that `NativeDensity` was given, as a tuple."""
 
     def load(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         place = cgutils.pointer_add(builder, given[0], _HEADER_BYTES)
@@ -87,18 +96,19 @@ def held(_: Any, memory: Any) -> Any:
     return memory.dtype(memory), load
 
 
+@inner
 @kernel
-def answer(total: float, slopes: Array, value: Any, gradient: Any) -> int:
-    """Write the result. To nutpie, 4 and 3 are a value and a gradient that are not finite."""
+def write_result(total: float, slopes: Array, value: Any, gradient: Any) -> int:
+    """Write the total and its slopes through the two pointers, and give the return code."""
     value[0], finite = total if np.isfinite(total) else -np.inf, True
     for i in range(slopes.size):
         gradient[i] = slopes[i]
         finite &= np.isfinite(slopes[i])
-    return 4 if not np.isfinite(total) else 0 if finite else 3
+    return _BAD_VALUE if not np.isfinite(total) else _SUCCESS if finite else _BAD_GRADIENT
 
 
 @cache
-def recorder() -> Any:
+def draw_recorder() -> Any:
     """The C function with which nutpie stores a draw as it is."""
     counts = types.CPointer(types.int64)
     return c_function(_record, types.int64(types.uint64, types.uint64, _VALUES, _VALUES, counts))

@@ -18,7 +18,7 @@ import numpy as np
 from bayesfish._types import Array
 from bayesfish.errors import BayesfishWarning
 from bayesfish.inference.density import Density
-from bayesfish.inference.native import Native, recorder
+from bayesfish.inference.native import NativeDensity, draw_recorder
 
 Start = Callable[[int], Array]
 Count = Callable[[], int]
@@ -50,7 +50,7 @@ def import_nutpie() -> Any:
 
 def kept_draws(trace: Any, tune: int, statistics: Iterable[str]) -> dict[str, Array]:
     """The points, as "z", and these statistics, by chain and draw, from a raw trace."""
-    table = import_module("pyarrow").record_batch  # nutpie brings it
+    table = import_module("pyarrow").record_batch
     points, others = ([*map(table, chains)] for chains in trace.get_arrow_trace())
     found = {
         name: np.stack([one[name].to_numpy(zero_copy_only=False)[tune:] for one in others])
@@ -67,7 +67,7 @@ def start_sampler(
     # nutpie's blocking call would swallow Ctrl-C and return part of the chains.
     nutpie, settings = import_nutpie(), settings | {"progress_bar": False, "blocking": False}
     settings["return_raw_trace"] = True
-    if isinstance(density, Native):
+    if isinstance(density, NativeDensity):
         try:
             model, done = _native_model(density, first_point)
             return nutpie.sample(model, cores=cores, **settings), done
@@ -104,12 +104,12 @@ def _python_model(density: Density, size: int, first_point: Start) -> tuple[Any,
     return model, lambda: done
 
 
-def _native_model(density: Native, first_point: Start) -> tuple[Any, Count]:
+def _native_model(density: NativeDensity, first_point: Start) -> tuple[Any, Count]:
     """What nutpie makes of a PyMC model, with our C function in the place of the graph's."""
     kind, size = import_module("nutpie.compile_pymc").CompiledPyMCModel, density.size
     parts = {
         "compiled_logp_func": density.compiled,
-        "compiled_expand_func": recorder(),
+        "compiled_expand_func": draw_recorder(),
         "initial_point_func": first_point,
         "user_data": density.memory,
         "n_expanded": size,

@@ -68,8 +68,8 @@ def sample(
 
     def run(label: str, draws: int) -> Chains:
         return run_chains(
-            space.whitened(space.factor()),
-            space.center.size,
+            space.density,
+            space.size,
             rng,
             chains=options.chains,
             tune=options.tune,
@@ -77,7 +77,7 @@ def sample(
             target_accept=target,
             cores=options.cores,
             report=lambda done, total: progress(label, done, total) if progress else None,
-            starts=before.points[:, -50:].reshape(-1, space.center.size) if before else None,
+            starts=before.points[:, -50:].reshape(-1, space.size) if before else None,
         )
 
     for _ in range(space.pilots):
@@ -107,7 +107,7 @@ def sample(
 
 def _refine(space: Space, chains: Chains) -> tuple[Space, Chains]:
     """A space that fits these draws better, and the draws in its coordinates."""
-    z = chains.points.reshape(-1, space.center.size)
+    z = chains.points.reshape(-1, space.size)
     better = space.refined(z[:: max(1, len(z) // 4000)])
     moved = better.standardize(space.points(z))
     return better, Chains(moved.reshape(chains.points.shape), chains.statistics)

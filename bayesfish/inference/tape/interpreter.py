@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesfish._jit import fused_kernel, kernel, vector_kernel
+from bayesfish._jit import fused_kernel, inner, kernel, vector_kernel
 from bayesfish._types import Array
 from bayesfish.inference.tape.operations import (
     EXP,
@@ -119,14 +119,16 @@ def _work_through(program: Program, work: Array, lanes: Unsigned) -> None:
                 _apply_in_place(operation, work, first * lanes, end * lanes)
 
 
+@inner
 @fused_kernel
-def _multiply_add(operands: Slots, work: Array, first: Any, end: Any) -> None:
+def _multiply_add(operands: Slots, work: Array, first: Unsigned, end: Unsigned) -> None:
     """Testing each step for zero times infinity would take half as long again.
 
     So a block is worked out plainly, and again with that test only if it gave a NaN.
     """
     while first < end:
-        last, total = min(first + _BLOCK, end), 0.0
+        last = min(first + _BLOCK, end)
+        total: Any = 0.0
         for slot in range(first, last):
             a, b, c = _unpacked(operands[slot])
             work[slot] = value = work[a] * work[b] + work[c]
@@ -137,11 +139,13 @@ def _multiply_add(operands: Slots, work: Array, first: Any, end: Any) -> None:
         first = last
 
 
+@inner
 @kernel
 def _unpacked(operands: Unsigned) -> tuple[Unsigned, Unsigned, Unsigned]:
     return operands & _SLOT, (operands >> SLOT_BITS) & _SLOT, operands >> SLOT_BITS >> SLOT_BITS
 
 
+@inner
 @fused_kernel
 def _apply_in_place(operation: int, work: Array, first: int, end: int) -> None:
     if operation <= EXPM1:
@@ -164,6 +168,7 @@ def _apply_in_place(operation: int, work: Array, first: int, end: int) -> None:
             work[i] = math.sqrt(work[i])
 
 
+@inner
 @vector_kernel
 def _multiply_matrix(matrices: Array, run: Slots, work: Array, lanes: Unsigned) -> None:
     vector, result = work[run[1] * lanes : run[3] * lanes], work[run[3] * lanes : run[2] * lanes]
