@@ -229,7 +229,7 @@ def state_gradient(seed: int, years: int) -> float:
     """Microseconds, in the sampler's coordinates."""
     stock = bf.simulate_stock(seed=seed, years=years, ages=6, indices=1, survival_sd=0.1).stock
     space = bf.model("state-space")._problem(stock).space(np.random.default_rng(seed))
-    density, point = space.log_density, space.center
+    density, point = space.density, np.zeros(space.size)
     return 1000 * np.median(
         [seconds(lambda: [density(point) for _ in range(1000)]) for _ in range(3)]
     )

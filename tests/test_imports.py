@@ -1,6 +1,9 @@
+import re
 import subprocess
 import sys
+import tomllib
 from graphlib import TopologicalSorter
+from pathlib import Path
 
 import grimp
 import pytest
@@ -30,3 +33,15 @@ def test_no_modules_import_each_other_in_a_cycle():
     graph = grimp.build_graph("bayesfish", exclude_type_checking_imports=True, cache_dir=None)
     imports = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
     assert set(TopologicalSorter(imports).static_order()) == graph.modules
+
+
+def test_every_package_that_is_imported_is_declared():
+    root = Path(__file__).parents[1]
+    project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
+    required = project["dependencies"] + project["optional-dependencies"]["dask"]
+    declared = {re.split(r"[^\w-]", line)[0].replace("-", "_") for line in required}
+    graph = grimp.build_graph("bayesfish", include_external_packages=True, cache_dir=None)
+    imported = {name.partition(".")[0] for name in graph.modules}
+    for path in (root / "bayesfish").rglob("*.py"):
+        imported |= set(re.findall(r'import_module\("(\w+)', path.read_text(encoding="utf-8")))
+    assert imported - declared - sys.stdlib_module_names == {"bayesfish"}

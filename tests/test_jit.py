@@ -10,13 +10,18 @@ import bayesfish as bf
 from bayesfish import _jit
 
 KERNELS = """
-from bayesfish._jit import kernel
+from bayesfish._jit import inner, kernel
 from jit_values import SCALE
 import jit_values
 
+@inner
+@kernel
+def shifted(x):
+    return x + jit_values.SHIFT
+
 @kernel
 def scaled(x):
-    return SCALE * x + jit_values.SHIFT
+    return shifted(SCALE * x)
 """
 
 
@@ -44,6 +49,10 @@ def test_a_kernel_is_kept_until_a_constant_that_it_imports_changes(fresh, tmp_pa
     assert again(1.0) == 2 and sum(again.stats.cache_hits.values()) == 1
     assert (fresh(scale=3)(1.0), fresh(scale=3, shift=1)(1.0)) == (3, 4)
     assert len(list(tmp_path.rglob("*.nbc"))) == 1
+
+
+def test_python_can_call_an_inner_kernel_that_has_no_machine_code(fresh):
+    assert fresh(shift=1)(1.0) == 3 and sys.modules["jit_kernels"].shifted(1.0) == 2
 
 
 def test_two_first_runs_at_once_keep_each_others_code_apart(fresh, tmp_path):

@@ -229,7 +229,7 @@ class Model(Spec):
             posterior=result.posterior,
             sample_stats=result.sample_stats,
             converged=not result.failures,
-            statistics={**result.statistics, "parameters": space.center.size, "seconds": seconds},
+            statistics={**result.statistics, "parameters": space.size, "seconds": seconds},
             notes=(*problem.notes, *_fleets_added(stock, result.posterior), *unused, *result.notes),
             warnings=alerts,
             _options=options.model_dump(exclude={"cores"}),

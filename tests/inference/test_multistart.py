@@ -3,7 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bayesfish.inference import multistart, newton
+from bayesfish.inference import multistart
+from bayesfish.inference.density import curvature
+from bayesfish.inference.optimize import Optimum, judge, maximize, unbounded
 
 
 def two_peaks(gap, distance):
@@ -19,10 +21,15 @@ def two_peaks(gap, distance):
 
 
 def search(function, size=lambda theta: np.exp(-theta[0])):
-    first = newton.maximize(function, np.array([0.1, 0.1]))
+    def optimum_from(start):
+        theta, value, arrived = maximize(function, start)
+        return judge(theta, value, curvature(function, theta), arrived)
+
+    first = optimum_from(np.array([0.1, 0.1]))
     starts = multistart.starts_around(first, lambda theta: theta[:, 0], 4)
-    peaks = multistart.other_peaks(function, first, starts)
-    return multistart.best_optimum([first, *(newton.maximize(function, p) for p in peaks)], size)
+    others = multistart.other_peaks(function, first, starts, [np.full(2, True)], unbounded(2))
+    optima = [first, *map(optimum_from, others)]
+    return multistart.best_optimum(optima, multistart.Size("the size", size))
 
 
 @pytest.mark.parametrize("distance", [-1.5, 1.5])
@@ -40,9 +47,9 @@ def test_a_rival_with_the_same_stock_is_no_cause_for_alarm():
 
 @pytest.mark.parametrize(("gain", "converged"), [(1, True), (3, False)])
 def test_a_ridge_with_no_top_wins_only_when_the_data_reject_the_peak(gain, converged):
-    peak = newton.Optimum(np.zeros(1), 0, np.eye(1), True)
-    ridge = newton.Optimum(np.full(1, 20), gain, np.zeros((1, 1)), False)
-    best = multistart.best_optimum([ridge, peak], lambda theta: np.exp(theta[0]))
+    peak = Optimum(np.zeros(1), 0, np.eye(1), True)
+    ridge = Optimum(np.full(1, 20), gain, np.zeros((1, 1)), False)
+    best = multistart.best_optimum([ridge, peak], multistart.Size("it", lambda x: np.exp(x[0])))
     assert best.converged == converged and len(best.notes) == converged
 
 

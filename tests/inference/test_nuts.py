@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from bayesfish.inference.dense_space import DenseSpace
+from bayesfish.inference.evaluator import Coordinates
 from bayesfish.inference.nuts import Sampling, sample
-from bayesfish.inference.space import Space
+from bayesfish.inference.rescaling import Rescaling
 
 PLAIN = SimpleNamespace(
-    free_variables=tuple, derive=lambda theta: xr.Dataset({"x": (("sample", "element"), theta)})
+    checked=lambda posterior: posterior,
+    derive=lambda theta: xr.Dataset({"x": (("sample", "element"), theta)}),
 )
 COVARIANCE = np.array([[1.0, 9.5], [9.5, 100.0]])
 PRECISION = np.linalg.inv(COVARIANCE)
@@ -27,7 +30,13 @@ def walled(x):
 
 
 def run(density, pilots=0, **options):
-    space = Space(density, np.zeros(2), np.eye(2), pilots)
+    space = DenseSpace(
+        center=np.zeros(2),
+        covariance=np.eye(2),
+        rescaling=Rescaling.none(np.zeros(2)),
+        coordinates=Coordinates(density, lambda points: points),
+        pilots=pilots,
+    )
     return sample(PLAIN, space, Sampling(**options), np.random.default_rng(1))
 
 
