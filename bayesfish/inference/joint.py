@@ -90,7 +90,10 @@ class JointFunctions(NamedTuple):
 
         States whose band is too wide to help are taken as plain random effects.
         """
-        tape = total.tape
+        tape, others = total.tape, theta[states:inner]
+        if states and len(others):
+            both = derivatives.substitute(joined(total, cancelled), others, others, expand=True)
+            total, cancelled = both[0], both[1]
         gradient = derivatives.gradient(total, theta)
         (row, column), entries = derivatives.hessian(-total, theta[:inner])
         width = int((row - column)[row < states].max(initial=0)) + 1

@@ -78,11 +78,13 @@ def arranged(
 def _periods(graph: Any, name: str, shape: tuple[int, ...], years: int) -> np.ndarray | None:
     """The year of each element of a random effect that is a state, and None for any other.
 
-    A state's first dimension has "year" in its name. Or it has no name, and a row for each year
+    The name of a state's first dimension ends in "year". Or it has no name, and a row for each year
     and perhaps the next.
     """
     dim = next(iter(graph.named_vars_to_dims.get(name) or ()), None)
-    if not shape or not ("year" in dim if dim else years <= shape[0] <= years + 1):
+    if not shape or not (
+        dim.endswith(("year", "years")) if dim else years <= shape[0] <= years + 1
+    ):
         return None
     labels, first = np.asarray(graph.coords.get(dim) or ()), (graph.coords.get("year") or (0,))[0]
     is_labelled = (

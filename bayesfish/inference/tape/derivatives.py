@@ -298,8 +298,11 @@ def _add_term(terms: Steps, latest: Steps, used: int, i: int, j: int, x: int, y:
     return used + 1
 
 
-def substitute(outputs: Taped, leaves: Taped, values: Taped) -> Taped:
-    """The outputs with these values in the place of the leaves."""
+def substitute(outputs: Taped, leaves: Taped, values: Taped, expand: bool = False) -> Taped:
+    """The outputs with these values in the place of the leaves.
+
+    With `expand`, their matrix products become scalar steps, as `hessian` needs them.
+    """
     tape, end = outputs.tape, int(outputs.steps.max(initial=ZERO)) + 1
     moves, copies, first = dependants(tape, leaves.steps), np.arange(len(tape)), 0
     needed = np.zeros(len(tape), dtype=bool)
@@ -308,8 +311,11 @@ def substitute(outputs: Taped, leaves: Taped, values: Taped) -> Taped:
     moves &= needed
     for matrix, is_transposed, links, rows in [p for p in tape.products if p.rows[0] < end]:
         tape.run(_replay, copies, moves, first, int(links[0]))
-        if moves[rows[0]]:
-            copies[rows] = tape.product(matrix, copies[tape.table[links, A]], is_transposed).steps
+        vector = Taped(tape, copies[tape.table[links, A]])
+        if moves[rows[0]] and expand:
+            copies[rows] = (vector * (matrix.T if is_transposed else matrix)).sum(-1).steps
+        elif moves[rows[0]]:
+            copies[rows] = tape.product(matrix, vector.steps, is_transposed).steps
         first = int(rows[-1]) + 1
     tape.run(_replay, copies, moves, first, end)
     return Taped(tape, copies[outputs.steps])
