@@ -139,8 +139,8 @@ def call_often(density, size, buffer, memory):
 
 def report(title, search):
     began = time.process_time()
-    value = search()
-    print(f"{title:52} {time.process_time() - began:6.3f} s, to {value:.5f}")
+    values = [search() for _ in range(5)]
+    print(f"{title:52} {200 * (time.process_time() - began):6.1f} ms, to {values[0]:.5f}")
 
 
 def by_scipy(density, start, method, **settings):
@@ -165,17 +165,23 @@ def optimisers():
     outer, first = theta[joint.inner :], Marginal(joint, theta)
     first(outer)
     guess = first.rough_covariance(first.best, cod.parts.variance[joint.inner :])
-    guess = (guess + guess.T) / 2
 
-    def marginal():
-        return Marginal(joint, first.best.theta)
+    def search_from(title, theta, guess, tolerance):
+        def marginal():
+            return Marginal(joint, theta)
 
-    report("Cod by sam: our BFGS", lambda: bfgs(marginal(), outer, guess, 300, 1e-8)[1])
-    report("    SciPy's L-BFGS-B", lambda: by_scipy(marginal(), outer, "L-BFGS-B"))
-    report(
-        "    SciPy's BFGS, from our guess, which has no bounds",
-        lambda: by_scipy(marginal(), outer, "BFGS", options={"hess_inv0": guess}),
-    )
+        outer, options = theta[joint.inner :], {"hess_inv0": (guess + guess.T) / 2}
+        report(f"{title}: our BFGS", lambda: bfgs(marginal(), outer, guess, 300, tolerance)[1])
+        report("    SciPy's L-BFGS-B", lambda: by_scipy(marginal(), outer, "L-BFGS-B"))
+        report(
+            "    SciPy's BFGS, which has no bounds",
+            lambda: by_scipy(marginal(), outer, "BFGS", options=options),
+        )
+
+    search_from("Cod by sam", first.best.theta, guess, 1e-8)
+    optimum, rng = cod.likelihood.local_maximum(theta), np.random.default_rng(1)
+    near = optimum.theta + 0.3 * optimum.spread(rng.standard_normal((1, theta.size)))[0]
+    search_from("A refit, with the last covariance", near, np.linalg.inv(optimum.hessian), 1e-4)
 
 
 if __name__ == "__main__":

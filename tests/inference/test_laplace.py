@@ -63,7 +63,7 @@ def test_the_estimate_is_scipys_of_the_closed_form(linear_gaussian, differences,
     expected = minimize(lambda at: -exact(model, at), OUTER, bounds=box[:, -3:].T, tol=1e-13)
     assert found.converged and found.value == pytest.approx(-expected.fun, abs=1e-6)
     assert_allclose(found.theta[-3:], expected.x, atol=1e-3)
-    assert any("on a bound of level" in note for note in found.notes) == (lowest_level == 0)
+    assert (found.theta[-3] == 0) == (lowest_level == 0)
 
     def gradient(outer):
         return differences(lambda at: exact(model, at), outer, 1e-4)
