@@ -1,8 +1,9 @@
 """Maximise a smooth function within bounds, by Newton's method or by BFGS.
 
 The methods are those of Nocedal and Wright (2006), Numerical Optimization, chapters 3, 6 and 16.
-SciPy's do not serve here. Refits need many problems to take their steps together, and a search of
-Laplace's approximation must start from a known covariance and step back from where it fails.
+SciPy's L-BFGS-B is as quick or quicker for one search from afar, but does not serve a refit. That
+needs many problems to take their steps together, or a search within bounds that starts from a known
+covariance. `benchmarks/tape.py` sets them side by side.
 """
 
 from collections.abc import Callable, Sequence

@@ -53,17 +53,17 @@ def test_the_gradient_follows_the_mode_where_the_hessian_moves_with_it(record, d
     assert_allclose(marginal(outer)[1], expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("lowest_level", [-np.inf, 0.0])
-def test_the_estimate_is_scipys_of_the_closed_form(linear_gaussian, differences, lowest_level):
+@pytest.mark.parametrize("highest_level", [np.inf, 0.0])
+def test_the_estimate_is_scipys_of_the_closed_form(linear_gaussian, differences, highest_level):
     model, box = linear_gaussian, linear_gaussian.parts.box.copy()
-    box[0, -3] = lowest_level
+    box[1, -3] = highest_level
     parts = replace(model.parts, box=box)
     joint = model.evaluator.joint(model.terms, parts.inner, parts.states)
     found = Likelihood(joint.density, joint, parts).local_maximum(np.zeros(parts.inner + 3))
     expected = minimize(lambda at: -exact(model, at), OUTER, bounds=box[:, -3:].T, tol=1e-13)
     assert found.converged and found.value == pytest.approx(-expected.fun, abs=1e-6)
     assert_allclose(found.theta[-3:], expected.x, atol=1e-3)
-    assert (found.theta[-3] == 0) == (lowest_level == 0)
+    assert (found.theta[-3] == 0) == (highest_level == 0)
 
     def gradient(outer):
         return differences(lambda at: exact(model, at), outer, 1e-4)
