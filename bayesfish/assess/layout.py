@@ -30,6 +30,7 @@ class Layout:
         labels: What a message calls each element of a free variable, where its name will not do.
         must_be_identified: The free variables that the data alone must be able to settle.
         has_heavy_tails: Whether states meet errors that give their density several modes.
+        has_heavy_process_errors: Whether those of recruitment or survival are among them.
         has_full_searches: Whether it is so small that each of its `starts` can have one.
         has_plain_residuals: Whether the checks take those, though the graph has states.
     """
@@ -42,7 +43,7 @@ class Layout:
     notes: tuple[str, ...]
     labels: Mapping[str, list[str]] = {}
     must_be_identified: tuple[str, ...] = ()
-    has_heavy_tails = has_full_searches = has_plain_residuals = False
+    has_heavy_tails = has_heavy_process_errors = has_full_searches = has_plain_residuals = False
 
     def starts(self, inputs: Named, held: Named) -> Named:
         """By data set and attempt, given rows of any data that differ, and values that are held."""

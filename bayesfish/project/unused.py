@@ -22,7 +22,7 @@ def unused_inputs(fit: Fit, model: Conditioned, spanned: bool = True) -> list[st
     """
     found = [*_long_mean(model)]
     if isinstance(model, AgeStock):
-        found += [*_later_biology(model), *_later_assessment(fit, model)]
+        found += [*_later_biology(model), *_later_assessment(fit, model), *_heavy_tails(fit, model)]
         found += unused_recruits(model) if spanned else ()
         if model.form == "mean" and model.settings.recruitment_b is not None:
             found.append('`recruitment_b` is not used, as the curve "mean" has no b.')
@@ -55,6 +55,16 @@ def _long_mean(model: Conditioned) -> Iterator[str]:
     wanted, count = model.settings.mean_years, len(model.stock.years)
     if wanted > count:
         yield f"`mean_years` is {wanted}, and the history has only {count}, so all are used."
+
+
+def _heavy_tails(fit: Fit, model: AgeStock) -> Iterator[str]:
+    if "survival_sd" in model.draws and fit.method != "ensemble":
+        layout = getattr(fit._problem, "layout", None)
+        if layout and layout.has_heavy_process_errors:
+            yield (
+                "The heavy tails of the fit's errors in recruitment and survival are not used in "
+                "projections, where those errors are normal. So the risk may be too low."
+            )
 
 
 def _later_biology(model: AgeStock) -> Iterator[str]:

@@ -54,6 +54,11 @@ class StateSpaceLayout(Layout):
         parts = structure.observed, structure.recruitment, structure.survival, *walks
         return any(np.any(part.heavy_share) for part in parts)
 
+    @property
+    def has_heavy_process_errors(self) -> bool:  # type: ignore[override]
+        parts = self.structure.recruitment, self.structure.survival
+        return any(np.any(part.heavy_share) for part in parts)
+
     def prescribed_start(self) -> Named | None:
         """Our start is SAM's, but for q."""
         of_q = [name for name in self.priors if name.startswith("logFpar")]

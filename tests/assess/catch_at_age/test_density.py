@@ -1,14 +1,11 @@
-"""The hand-written kernel against the PyMC graph, NumPy, and finite differences."""
+"""The density against PyMC's own, NumPy, and finite differences."""
 
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given
-from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 
 import bayesfish as bf
-from bayesfish.assess import vector_math
+from bayesfish.population import cohorts
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +30,6 @@ def stock():
     return simple.replace(data=data, indices=indices)
 
 
-SLOW = pytest.mark.slow
 MODELS = {
     "a4a": bf.model("a4a", priors={"f_level": {"dist": "LogUniform", "lower": 0.01, "upper": 3}}),
     "default": bf.model("catch-at-age", estimate_m=True, errors="student-t", year_effect=True),
@@ -59,79 +55,29 @@ def differences(function, point):
     return np.array([function(point + h)[0] - function(point - h)[0] for h in steps]) / 2e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("plus_group", [True, False])
-def test_the_gradient_and_the_numpy_likelihood(stock, name, plus_group):
-    problem = MODELS[name]._problem(stock.replace(plus_group=plus_group))
-    theta = near_start(problem)
-    for function in (problem.log_density, problem.objective):
-        np.testing.assert_allclose(function(theta)[1], differences(function, theta), 1e-5, 1e-4)
+def test_the_tape_is_the_pymc_graph(stock, name, assert_is_pymcs):
+    problem, theta = assert_is_pymcs(MODELS[name], stock)
+    value, gradient = problem.objective(theta)
+    np.testing.assert_allclose(gradient, differences(problem.objective, theta), 1e-5, 1e-4)
     if name == "a4a":
         by_numpy = problem.log_likelihood(problem.derive(theta[None])).sum()
-        assert problem.objective(theta)[0] == pytest.approx(by_numpy, rel=1e-10)
+        assert value == pytest.approx(by_numpy, rel=1e-10)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [*MODELS][:2] + [pytest.param(n, marks=SLOW) for n in [*MODELS][2:]]
-)
-def test_the_kernel_is_the_pymc_graph(stock, name):
-    import pytensor
-    from pytensor.graph.traversal import ancestors
-
-    problem = MODELS[name]._problem(stock)
-    graph, theta, layout = MODELS[name].build(stock), near_start(problem), problem.layout
-    places = {name: np.array(s.at) for name, s in layout.scalars.items()}
-    for block in layout.blocks:
-        own = np.arange(block.at.start, block.at.stop)
-        places[block.name] = np.append(places.get(block.name, own[:0]), own)
-    places = [places[variable.name] for variable in graph.free_RVs]
-    assert sorted(np.hstack(places)) == list(range(theta.size))
-
-    series = ["numbers", "f", "ssb", "fbar", "catch", "biomass"]
-    log_density = sum(term.sum() for term in graph.logp(sum=False))
-    outputs = [log_density, *graph.replace_rvs_by_values([graph[name] for name in series])]
-    outputs += pytensor.grad(log_density, graph.value_vars)
-    assert not any("Scan" in str(v.owner.op) for v in ancestors(outputs) if v.owner)
-    mode = pytensor.compile.Mode(linker="py", optimizer=None)
-    value, *rest = pytensor.function(graph.value_vars, outputs, mode=mode)(
-        *(theta[p] for p in places)
-    )
-
-    expected, gradient = problem.log_density(theta)
-    assert value == pytest.approx(expected, rel=1e-8)
-    np.testing.assert_allclose(
-        np.hstack(rest[len(series) :]), gradient[np.hstack(places)], 1e-6, 1e-7
-    )
-    derived = problem.derive(theta[None]).isel(sample=0)
-    for name, values in zip(series, rest, strict=False):
-        np.testing.assert_allclose(derived[name], values, rtol=1e-10)
-    assert graph.named_vars_to_dims["numbers"] == ("year", "age")
+@pytest.mark.parametrize("plus_group", [True, False])
+def test_the_graphs_cohorts_are_those_of_the_projections(stock, plus_group):
+    problem = MODELS["a4a"]._problem(stock.replace(plus_group=plus_group))
+    found = problem.derive(near_start(problem)[None]).isel(sample=0)
+    numbers, f, m = found["numbers"].values, found["f"].values, stock["natural_mortality"].values
+    expected = cohorts.numbers_at_age(numbers[:, 0], numbers[0, 1:], f + m, plus_group)
+    np.testing.assert_allclose(numbers, expected, rtol=1e-10)
+    caught = cohorts.catch_numbers(numbers, f, m) * stock["catch_weight"].values
+    np.testing.assert_allclose(found["catch"], caught.sum(axis=1), rtol=1e-10)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["default", "ricker"])
-def test_the_samplers_coordinates_keep_the_posterior(stock, name):
-    problem = MODELS[name]._problem(stock)
-    space = problem.space(np.random.default_rng(1))
-    assert len(space.coordinates.blocks)
-    z, factor = np.random.default_rng(3).normal(size=space.center.size), space.factor()
-    point, steps = space.center + factor @ z, 1e-6 * np.eye(z.size)
-    jacobian = (space.to_theta(point + steps) - space.to_theta(point - steps)) / 2e-6
-    expected = (
-        problem.log_density(space.to_theta(point[None])[0])[0] + np.linalg.slogdet(jacobian)[1]
-    )
-    whitened = space.whitened(factor)
-    assert whitened(z)[0] == pytest.approx(expected, abs=1e-5)
-    np.testing.assert_allclose(whitened(z)[1], differences(whitened, z), 1e-5, 1e-5)
-
-
-@given(arrays(float, 37, elements=st.floats(-690, 690)))
-def test_the_vector_exp_and_log_are_numpys(x):
-    np.testing.assert_allclose(vector_math.exp(x), np.exp(x), rtol=1e-15)
-    np.testing.assert_allclose(vector_math.log(np.exp(x)), np.log(np.exp(x)), 1e-15, 1e-16)
-
-
-def test_values_out_of_range_do_not_pass_for_numbers():
-    np.testing.assert_equal(vector_math.exp(np.array([-1e9, 1e9, np.nan])), [0, np.inf, np.nan])
-    assert np.isnan(vector_math.log(np.array([0.0, -1.0, np.inf, np.nan]))).all()
+def test_the_samplers_coordinates_keep_the_posterior(stock, name, assert_keeps_the_posterior):
+    assert_keeps_the_posterior(MODELS[name], stock, 1e-6, 1e-5)

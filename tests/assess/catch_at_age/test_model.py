@@ -2,7 +2,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from bayesfish.assess.catch_at_age.refit import refit
 
 import bayesfish as bf
 
@@ -159,11 +158,12 @@ def test_ml_integrates_random_effects_out(stock):
 
 @pytest.mark.parametrize("model", [SIMPLE, SIMPLE.replace(f="~ factor(age) + rw(year)")])
 def test_a_warm_refit_finds_the_cold_fit(stock, model):
-    warm = refit(model, stock, refit(model, stock.until(1999)))
+    warm = model._problem(stock).refit(model._problem(stock.until(1999)).refit(None))
     assert warm.converged
     # With random effects the two differ by design, but little.
     tolerance = 1e-3 if model is SIMPLE else 0.1
-    np.testing.assert_allclose(warm.f, refit(model, stock).f, rtol=tolerance)
+    cold = model._problem(stock).refit(None)
+    np.testing.assert_allclose(warm.values["f"], cold.values["f"], rtol=tolerance)
 
 
 def test_draws_from_the_prior_follow_it(stock):

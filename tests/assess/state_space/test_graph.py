@@ -1,13 +1,13 @@
-"""The graph against the kernel, and a user's extensions of it."""
+"""The graph against PyMC's own density, and a user's extensions of it."""
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from bayesfish.assess.state_space.history import History
-from bayesfish.inference.banded import BandedMarginal
 
 import bayesfish as bf
+from bayesfish.inference.joint import DifferencedJoint
+from bayesfish.inference.laplace import Marginal
 
 SETTINGS = {
     "default": {},
@@ -25,53 +25,30 @@ SETTINGS = {
 }
 
 
-def at_one_point(model, stock):
-    """Both problems, and the same point in the theta of each."""
-    kernel, graph = model._problem(stock), model.extend()._problem(model._as_configured(stock))
-    theta = kernel.start() + np.random.default_rng(1).normal(0, 0.05, len(kernel.labels))
-    places, parameters = graph.graph.places, kernel.structure.parameters
-    order, states = np.arange(theta.size), kernel.structure.guess.size
-    for parameter in parameters.effects + parameters.free:
-        order[places[parameter.name]] = states + parameters.places[parameters.at[parameter.name]]
-    return kernel, graph, theta, order
-
-
-def assert_the_same(model, stock):
-    kernel, graph, theta, order = at_one_point(model, stock)
-    (value, gradient), (found, slopes) = kernel.log_density(theta), graph.log_density(theta[order])
-    assert found == pytest.approx(value, rel=1e-9)
-    np.testing.assert_allclose(slopes, gradient[order], rtol=1e-6, atol=1e-6)
-    ours, theirs = kernel.derive(theta[None]), graph.derive(theta[order][None])
-    only_ours = {"log_numbers", "q_drift", "first_numbers", "first_f"}
-    assert set(ours) - set(theirs) <= only_ours
-    for name in set(ours) - only_ours:
-        np.testing.assert_allclose(theirs[name], ours[name], rtol=1e-8, atol=1e-12, err_msg=name)
-    return kernel.log_likelihood(ours), graph.log_likelihood(theirs)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SETTINGS)
-def test_the_kernel_is_the_pymc_graph(small, name):
-    likelihoods = assert_the_same(bf.model("state-space", **SETTINGS[name]), small.stock)
-    np.testing.assert_allclose(*likelihoods)
+def test_the_tape_is_the_pymc_graph(small, name, assert_is_pymcs):
+    problem, theta = assert_is_pymcs(bf.model("state-space", **SETTINGS[name]), small.stock)
+    (by_tape,) = problem.graph.values(theta[None], ["log_observation"], "term").values()
+    np.testing.assert_allclose(problem.log_likelihood(problem.derive(theta[None])), by_tape)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["cod", "arctic-haddock", "baltic-herring"])
-def test_the_kernel_is_the_graph_of_sams_configurations(real, name):
-    stock, model = real(name)
-    assert_the_same(model, stock)
+def test_the_tape_is_the_graph_of_sams_configurations(real, name, assert_is_pymcs):
+    assert_is_pymcs(*real(name)[::-1])
 
 
-def test_differences_give_the_kernels_laplace_approximation(small):
-    model = bf.model("state-space", **SETTINGS["every option"])
-    kernel, graph, theta, order = at_one_point(model, small.stock)
-    joint = graph.graph.banded(graph.log_density)
-    outer = order[joint.inner :]
-    exact = BandedMarginal(kernel.posterior, theta)(theta[joint.inner :])
-    found = BandedMarginal(joint, theta[order])(theta[outer])
+def test_differences_give_the_exact_laplace_approximation(small):
+    problem = bf.model("state-space", **SETTINGS["every option"])._problem(small.stock)
+    joint, theta = problem.likelihood.joint, problem.start()
+    assert joint.states
+    exact, found = (
+        Marginal(one, theta)(theta[joint.inner :])
+        for one in (joint, DifferencedJoint(joint.density, joint.inner))
+    )
     assert found[0] == pytest.approx(exact[0], abs=1e-4)
-    np.testing.assert_allclose(found[1], exact[1][outer - joint.inner], rtol=2e-3, atol=2e-3)
+    np.testing.assert_allclose(found[1], exact[1], rtol=2e-3, atol=2e-3)
 
 
 @pytest.mark.slow
@@ -108,13 +85,13 @@ def test_m_can_depend_on_the_states_and_each_process_can_be_replaced(small):
     start = problem.derive(problem.start()[None]).isel(sample=0)
     expected = start["m0"] * (start["biomass"] / 1e5) ** 0.1
     np.testing.assert_allclose(start["natural_mortality"][:, 0], expected)
-    np.testing.assert_allclose(start["recruits"], 2 * np.exp(start["log_recruits"].values))
+    np.testing.assert_allclose(start["recruits"], 2 * np.exp(problem.values_at(problem.start())["log_recruits"]))
     np.testing.assert_allclose(start["f"], truth["f"])
-    assert not any(name.startswith(("log_f", "f_sd", "q_level")) for name in problem.graph.places)
+    assert not any(name.startswith(("log_f", "f_sd", "q_level")) for name in problem.labels)
 
 
 def test_theta_comes_back_from_the_draws(small):
     problem = bf.model("state-space", **SETTINGS["every option"])._problem(small.stock)
     theta = problem.start()[None] + 0.1
-    again = History.of_draws(problem.structure, problem.derive(theta)).theta()
+    again = problem.theta_of(problem.derive(theta))
     np.testing.assert_allclose(again, theta)

@@ -9,27 +9,17 @@ import bayesfish as bf
 from bayesfish.diagnose.state_residuals import independence
 
 
-def test_the_whitened_density_is_the_posterior_with_its_jacobian(small):
-    problem = bf.model("state-space", q="~ factor(age) + rw(year)")._problem(small.stock)
-    space = problem.space(np.random.default_rng(1))
-    z = np.random.default_rng(2).standard_normal(space.center.size)
-    theta = space.to_theta(z[None])[0]
-    steps = 0.01 * np.eye(z.size)
-    jacobian = (space.to_theta(z + steps) - space.to_theta(z - steps)) / 0.02
-    expected = problem.log_density(theta)[0] + np.linalg.slogdet(jacobian)[1]
-    # The map's constant factor is left out, so two points are compared.
-    jacobian = (space.to_theta(steps) - space.to_theta(-steps)) / 0.02
-    center = problem.log_density(space.to_theta(0 * z[None])[0])[0] + np.linalg.slogdet(jacobian)[1]
-    found = space.log_density(z)[0] - space.log_density(0 * z)[0]
-    assert found == pytest.approx(expected - center, abs=0.02)
+def test_the_samplers_coordinates_keep_the_posterior(small, assert_keeps_the_posterior):
+    model = bf.model("state-space", q="~ factor(age) + rw(year)")
+    assert_keeps_the_posterior(model, small.stock, 0.01, 0.02)
 
 
 @pytest.mark.slow
 def test_nuts_agrees_with_importance_sampling(small):
     """With the variances held, the normal approximation is close enough to be reweighted."""
     free = bf.model("state-space").optimize(small.stock, seed=1, draws=2)
-    variances = [p for p in free._problem.structure.parameters.free if p.is_variance and not p.size]
-    fixed = {p.name: float(free.best[p.name]) for p in variances}
+    variances = [name for name, role in free._problem.graph.form.roles.items() if role == "variance"]
+    fixed = {name: float(free.best[name]) for name in variances if not free.best[name].ndim}
     model = bf.model("state-space", catch_sd="~ 1", index_sd="~ 1", fixed=fixed)
     problem, rng = model._problem(small.stock), np.random.default_rng(1)
     optimum = problem.maximize(rng)
