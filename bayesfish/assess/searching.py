@@ -70,7 +70,7 @@ def on_bounds(problem: "GraphProblem", best: Optimum) -> Optimum:
                 f"{label} ran to {bound}: the likelihood has no maximum in it. Fix it, bound it, "
                 "or sample with a prior on it."
             )
-        elif parts.variance[at] and not side:
+        elif parts.variance[at] and not side and name not in problem._given._bounds():
             notes[label] = (
                 f"{label} is on {bound}. The data leave no room for that error, and the intervals "
                 "take it as known. Data with no other error then carry the fit: give them a known "

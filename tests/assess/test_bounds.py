@@ -8,6 +8,7 @@ from scipy import stats
 
 import bayesfish as bf
 from bayesfish.cli.main import main
+from bayesfish.data.write import write_lowestoft
 
 SEPARABLE = {"f": "~ factor(age) + s(year, k = 4)", "catch_sd": "~ 1", "index_sd": "~ 1"}
 # Each model, with a parameter, and bounds that exclude its estimate.
@@ -44,7 +45,7 @@ def test_an_estimate_on_a_bound_is_that_with_the_parameter_fixed_there(stock, na
     there = model.replace(fixed={parameter: lower}).optimize(stock, seed=1, draws=2)
     assert fit.model == bounded
     assert (fit.resolved_model.bounds, fit.resolved_model.phases) == (bounded.bounds, {parameter: 2})
-    assert fit.converged and any(f"bound of {parameter}" in text for text in fit.warnings)
+    assert fit.converged and any("The bound sets the result" in text for text in fit.warnings)
     np.testing.assert_allclose(fit.posterior[parameter], lower, rtol=1e-6)
     assert fit.statistics["nll"] == pytest.approx(there.statistics["nll"], abs=1e-3)
     np.testing.assert_allclose(fit.best["ssb"], there.best["ssb"], rtol=2e-3)
@@ -112,12 +113,13 @@ def test_what_cannot_hold_is_refused(stock, make, settings, message):
 
 @pytest.mark.slow
 def test_a_study_file_gives_them(stock, tmp_path):
-    stock.save(tmp_path / "stock.nc")
+    write_lowestoft(stock, tmp_path / "stock")
     (study := tmp_path / "study.toml").write_text(
-        '[data]\nstock = "stock.nc"\n[fit]\nmethod = "ml"\n[model]\nuse = "sam"\n'
+        '[data]\nstock = "stock"\n[fit]\nmethod = "ml"\n[model]\nuse = "sam"\n'
         "[model.bounds]\nlogSdLogN_0 = [-0.1, 0.5]\n[model.phases]\nlogSdLogN_0 = 2\n"
     )
-    main(["fit", str(study), "--out", str(tmp_path / "out")])
+    with pytest.raises(SystemExit, match="0"):
+        main(["fit", str(study), "--out", str(tmp_path / "out")])
     fit = bf.load(tmp_path / "out" / "fit.nc")
     assert fit.best["logSdLogN_0"] == pytest.approx(-0.1)
     assert fit.model.phases == {"logSdLogN_0": 2}
