@@ -89,10 +89,12 @@ class Model(Spec):
     def build(self, stock: Stock) -> Any:
         """The `pymc.Model` of this stock, to inspect or to sample with PyMC."""
         from bayesfish.assess.graph.bounds import bound
+        from bayesfish.assess.graph.model import allow_copies
 
         graph = self._unbounded_graph(stock)
-        if self._bounds() and hasattr(graph, "named_vars"):
+        if hasattr(graph, "named_vars"):
             bound(graph, self._bounds())
+            allow_copies(graph)
         return graph
 
     def extend(

@@ -15,6 +15,7 @@ from bayesfish.inference.laplace import Marginal, inner_mode
 from bayesfish.inference.parts import Parts
 from bayesfish.inference.tape import derivatives
 from bayesfish.inference.tape.recorder import joined
+from bayesfish.inference.tape.steps import ZERO
 
 _TOLERANCE = 1e-7
 # Of the normal prior that states get where no term of the density holds them at first.
@@ -46,7 +47,7 @@ def one_step_residuals(
         observed: Their values, which are leaves of the tape.
         others: The other terms of the joint density.
         order: The places of the observations that count, in the order of time.
-        vague: The states that need a vague prior.
+        vague: The states that get a vague prior, unless a term of the first period holds them.
     """
     work, states, count = Workspace(evaluator.unrolled), parts.states, parts.periods.max() + 1
     terms, seen = work.elements(others), work[densities][order]
@@ -56,6 +57,13 @@ def one_step_residuals(
         reach[
             derivatives.dependants(work.tape, work.theta.steps[:states][parts.periods == period])
         ] = period
+
+    # A term that adds up many periods, as a random walk of PyMC's does, cannot be left out in part.
+    early = derivatives.dependants(work.tape, work.theta.steps[:states][3 * parts.periods < count])
+    is_whole = early[terms.steps] & (3 * reach[terms.steps] >= 2 * count)
+    reached = np.maximum.accumulate(reach[seen.steps]).clip(min=(count - 1) * is_whole.any())
+    first = terms[is_whole | (reach[terms.steps] == 0)].sum()
+    vague = vague & (derivatives.gradient(first, work.theta[:states]).steps == ZERO)
 
     # Later periods say nothing of an observation, and their long curved ridge would slow the
     # search. So they are switched off, and their states become standard normal.
@@ -73,20 +81,29 @@ def one_step_residuals(
     values = evaluator.values([observed])(theta[None])[0][0][order]
     point = np.concatenate([theta, values, np.ones(len(order) + count)])
 
-    marginal, reached = Marginal(joint, point), np.maximum.accumulate(reach[seen.steps])
-    heights, slopes = np.full(len(order) + 1, np.nan), np.full(len(order), np.nan)
-    # Backward, so that each search starts from the mode with one observation more.
-    for known in range(len(order), -1, -1):
-        last = reached[max(known - 1, 0)]
+    marginal, gains, slopes = Marginal(joint, point), *np.full((2, len(order)), np.nan)
+
+    def height_and_slope(known: int, last: int) -> tuple[float, float]:
+        """With so many observations, and the periods up to the `last`. The slope is in the latest."""
         point[size + len(order) + known : -count], point[len(point) - count + last + 1 :] = 0, 0
         point[:states][parts.periods > last] = 0
-        if mode := inner_mode(joint, point, tolerance=_TOLERANCE):
-            heights[known], gradient = marginal.at(mode)
-            point = mode.theta.copy()
-            slopes[known - 1 : known] = -gradient[size - parts.inner + known - 1]
+        if not (mode := inner_mode(joint, point, tolerance=_TOLERANCE)):
+            return np.nan, np.nan
+        height, gradient = marginal.at(mode)
+        point[:] = mode.theta
+        return height, -gradient[size - parts.inner + known - 1]
+
+    # Backward, so that each search starts from the mode with one observation more. Both heights
+    # have the same periods, whose terms may hold other data, or lack their constants.
+    for k in reversed(range(len(order))):
+        if k + 1 == len(order) or reached[k] < reached[k + 1]:
+            height, slope = height_and_slope(k + 1, reached[k])
+        gains[k], slopes[k] = height, slope
+        height, slope = height_and_slope(k, reached[k])
+        gains[k] -= height
     found = np.full(evaluator.shapes[densities], np.nan)
     with np.errstate(all="ignore"):
-        log_x = 2 * (np.log(np.abs(slopes)) - np.diff(heights)) - np.log(2 * np.pi)
+        log_x = 2 * (np.log(np.abs(slopes)) - gains) - np.log(2 * np.pi)
         squared = np.where(log_x < 500, lambertw(np.exp(log_x)).real, log_x - np.log(log_x))
     found[order] = np.sign(slopes) * np.sqrt(squared)
     return found

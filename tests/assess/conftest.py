@@ -43,7 +43,9 @@ def assert_keeps_the_posterior():
         steps, density = step * np.eye(space.center.size), space.whitened(space.factor())
         # Any constant factor is left out, so two points are compared.
         for z in rng.standard_normal((2, len(steps))):
-            ahead, behind, at = (space.to_theta(space.points(z + h)) for h in (steps, -steps, 0 * steps[:1]))
+            ahead, behind, at = (
+                space.to_theta(space.points(z + h)) for h in (steps, -steps, 0 * steps[:1])
+            )
             log_jacobian = np.linalg.slogdet((ahead - behind) / (2 * step))[1]
             gaps.append(density(z)[0] - problem.log_density(at[0])[0] - log_jacobian)
         assert gaps[0] == pytest.approx(gaps[1], abs=tolerance)

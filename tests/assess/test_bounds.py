@@ -44,7 +44,10 @@ def test_an_estimate_on_a_bound_is_that_with_the_parameter_fixed_there(stock, na
     fit = bf.load(bounded.optimize(stock, seed=1, draws=20).save(tmp_path / "fit.nc"))
     there = model.replace(fixed={parameter: lower}).optimize(stock, seed=1, draws=2)
     assert fit.model == bounded
-    assert (fit.resolved_model.bounds, fit.resolved_model.phases) == (bounded.bounds, {parameter: 2})
+    assert (fit.resolved_model.bounds, fit.resolved_model.phases) == (
+        bounded.bounds,
+        {parameter: 2},
+    )
     assert fit.converged and any("The bound sets the result" in text for text in fit.warnings)
     np.testing.assert_allclose(fit.posterior[parameter], lower, rtol=1e-6)
     assert fit.statistics["nll"] == pytest.approx(there.statistics["nll"], abs=1e-3)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.util import treedict
 
 from bayesfish.assess.graph.notes import Notes
 from bayesfish.data.stock import Stock
@@ -38,6 +39,21 @@ class Graph(pm.Model):
             known = list(dict.fromkeys([*offered, *shown]))
             raise _NoSuchVariableError(f"The graph has no '{name}' here. {suggest(name, known)}")
         return super().__getitem__(name)
+
+
+class _Starts(treedict):
+    """PyMC refuses to copy a model whose initial values it can list, though it samples from them.
+
+    `pm.compute_log_likelihood` works on a copy, which has no need of them.
+    """
+
+    def values(self) -> Any:
+        return dict.fromkeys(self).values()
+
+
+def allow_copies(graph: Any) -> None:
+    if graph.parent is None:
+        graph.rvs_to_initial_values = _Starts(graph.rvs_to_initial_values)
 
 
 def notes(graph: Any = None) -> Notes:

@@ -8,12 +8,14 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
+from pymc.distributions.distribution import SymbolicRandomVariable, support_point
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.traversal import ancestors
 
 from bayesfish._types import Array
 from bayesfish.inference import cache
@@ -39,6 +41,17 @@ def symbol(given: Input) -> Any:
     return variable
 
 
+def _log_density(variable: Any, value: Any, graph: Any) -> Any:
+    """PyMC derives some, such as a random walk's, by rewrites that must not reach its parents."""
+    if not isinstance(variable.owner.op, SymbolicRandomVariable):
+        return pm.logp(variable, value, warn_rvs=False)
+    free = {*graph.free_RVs, *graph.observed_RVs} - {variable}
+    stand_ins = {one: one.type() for one in ancestors([variable], free) if one in free}
+    alone, at = graph_replace(variable, stand_ins, strict=False), value.type()
+    back = {stand_in: one for one, stand_in in stand_ins.items()} | {at: value}
+    return graph_replace(pm.logp(alone, at, warn_rvs=False), back, strict=False)
+
+
 class Expressions:
     """The log density of each variable and potential, the Jacobians, and any `others`, by key.
 
@@ -52,10 +65,8 @@ class Expressions:
         if by_rewriting:
             terms = graph.logp(jacobian=False, sum=False)
         else:
-            terms = [pm.logp(rv, rv, warn_rvs=False) for rv in graph.free_RVs]
-            terms += [
-                pm.logp(v, graph.rvs_to_values[v], warn_rvs=False) for v in graph.observed_RVs
-            ]
+            terms = [_log_density(rv, rv, graph) for rv in graph.free_RVs]
+            terms += [_log_density(v, graph.rvs_to_values[v], graph) for v in graph.observed_RVs]
             terms += graph.potentials
         self.all = {("term", v.name): term for v, term in zip(named, terms, strict=True)}
         self.natural, self.forward = {}, {}

@@ -85,7 +85,9 @@ def test_m_can_depend_on_the_states_and_each_process_can_be_replaced(small):
     start = problem.derive(problem.start()[None]).isel(sample=0)
     expected = start["m0"] * (start["biomass"] / 1e5) ** 0.1
     np.testing.assert_allclose(start["natural_mortality"][:, 0], expected)
-    np.testing.assert_allclose(start["recruits"], 2 * np.exp(problem.values_at(problem.start())["log_recruits"]))
+    np.testing.assert_allclose(
+        start["recruits"], 2 * np.exp(problem.values_at(problem.start())["log_recruits"])
+    )
     np.testing.assert_allclose(start["f"], truth["f"])
     assert not any(name.startswith(("log_f", "f_sd", "q_level")) for name in problem.labels)
 

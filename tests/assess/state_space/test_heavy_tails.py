@@ -60,7 +60,9 @@ def simulated_errors(fit, kind, **how):
     chunk, (name,), seen = om._chunk(range(ROWS)), om.names, []
     for settings in (how, {"catch_sd": 0, "index_sd": 0}):
         world, stage = World(chunk, 1), bf.Observation(**settings)
-        observer = Observer(stage, chunk.models[name], chunk.medians[name], {}, world.noise(name), 1)
+        observer = Observer(
+            stage, chunk.models[name], chunk.medians[name], {}, world.noise(name), 1
+        )
         observer.observe(om.first_year, world.step({name: ("f", np.full(ROWS, 0.3))})[name])
         data = observer.data
         seen.append((data.catch_numbers if kind == "catch" else data.indices["survey_1"])[:, -1, 1])
@@ -75,7 +77,9 @@ def test_an_mse_simulates_the_same_errors_unless_it_is_given_an_sd(fit, kind):
 
 
 def test_so_it_does_for_the_catch_at_age_model(small):
-    model = bf.model("a4a", errors="student-t", degrees_of_freedom=FREEDOM, catch_sd="~ 1", starts=1)
+    model = bf.model(
+        "a4a", errors="student-t", degrees_of_freedom=FREEDOM, catch_sd="~ 1", starts=1
+    )
     errors = simulated_errors(model.optimize(small.stock, seed=1, draws=2), "index")
     assert stats.kstest(errors, stats.t(FREEDOM).cdf).pvalue > 0.001
 

@@ -18,7 +18,9 @@ def test_the_samplers_coordinates_keep_the_posterior(small, assert_keeps_the_pos
 def test_nuts_agrees_with_importance_sampling(small):
     """With the variances held, the normal approximation is close enough to be reweighted."""
     free = bf.model("state-space").optimize(small.stock, seed=1, draws=2)
-    variances = [name for name, role in free._problem.graph.form.roles.items() if role == "variance"]
+    variances = [
+        name for name, role in free._problem.graph.form.roles.items() if role == "variance"
+    ]
     fixed = {name: float(free.best[name]) for name in variances if not free.best[name].ndim}
     model = bf.model("state-space", catch_sd="~ 1", index_sd="~ 1", fixed=fixed)
     problem, rng = model._problem(small.stock), np.random.default_rng(1)
