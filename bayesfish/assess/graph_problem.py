@@ -13,6 +13,7 @@ import xarray as xr
 from bayesfish._types import Array
 from bayesfish.assess import residuals, searching
 from bayesfish.assess.bound_graph import BoundGraph, bind
+from bayesfish.assess.chain_space import chain_space
 from bayesfish.assess.identify import check_identified
 from bayesfish.assess.layout import Named
 from bayesfish.assess.names import is_named
@@ -22,7 +23,7 @@ from bayesfish.assess.problem import Outcome, Problem, Refit, Refits
 from bayesfish.assess.steepness import steepness_shear
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
-from bayesfish.inference import processes
+from bayesfish.inference import processes, smoother
 from bayesfish.inference.banded_space import banded_space
 from bayesfish.inference.dense_space import dense_space
 from bayesfish.inference.density import Mask
@@ -231,6 +232,8 @@ class GraphProblem(Problem):
                 graph, fit_means(graph.posterior, start, self._unbounded)
             )
             return dense_space(evaluator.in_coordinates(terms, change), start, parts)
+        if graph.form.notes.processes and getattr(joint, "width", np.inf) <= smoother.WIDEST_BAND:
+            return chain_space(graph, evaluator, joint, start, rng)
 
         def following(center: Array, strength: float) -> Coordinates:
             names = list(graph.form.notes.processes)

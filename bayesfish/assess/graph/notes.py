@@ -34,6 +34,7 @@ class Notes:
             "chance" is the log probability that a draw from the priors is kept. An "input" can be
             replaced in a batch of refits. `inference.searches` describes a "corner",
             `inference.offsets` an "offset", and `inference.processes` the others.
+        walls: The potentials that are zero but for a steep side, and so guide no coordinates.
         processes: The declared ones, with the labels of their residuals if they have any.
         replaced: The expression, the allowed shape and the owner of each process of a user's.
         replaceable: The names of the processes that can be replaced.
@@ -53,6 +54,7 @@ class Notes:
     bounds: dict[str, tuple[float, float, float | None]] = field(default_factory=dict)
     phases: dict[str, int] = field(default_factory=dict)
     expressions: dict[tuple[str, str], Any] = field(default_factory=dict)
+    walls: set[str] = field(default_factory=set)
     processes: dict[str, ShockLabels | None] = field(default_factory=dict)
     replaced: list[tuple[Any, tuple[int, ...], str]] = field(default_factory=list)
     replaceable: list[str] = field(default_factory=list)

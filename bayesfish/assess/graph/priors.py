@@ -59,6 +59,12 @@ def penalty(name: str, log_density: Any, highest: float = 0.0) -> None:
     notes().expressions["chance", name] = pm.Potential(name, log_density) - highest
 
 
+def wall(name: str, beyond: Any, sd: float) -> None:
+    """A normal `penalty` on how far something lies beyond its limit."""
+    penalty(name, -((beyond / sd) ** 2) / 2)
+    notes().walls.add(name)
+
+
 def log_prior(prior: Prior, value: Any) -> Any:
     """The log density at a value that lies within the prior's bounds."""
     if prior.table:

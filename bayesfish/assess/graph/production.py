@@ -18,7 +18,7 @@ from bayesfish.assess.graph.model import (
     report,
     spread,
 )
-from bayesfish.assess.graph.priors import penalty
+from bayesfish.assess.graph.priors import wall
 from bayesfish.assess.graph.processes import normal_process
 from bayesfish.assess.readings import read
 from bayesfish.data.stock import Stock
@@ -145,7 +145,7 @@ def follow(
         expected, shape = pt.concatenate([first[None], end + shift]), (len(years) + 1, 1)
         log_sd = pt.log(pt.as_tensor(process_sd).astype("float64"))[..., None]
         normal_process("process", x[:, None], expected[:, None], log_sd, shape)
-    penalty("excess_catch", -((excess / _EXCESS_SD) ** 2) / 2)
+    wall("excess_catch", excess, _EXCESS_SD)
 
     exposed = K * pt.exp(fished)
     # Half of the year's process deviation has come about, on average.

@@ -11,7 +11,7 @@ from bayesfish._types import Array
 from bayesfish.assess.graph.likelihood import likelihood, log_catchability
 from bayesfish.assess.graph.model import Graph, is_replaced, named_data, notes, process, report
 from bayesfish.assess.graph.observations import log_biomass_seen
-from bayesfish.assess.graph.priors import log_prior, penalty, prior_variable
+from bayesfish.assess.graph.priors import log_prior, penalty, prior_variable, wall
 from bayesfish.assess.graph.production import Path, exprel, follow
 from bayesfish.assess.priors import Prior
 from bayesfish.assess.production.drift import SHARES
@@ -95,7 +95,7 @@ def _fishing(model: Structure, logs: "_Logs", first_k: Any) -> tuple[Any, Any]:
 def _limit_depletion(model: Structure, x: Any) -> None:
     if model.depletion_limits:
         outside = x[:-1] - pt.clip(x[:-1], *np.log(model.depletion_limits))
-        penalty("limits", -_LIMIT_PRECISION * outside**2 / 2)
+        wall("limits", outside, _LIMIT_PRECISION**-0.5)
     grid = np.linspace(-7, 1, 4001)
     for year, settings in model.depletion.items():
         prior, at = Prior(**settings), x[year - model.years[0]]
