@@ -84,7 +84,7 @@ def one_step_residuals(
     marginal, gains, slopes = Marginal(joint, point), *np.full((2, len(order)), np.nan)
 
     def height_and_slope(known: int, last: int) -> tuple[float, float]:
-        """With so many observations, and the periods up to the `last`. The slope is in the latest."""
+        """With so many observations and the periods to the `last`. The slope is in the latest."""
         point[size + len(order) + known : -count], point[len(point) - count + last + 1 :] = 0, 0
         point[:states][parts.periods > last] = 0
         if not (mode := inner_mode(joint, point, tolerance=_TOLERANCE)):

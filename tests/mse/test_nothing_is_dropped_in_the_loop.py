@@ -5,8 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from bayesfish.assess.catch_at_age.refit import refit as refit_catch_at_age
-from bayesfish.assess.state_space.refit import refit as refit_state_space
 
 import bayesfish as bf
 from bayesfish.mse.evaluate import check
@@ -121,18 +119,19 @@ def test_the_priors_of_a_production_estimator_count(make_om, run):
     )
 
 
-@pytest.mark.parametrize(
-    ("use", "refit"), [("a4a", refit_catch_at_age), ("state-space", refit_state_space)]
-)
-def test_the_priors_of_an_estimator_with_ages_count(use, refit):
+@pytest.mark.parametrize("use", ["a4a", "state-space"])
+def test_the_priors_of_an_estimator_with_ages_count(use):
     stock = bf.simulate_stock(seed=3, years=15, ages=5, indices=1).stock
     settings = {"f": "~ factor(age) + s(year, k = 5)"} if use == "a4a" else {}
     free = bf.model(use, **settings)
     name = next(name for name in free.resolve(stock).priors if name.startswith("q_level"))
     usual = float(free.optimize(stock, seed=1, draws=10).best[name])
     prior = {"dist": "LogNormal", "median": usual / 2, "sigma": 0.001}
-    held = refit(free.replace(priors={name: prior}), stock).numbers
-    assert np.median(held / refit(free, stock).numbers) > 1.2
+    held, plain = (
+        model._problem(stock).refit(None).values["numbers"]
+        for model in (free.replace(priors={name: prior}), free)
+    )
+    assert np.median(held / plain) > 1.2
 
 
 def test_the_unrelated_stocks_of_a_study_have_histories_of_their_own(tmp_path, monkeypatch):

@@ -16,8 +16,8 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from bayesfish.assess import contract
-from bayesfish.assess.bound_graph import Form
 from bayesfish.assess.graph.bounds import bound, set_scale
+from bayesfish.assess.graph.form import Form
 from bayesfish.assess.graph.model import check_shape, notes, replacing
 from bayesfish.assess.layout import Layout
 from bayesfish.assess.readings import Reading, WatchedStock

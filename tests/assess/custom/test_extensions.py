@@ -1,4 +1,4 @@
-"""Built-in models with a user's code, against the kernel, a closed form or a known truth."""
+"""Built-in models with a user's code, against the model itself, a closed form or a known truth."""
 
 import numpy as np
 import pymc as pm
@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import bayesfish as bf
+from bayesfish.assess.steepness import steepness_shear
 
 SEPARABLE = {"f": "~ factor(pmin(age, 4)) + rw(year)"}
 
@@ -20,45 +21,40 @@ def draws(fit, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "route"), [("catch-at-age", "extend"), ("a4a", "build"), ("production", "build")]
-)
-def test_the_graph_gives_the_kernels_posterior(aged, pooled, name, route):
+@pytest.mark.parametrize("name", ["a4a", "production"])
+def test_a_built_in_graph_gives_the_same_posterior_as_a_users_own(aged, pooled, name):
     model = bf.model(name)
     stock = (pooled if name == "production" else aged).stock
-    other = model.extend(nothing) if route == "extend" else bf.PyMCModel(model.build)
-    kernel, graph = model.sample(stock, seed=1), other.sample(stock, seed=2)
+    other = bf.PyMCModel(model.build)
+    plain, graph = model.sample(stock, seed=1), other.sample(stock, seed=2)
     assert graph.converged
     # The two samples differ by a Monte Carlo error, which each one's effective size gives.
-    sizes = [min(fit.statistics[f"ess{k}_min"] for k in ("", "_tail")) for fit in (kernel, graph)]
+    sizes = [min(fit.statistics[f"ess{k}_min"] for k in ("", "_tail")) for fit in (plain, graph)]
     error = np.hypot(*np.power(sizes, -0.5))
-    assert set(kernel.posterior) - set(graph.posterior) <= {"log_q", "unfished_index"}
-    for quantity in [*kernel.series()["quantity"].unique(), *kernel.estimates()["quantity"]]:
-        ours, theirs = (draws(fit, quantity) for fit in (kernel, graph))
+    assert set(plain.posterior) - set(graph.posterior) <= {"log_q", "unfished_index"}
+    for quantity in [*plain.series()["quantity"].unique(), *plain.estimates()["quantity"]]:
+        ours, theirs = (draws(fit, quantity) for fit in (plain, graph))
         for level in (0.05, 0.5, 0.95) if ours.std(axis=0).max() > 1e-9 * ours.max() else ():
             below = (theirs < np.quantile(ours, level, axis=0)).mean(axis=0)
             np.testing.assert_allclose(
                 below, level, atol=4.5 * error * (level * (1 - level)) ** 0.5
             )
     # Residuals are from the medians of 500 draws, whose sd is at most that of the observation.
-    residuals = (fit.residuals()["standardized"] for fit in (kernel, graph))
+    residuals = (fit.residuals()["standardized"] for fit in (plain, graph))
     np.testing.assert_allclose(*residuals, atol=4.5 * 1.25 * (2 / 500) ** 0.5)
 
 
-@pytest.mark.slow
-def test_the_graph_is_sampled_with_the_kernels_shear_of_steepness(aged):
-    model, rng = bf.model("catch-at-age", **SEPARABLE), np.random.default_rng(1)
-    kernel, graph = (m._problem(aged.stock).space(rng) for m in (model, model.extend(nothing)))
-    assert graph.rescaling.shear[2] == pytest.approx(kernel.coordinates.shear[2], abs=0.1)
-    density, z = graph.whitened(graph.factor()), rng.standard_normal(graph.center.size)
-    shifts = 1e-5 * np.eye(z.size)
-    rises = density.at_points(z + shifts)[0] - density.at_points(z - shifts)[0]
-    np.testing.assert_allclose(density(z)[1], rises / 2e-5, 1e-4, 1e-4)
+def test_an_extended_model_is_sampled_with_the_shear_of_steepness(aged):
+    problem = bf.model("catch-at-age", **SEPARABLE).extend(nothing)._problem(aged.stock)
+    change, start = steepness_shear(problem.graph, problem.start())
+    back = problem.graph.evaluator.in_coordinates(problem.graph.posterior_terms, change).to_theta
+    assert (start != problem.start()).sum() == 2
+    np.testing.assert_allclose(back(start[None])[0], problem.start())
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["a4a", "catch-at-age", "biodyn"])
-def test_maximum_likelihood_through_the_graph_is_the_kernels(aged, pooled, name):
+def test_a_function_that_adds_nothing_leaves_the_estimate(aged, pooled, name):
     model = bf.model(
         name,
         **{}
@@ -66,12 +62,12 @@ def test_maximum_likelihood_through_the_graph_is_the_kernels(aged, pooled, name)
         else {"f": SEPARABLE["f"].replace("rw", "factor" if name == "a4a" else "rw")},
     )
     stock = (pooled if name == "biodyn" else aged).stock
-    kernel, graph = (m.optimize(stock, seed=1, draws=50) for m in (model, model.extend(nothing)))
+    plain, graph = (m.optimize(stock, seed=1, draws=50) for m in (model, model.extend(nothing)))
     assert graph.converged
-    assert graph.statistics["nll"] == pytest.approx(kernel.statistics["nll"], abs=2e-3)
-    assert graph.statistics["parameters"] == kernel.statistics["parameters"]
-    for quantity in set(kernel.best) & set(graph.best):
-        np.testing.assert_allclose(graph.best[quantity], kernel.best[quantity], 5e-3, 2e-3)
+    assert graph.statistics["nll"] == pytest.approx(plain.statistics["nll"], abs=2e-3)
+    assert graph.statistics["parameters"] == plain.statistics["parameters"]
+    for quantity in set(plain.best) & set(graph.best):
+        np.testing.assert_allclose(graph.best[quantity], plain.best[quantity], 5e-3, 2e-3)
 
 
 @pytest.mark.slow

@@ -39,12 +39,16 @@ def test_the_density_is_scipys_in_the_graph_and_in_the_checks(fit):
     assert (upper / scale).mean() == pytest.approx(stats.t.ppf(0.95, FREEDOM), rel=0.05)
 
 
-def test_an_outlier_moves_the_estimate_far_less_than_with_normal_errors(small, spoilt, fit):
-    def last(model, stock):
-        return np.log(model.optimize(stock, seed=1, draws=2).best["numbers"].values[-1, 1])
+def test_an_outlier_widens_the_other_errors_far_less_than_with_normal_ones(small, spoilt, fit):
+    def log_scale(fit):
+        table = fit.residuals().query("source == 'survey_1'")
+        return np.log(table["residual"] / table["standardized"]).mean()
 
-    heavy = np.log(fit.best["numbers"].values[-1, 1]) - last(HEAVY, small.stock)
-    assert abs(heavy) < (last(PLAIN, spoilt) - last(PLAIN, small.stock)) / 3
+    clean, normal, spoilt_normal = (
+        log_scale(model.optimize(stock, seed=1, draws=2))
+        for model, stock in ((HEAVY, small.stock), (PLAIN, small.stock), (PLAIN, spoilt))
+    )
+    assert abs(log_scale(fit) - clean) < (spoilt_normal - normal) / 3
 
 
 def test_the_one_step_residuals_allow_for_the_tails(fit):
