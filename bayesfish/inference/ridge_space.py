@@ -28,7 +28,7 @@ from bayesfish.inference.evaluator import (
     for_rows,
 )
 from bayesfish.inference.optimize import inverse_curvature, maximize
-from bayesfish.inference.rescaling import UNSCALED
+from bayesfish.inference.rescaling import Rescaling
 from bayesfish.inference.space import Space
 from bayesfish.inference.tape.arithmetic import dot, sigmoid, softplus
 from bayesfish.inference.tape.derivatives import gradient, substitute
@@ -177,13 +177,12 @@ def ridge_space(
     covariance = np.eye(start.size)
     covariance[states:, states:] = normal.covariance
     return DenseSpace(
-        log_density=density,
         center=np.pad(normal.center, (states, 0)),
         covariance=covariance,
         pilots=0 if len(maps) > 1 else 1,
         target_accept=_TARGET_ACCEPT,
         coordinates=Coordinates(density, lambda points: for_rows(to_theta, points)),
-        rescaling=UNSCALED,
+        rescaling=Rescaling.none(start),
     )
 
 
