@@ -32,7 +32,7 @@ def check_identified(
             "or use a penalised term such as ps() or rw()."
         )
     jacobian = (predict(point + steps) - predict(point - steps)) / (2 * _STEP)
-    directions, sizes, _ = np.linalg.svd(np.linalg.qr(jacobian.T, mode="r").T)
+    directions, sizes, _ = np.linalg.svd(np.transpose(np.linalg.qr(jacobian.T, mode="r")))
     if (flat := sizes < _FLAT * sizes[0]).any():
         shares = Counter[str]()
         for i, share in zip(free, (directions[:, flat] ** 2).sum(axis=1), strict=True):

@@ -56,7 +56,7 @@ class Predictor:
         cells = np.arange(self.index[..., 0].size)[:, None] * size
         places = cells + self.index.reshape(len(cells), -1)
         entries = np.bincount(places.ravel(), self.weight.ravel(), len(cells) * size)
-        return entries.reshape(len(cells), size)
+        return entries.reshape(len(cells), size).astype(float, copy=False)
 
     def __getitem__(self, cells: Any) -> "Predictor":
         return Predictor(self.index[cells], self.weight[cells])

@@ -1,4 +1,4 @@
-"""The catch-at-age model: cohorts that decay at Z = F + M, seen through the catch and the indices."""
+"""The catch-at-age model: cohorts that decay at Z = F + M, seen in the catch and the indices."""
 
 from functools import cache
 from typing import Any

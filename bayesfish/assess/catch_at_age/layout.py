@@ -95,7 +95,7 @@ class CatchAtAgeLayout(Layout):
     def other_starts(self) -> Iterator[Named]:
         """Other histories that give the catch: F is high or low, and has lately risen or fallen.
 
-        Optima also differ in which data they follow, so each trusts either the catch or the indices.
+        Optima also differ in which data they follow, so each trusts the catch or the indices.
         """
         parts, cells = self.submodels, self.submodels.spans
         has_q = parts.q_cell >= 0

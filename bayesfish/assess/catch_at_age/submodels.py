@@ -109,9 +109,8 @@ class Submodels:
 
     @property
     def priors(self) -> dict[str, Prior]:
-        return {
-            part.name: part.prior for part in (*self.scalars.values(), *self.blocks) if part.prior
-        }
+        parts: list[Scalar | Block] = [*self.scalars.values(), *self.blocks]
+        return {part.name: part.prior for part in parts if part.prior}
 
     @property
     def rest_on_data_alone(self) -> tuple[str, ...]:

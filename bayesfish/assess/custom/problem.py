@@ -1,4 +1,4 @@
-"""A graph that has a user's code in it. Its draws keep what the checks need, as a saved fit has no code."""
+"""A graph with a user's code. A saved fit has no code, so its draws keep what the checks need."""
 
 from collections.abc import Mapping
 from functools import cached_property

@@ -1,4 +1,4 @@
-"""The table of observations as an observed variable, and the catchability that scales the indices."""
+"""The table of observations as an observed variable, and the catchability of the indices."""
 
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping, Sequence

@@ -9,7 +9,7 @@ from bayesfish.inference.parts import Role
 
 
 class ShockLabels(NamedTuple):
-    """What the residuals of a process are called: its title, each row's year and each column's age."""
+    """The labels of a process's residuals: its title, each row's year and each column's age."""
 
     title: str
     years: np.ndarray

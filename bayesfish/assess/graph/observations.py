@@ -156,7 +156,7 @@ def _without_ages(stock: Stock, timing: float, dynamics: str) -> tuple[Any, Mapp
 
 
 def one_year_on(data: CohortData, history: History) -> History:
-    """With the year after the catch. Recruits that a survey counts then lie about the earlier ones."""
+    """With the year after the catch, whose recruits, if counted, lie about the earlier ones."""
     recruits = variable("recruits_next", 0.0)
     if data.counts_next_recruits and variable("recruits_next") is None:
         notes().roles["recruits_next"] = "mean"

@@ -30,7 +30,7 @@ def shock_density(z: Any, errors: str = "normal", freedom: Any = None, share: An
 
 
 def conditioning(correlation: Any, size: int, is_chain: bool = False) -> tuple[Any, Any]:
-    """For standardised errors z: the gains G and the sds s, where z[i] | z[:i] is N(G[i] @ z, s[i])."""
+    """The gains G and the sds s of standardised errors z: z[i] | z[:i] is N(G[i] @ z, s[i])."""
     if is_chain:
         gains = correlation * np.eye(size, k=-1)
         return gains, pt.sqrt(1 - gains.sum(axis=-1) ** 2)

@@ -15,6 +15,7 @@ from pymc.model.core import MODEL_MANAGER
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from bayesfish._types import Array
 from bayesfish.assess import contract
 from bayesfish.assess.graph.bounds import bound, set_scale
 from bayesfish.assess.graph.form import Form
@@ -62,7 +63,7 @@ def unroll_model(
 
 
 class _WatchedSymbol(TensorSharedVariable):
-    """It notes each look at its numbers, as by `eval`, which could then be constants of the graph."""
+    """It notes each look at its numbers, as by `eval`, which could make constants of them."""
 
     @classmethod
     def of(cls, given: Input, peeks: list[bool]) -> Any:
@@ -77,7 +78,7 @@ class _WatchedSymbol(TensorSharedVariable):
 
     @container.setter
     def container(self, container: Any) -> None:
-        vars(self)["container"] = container
+        self.__dict__["container"] = container
 
     def clone(self, **settings: Any) -> Any:
         twin = super().clone(**settings)
@@ -87,7 +88,7 @@ class _WatchedSymbol(TensorSharedVariable):
 
 @contextmanager
 def _on_its_own() -> Iterator[None]:
-    """A graph is kept for other fits, so it must owe nothing to one that is being built around it."""
+    """A graph is kept for other fits, so it must owe nothing to one being built around it."""
     outer, MODEL_MANAGER.active_contexts = MODEL_MANAGER.active_contexts, []
     # Each variable would otherwise record the stack, which takes a third of the time.
     flags = {"traceback__limit": 0, "on_opt_error": "ignore", "floatX": "float64"}
@@ -109,7 +110,8 @@ class _Unroller:
         self.others = {("output", v.name): v for v in self.shown} | self.notes.expressions
         self.others |= {("data", v.name): v for v in constants if v.name in contract.BLOCK_DATA}
         self.others |= {("data", v.name): graph.rvs_to_values[v] for v in graph.observed_RVs}
-        self.constants, self.samplers = np.empty(0), {}
+        self.constants: Array = np.empty(0)
+        self.samplers = {}
         for one in (v for v in graph.observed_RVs if v.name != self.notes.likelihood):
             if isinstance(operation := one.owner.op, RandomVariable):
                 given = operation.dist_params(one.owner)
@@ -191,7 +193,7 @@ def _dims(
         dims = tuple(dim or f"{name}_dim_{k}" for k, dim in enumerate(named))
         if shape == tuple(len(coords.get(d, range(n))) for d, n in zip(dims, shape, strict=True)):
             return dims
-    lengths = tuple(len(coords.get(dim, ())) for dim in named)
+    lengths = tuple(len(coords.get(dim or "", ())) for dim in named)
     raise InputError(
         f"'{name}' has the shape {shape}, but its dims {tuple(named)} have the lengths "
         f"{lengths}. Make them agree."

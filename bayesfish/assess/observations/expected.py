@@ -98,9 +98,9 @@ def tabulate(
         columns.append(
             (np.full(len(year), source.name), population.years[year], source.ages[column], *known)
         )
-        row, fleet, age = np.nonzero(scale := source.scale[own])
-        kind = kinds.index((source.counts, source.time * (source.counts == "survivors")))
-        parts.append((0 * row + kind, first + row, year[row], fleet, age, scale[row, fleet, age]))
+        row, fleet, at = np.nonzero(scale := source.scale[own])
+        which = kinds.index((source.counts, source.time * (source.counts == "survivors")))
+        parts.append((0 * row + which, first + row, year[row], fleet, at, scale[row, fleet, at]))
         first += len(year)
     name, year, age, observed, weight, variance = map(np.concatenate, zip(*columns, strict=True))
     kind, row, *cell, scale = map(np.concatenate, zip(*parts, strict=True))

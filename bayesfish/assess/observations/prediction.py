@@ -1,4 +1,4 @@
-"""The distribution of the log observations, for draws of a fit. `graph/likelihood.py` is its twin."""
+"""The distribution of the log observations, for a fit's draws. `graph/likelihood.py` is its twin."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ class Group(NamedTuple):
 class Prediction:
     """`mean` and `sd` are of each observation on its own, by (sample, observation).
 
-    The errors are `sd` times shocks, which a Cholesky factor correlates within each of the `groups`.
+    The errors are `sd` times shocks, which a Cholesky factor correlates within each of `groups`.
     A shock is standard normal, unless it `is_laplace` or has finite `degrees_of_freedom`. Then it
     is Student's t, with the probability `heavy_share`.
     """

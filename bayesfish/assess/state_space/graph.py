@@ -303,8 +303,7 @@ class States:
         """Its value. A parameter joins the graph when a predictor first needs it."""
         parameters, shape = self.structure.parameters, predictor.index.shape[:-1]
         matrix = predictor.matrix(parameters.size)
-        is_used = matrix.any(axis=0)
-        used = [name for name, at in parameters.at.items() if is_used[at].any()]
+        used = [name for name, at in parameters.at.items() if matrix[:, at].any()]
         if not used:
             return pt.as_tensor(matrix[:, 0].reshape(shape))
         columns = np.concatenate([np.ravel(parameters.at[name]) for name in used])

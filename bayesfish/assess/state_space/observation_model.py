@@ -126,7 +126,7 @@ class ObservationModel:
 def _model_of(source: Source, cells: Mask) -> SourceModel:
     given, size = None, len(source.ages)
     if source.given_correlation:
-        years = np.flatnonzero(cells.any(axis=1))
+        years = np.flatnonzero(cells.any(axis=1)).tolist()
         given = np.array(
             [source.given_correlation.get(year, np.zeros((size, size))) for year in years]
         )
