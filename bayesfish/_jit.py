@@ -43,7 +43,7 @@ def inner(compiled: Function) -> Function:
     """Mark a kernel that only other kernels call. Python gets the plain function, which is slow.
 
     Numba optimises a kernel and makes machine code of it, and then does both again within each of
-    its callers. For an inner kernel only the callers do, which nearly halves the first run's wait.
+    its callers. For an inner kernel only the callers do, which shortens the first run.
     """
     options = getattr(compiled, "targetoptions", None)  # there are none under NUMBA_DISABLE_JIT
     return cast(Function, _Inner(cast(Any, compiled).py_func, options)) if options else compiled
