@@ -40,7 +40,7 @@ def assert_keeps_the_posterior():
     def check(model, stock, step, tolerance):
         problem, rng = model._problem(stock).for_sampling(), np.random.default_rng(1)
         space, gaps = problem.space(rng), []
-        steps, density = step * np.eye(space.center.size), space.whitened(space.factor())
+        steps, density = step * np.eye(space.size), space.density
         # Any constant factor is left out, so two points are compared.
         for z in rng.standard_normal((2, len(steps))):
             ahead, behind, at = (

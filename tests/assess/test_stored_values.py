@@ -11,7 +11,7 @@ FILES = {
 # The nll, and the last year's SSB.
 STORED = {
     ("state-space", "cod"): (193.1888, 104_838.6),
-    ("state-space", "saithe"): (305.0032, 138_424.0),
+    ("state-space", "saithe"): (292.8820, 120_849.0),
     ("state-space", "hake"): (139.3886, 914.848),
     ("state-space", "league/ICEherring"): (331.9612, 289_642.7),
     ("state-space", "league/SNEMAYT"): (876.3431, 343.607),

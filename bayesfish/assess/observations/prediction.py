@@ -1,4 +1,4 @@
-"""The distribution of the log observations, for a fit's draws. `graph/likelihood.py` is its twin."""
+"""The distribution of the log observations, by draw. `graph/likelihood.py` is its twin."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
