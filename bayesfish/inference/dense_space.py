@@ -106,7 +106,11 @@ def dense_space(coordinates: Coordinates, start: Array, parts: Parts) -> DenseSp
         pilots=pilots,
         target_accept=0.9 if has_effects else 0.8,
     )
-    return space if pilots or _is_nearly_normal(space) else replace(space, pilots=1)
+    if pilots:
+        return space
+    if _is_nearly_normal(space):
+        return replace(space, target_accept=0.75)
+    return replace(space, pilots=1)
 
 
 def _is_nearly_normal(space: Space) -> bool:

@@ -17,7 +17,7 @@ from bayesfish.inference.mixing import verdict
 from bayesfish.inference.space import Space
 
 _TARGETS = (0.9, 0.95, 0.99, 0.999)
-_PILOT_DRAWS, _BLOCK = 200, 250
+_PILOT_DRAWS, _BLOCK = 200, 1000
 
 
 class Posterior(Protocol):
