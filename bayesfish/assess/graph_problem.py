@@ -304,7 +304,7 @@ class GraphProblem(Problem):
         offsets = None if (optimum.theta == box)[:, own].any() else self._offsets(optimum.theta)
         if offsets is None:
             return optimum.draws(rng, size)
-        return offsets.bent(replace(optimum, box=None).draws(rng, size)).clip(*box)
+        return offsets.bent(replace(optimum, box=None).draws(rng, size), box)
 
     @property
     def _has_full_searches(self) -> bool:

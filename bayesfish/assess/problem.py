@@ -41,11 +41,11 @@ class Refits(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """One point of a profile: the draw there, and a `start` for the search at a neighbour."""
+    """One point of a profile: each observation's log-likelihood, and a `start` for a neighbour."""
 
     nll: float
     converged: bool
-    draw: xr.Dataset | None
+    by_observation: Array | None
     start: Any
 
 

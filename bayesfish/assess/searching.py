@@ -143,8 +143,8 @@ def holding(problem: "GraphProblem", names: list[str]) -> Callable[[Array, Any],
         peaks = searches.best(_ONE_ROW, near[None], lambda _: _far_starts(problem, {}, held))
         if peaks.values[0] == -np.inf:
             return Outcome(np.inf, False, None, None)
-        draw = problem.derive(peaks.points)
-        return Outcome(-peaks.values[0], bool(peaks.arrived[0]), draw, peaks.points[0])
+        terms = problem.log_likelihood(problem.derive(peaks.points))[0]
+        return Outcome(-peaks.values[0], bool(peaks.arrived[0]), terms, peaks.points[0])
 
     return solve
 

@@ -155,6 +155,10 @@ def _constrained(
         raise InputError(f"{' and '.join(names)} cannot vary freely in this model. Choose another.")
     stiffness = 1e5 * np.linalg.inv(variance)
 
+    def terms(theta: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return problem.log_likelihood(problem.derive(theta[None]))[0]
+
     def solve(values: Array, start: Array | None) -> Outcome:
         theta, target = optimum.theta if start is None else start, scaled(values)
         settled, value = False, -np.inf
@@ -163,7 +167,7 @@ def _constrained(
             if not np.isfinite(now.sum() + slopes.sum()):
                 return Outcome(np.nan, False, None, None)
             if settled and (np.abs(now - target) < 1e-3 * sds).all():
-                return Outcome(-value, True, problem.derive(theta[None]), theta)
+                return Outcome(-value, True, terms(theta), theta)
 
             def held(
                 at: Array, base: Array = theta, miss: Array = now - target, slopes: Array = slopes
@@ -180,7 +184,7 @@ def _constrained(
             )
             before, value = value, problem.objective(theta)[0]
             settled = arrived and abs(value - before) < 1e-3
-        return Outcome(-value, False, problem.derive(theta[None]), theta)
+        return Outcome(-value, False, terms(theta), theta)
 
     return solve
 
@@ -193,11 +197,9 @@ def _by_component(problem: Problem, outcomes: list[Outcome]) -> pd.DataFrame:
     if not np.isfinite(total).any():
         raise InputError("The model cannot be fitted at any of these values. Choose others.")
     parts = np.full((len(outcomes), len(names)), np.nan)
-    for row, (nll, _, draw, _) in zip(parts, outcomes, strict=True):
-        if draw is not None and np.isfinite(nll):
-            with np.errstate(all="ignore"):
-                each = -problem.log_likelihood(draw)[0]
-            row[:] = [each[sources == name].sum() for name in names]
+    for row, (nll, _, each, _) in zip(parts, outcomes, strict=True):
+        if each is not None and np.isfinite(nll):
+            row[:] = [-each[sources == name].sum() for name in names]
     wide = pd.DataFrame(parts, columns=names)
     rest = total - parts.sum(axis=1)
     if (np.abs(rest[[bool(outcome[1]) for outcome in outcomes]]) > 0.01).any():

@@ -50,10 +50,15 @@ class Offsets:
         points = np.ascontiguousarray(points)
         return _solve(self._program, self._places, points, self._center[own], self.center[own])
 
-    def bent(self, draws: Array) -> Array:
-        """Rows of theta from a normal approximation at the centre, as they are if u is normal."""
+    def bent(self, draws: Array, box: Array) -> Array:
+        """Rows of theta from a normal approximation at the centre, as they are if u is normal.
+
+        Any that lie beyond a bound are put on it.
+        """
         beside = [self.of(theta) for theta in self._center + _STEP * np.eye(self._center.size)]
-        return self.to_theta(self.center + (draws - self._center) @ (beside - self.center) / _STEP)
+        slopes, points = (beside - self.center)[:, self._places] / _STEP, draws.clip(*box)
+        points[:, self._places] = self.center[self._places] + (draws - self._center) @ slopes
+        return self.to_theta(points).clip(*box)
 
     def coordinates(self, keys: Keys) -> Coordinates:
         """The density of u, whose gradient g solves (du/dtheta)' g = the gradient in theta."""

@@ -6,14 +6,15 @@ needs many problems to take their steps together, or a search within bounds that
 covariance. `benchmarks/tape.py` sets them side by side.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dposv
 
+from bayesfish._jit import kernel, vector_kernel
 from bayesfish._types import Array
 from bayesfish.errors import InputError
 from bayesfish.inference.density import Density, Mask, at_points, curvature
@@ -128,11 +129,7 @@ def newton(
             hessians[moved] = problems.curvatures(moved, points[moved])
         lower, upper = box[rows, 0], box[rows, 1]
         free = _movable(points[rows], gradients[rows], lower, upper)
-        step = np.zeros((rows.size, size))
-        for k, row in enumerate(rows):
-            step[k], damping[row], arrived[row] = _damped_step(
-                hessians[row], gradients[row], free[k], damping[row], tolerance
-            )
+        step = _damped_steps(rows, hessians, gradients, free, damping, arrived, tolerance)
         length = np.abs(step).max(axis=1)
         step *= np.minimum(1, longest[rows] / length.clip(1e-300))[:, None]
         trial = (points[rows] + step).clip(lower, upper)
@@ -153,26 +150,57 @@ def newton(
     return Peaks(points, values, arrived)
 
 
-def _damped_step(
-    hessian: Array, gradient: Array, free: Mask, damping: float, tolerance: float
-) -> tuple[Array, float, bool]:
-    """The step, the damping that it took to make H positive definite, and if this is the top."""
-    step = np.zeros(gradient.size)
-    if not free.all():
-        hessian, gradient = hessian[free][:, free], gradient[free]
-    if not gradient.size:
-        return step, damping, True
-    identity = np.eye(gradient.size)
-    while damping < 1e30:
-        _, solution, failed = dposv(hessian + damping * identity, gradient)
-        if not failed:
-            step[free] = solution
-            if gradient @ solution >= 2 * tolerance:
-                return step, damping, False
-            _, solution, failed = dposv(hessian + FLAT * identity, gradient)
-            return step, damping, not failed and gradient @ solution < 2 * tolerance
-        damping = max(4 * damping, FLAT)
-    return step, damping, False
+@kernel
+def _damped_steps(
+    rows: Rows,
+    hessians: Array,
+    gradients: Array,
+    free: Mask,
+    damping: Array,
+    arrived: Mask,
+    tolerance: float,
+) -> Array:
+    """The step of each of these rows, in its `free` elements.
+
+    Their `damping` is raised until H is positive definite, and `arrived` marks those at the top.
+    """
+    steps, undamped = np.zeros(free.shape), np.zeros(free.shape[1])
+    for k, row in enumerate(rows):
+        hessian, gradient, gain = hessians[row], gradients[row], np.nan
+        while damping[row] < 1e30:
+            gain = _solve(hessian, damping[row], gradient, free[k], steps[k])
+            if gain == gain:
+                break
+            damping[row] = max(4 * damping[row], FLAT)
+        if gain < tolerance:
+            arrived[row] = _solve(hessian, FLAT, gradient, free[k], undamped) < tolerance
+    return steps
+
+
+@vector_kernel
+def _solve(hessian: Array, damping: float, gradient: Array, free: Mask, step: Array) -> float:
+    """Write the step, by Cholesky's factor L, and give its gain; NaN if there is no such factor."""
+    size, gain = len(step), 0.0
+    factor, forward = np.zeros((size, size)), np.zeros(size)
+    for i in range(size):
+        factor[i, i] = 1.0
+        for j in range(i + 1 if free[i] else 0):
+            total = hessian[i, j] if free[j] else 0.0
+            for k in range(j):
+                total -= factor[i, k] * factor[j, k]
+            factor[i, j] = total / factor[j, j] if j < i else math.sqrt(total + damping)
+        total = gradient[i] if free[i] else 0.0
+        for k in range(i):
+            total -= factor[i, k] * forward[k]
+        if not 0 < factor[i, i] < np.inf:
+            return np.nan
+        forward[i] = total / factor[i, i]
+        gain += forward[i] ** 2 / 2
+    for i in range(size - 1, -1, -1):
+        step[i] = forward[i] / factor[i, i]
+        for k in range(i):
+            forward[k] -= factor[i, k] * step[i]
+    return gain
 
 
 def maximize(

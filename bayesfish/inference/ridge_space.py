@@ -44,7 +44,7 @@ class Ridge(NamedTuple):
 
     Attributes:
         direction: Across the ridge.
-        corner: The slopes of c, whose softplus is a term of the shift. `corner_at` is c at the mode.
+        corner: The slopes of c, whose softplus is in the shift. `corner_at` is c at the mode.
         bend: The coefficient of that term that theory gives, which holds beyond the places tried.
         features: The slopes of each.
         scattered: The slopes of those quantities that vary between the places tried.
@@ -89,7 +89,7 @@ class _Map:
         self.leaves = work.tape.leaves(len(self.coefficients))
 
     def record(self, u: Taped) -> tuple[Taped, Taped, Taped]:
-        """The moved point, the log width, and the terms of the regressions, after a at that point."""
+        """The moved point, the log width, and a at that point with the regressions' terms."""
         at, count = dot(self.lines, u - self.center), len(self.pairs[0])
         features = joined(u.tape.lift(1.0), 2 * sigmoid(at[2:]) - 1)
         products, corner = (

@@ -8,7 +8,7 @@ smoother, in the form of one Gauss-Newton step (Bell 1994, SIAM Journal on Optim
 
 As the states are worked out in turn, each also takes up what its curved mean adds to the tangent,
 as far as the process and not the data holds it. The map is triangular with the Jacobian 1/det L, so
-the posterior stays exact however well it fits. It is on the tape, which only pays for a narrow band.
+the posterior stays exact however well it fits. Recording it only pays for a narrow band.
 """
 
 from collections.abc import Sequence

@@ -3,8 +3,7 @@
     discrete:    B[y+1] = B + (r/p) B (1 - (B/K)^p) - C,  and the harvest rate is C/B
     continuous:  dB/dt  = (r/p) B (1 - (B/K)^p) - F B,    and C = F x mean biomass
 
-Schaefer is p = 1 and Fox is the limit p -> 0. The kernels work on x = log(B/K) and give slopes
-with their values, so that assessments and projections run the same code.
+Schaefer is p = 1 and Fox is the limit p -> 0. The kernels work on x = log(B/K).
 """
 
 import math
@@ -15,8 +14,6 @@ from numpy.typing import ArrayLike
 
 from bayesfish._jit import kernel
 
-# LOGISTIC is CONTINUOUS with p = 1, where the mean biomass has a closed form.
-DISCRETE, LOGISTIC, CONTINUOUS = 0, 1, 2
 MAX_HARVEST_RATE = 0.9
 MAX_F = 8.0
 # The least share of this year's biomass that a yearly step can leave.
@@ -24,9 +21,6 @@ LEAST_SHARE = 0.05
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)
 NODES, WEIGHTS = (NODES + 1) / 2, WEIGHTS / 2
-
-# A value, then its slopes in x, r, p and fishing (F, or the catch as a share of K).
-Sloped = tuple[float, float, float, float, float]
 
 
 class ReferencePoints(NamedTuple):
@@ -127,7 +121,7 @@ def step(
 
 
 @kernel
-def exprel(z: float) -> tuple[float, float]:
+def _exprel(z: float) -> tuple[float, float]:
     """(exp(z) - 1)/z and its slope, both smooth through z = 0."""
     if abs(z) < 1e-3:
         return 1 + z * (1 / 2 + z * (1 / 6 + z / 24)), 1 / 2 + z * (1 / 3 + z * (1 / 8 + z / 30))
@@ -136,91 +130,55 @@ def exprel(z: float) -> tuple[float, float]:
 
 
 @kernel
-def discrete_share(x: float, r: float, p: float, catch: float) -> Sloped:
-    """B[y+1]/B[y] after a yearly step, with `catch` as a share of K.
+def _growth(x: float, r: float, p: float) -> float:
+    """B[y+1]/B[y] after a yearly step with no catch.
 
     Far above K, the equation would crash an unfished stock in one year. So where it takes a share
     h of more than a half, what is left levels off smoothly, as 1/(4 h).
     """
-    depletion = math.exp(x)
-    if p == 1 and abs(x) > 1e-3:
-        # Schaefer needs no second exponential.
-        power, room = depletion, 1 - depletion
-        by_p = -(x * power + room)
-    else:
-        ratio, slope = exprel(p * x)
-        power, room, by_p = 1 + p * x * ratio, -x * ratio, -x * x * slope
-    rate, grown, bend = catch / depletion, 1 + r * room, 1.0
-    if grown < 0.5:
-        grown = 0.25 / (1 - grown)
-        bend = 4 * grown**2
-    return grown - rate, rate - bend * r * power, bend * room, bend * r * by_p, -1 / depletion
+    taken = r * x * _exprel(p * x)[0]
+    return 0.25 / taken if taken > 0.5 else 1 - taken
 
 
 @kernel
-def _state_at(time: float, x: float, r: float, p: float, f: float) -> Sloped:
-    """log(B/K) within a continuous year: w = ((B/K)^-p - 1)/p obeys w' = F - (r - p F) w."""
-    ratio, ratio_slope = exprel(-p * x)
-    start = -x * ratio
-    a = r - p * f
-    mean_decay, decay_slope = exprel(-a * time)
-    decay = 1 - a * time * mean_decay
-    w = start * decay + f * time * mean_decay
-    state = -w if p == 0 else -math.log1p(p * w) / p
-    by_a = -time * (start * decay + f * time * decay_slope)
-    by_p = decay * x * x * ratio_slope - f * by_a
-    scale = 1 / (1 + p * w)
-    return (
-        state,
-        (1 + p * start) * decay * scale,
-        -by_a * scale,
-        (state * state * exprel(-p * state)[1] - by_p) * scale,
-        (p * by_a - time * mean_decay) * scale,
-    )
+def _state_at(time: float, x: float, r: float, p: float, f: float) -> tuple[float, float]:
+    """x within a year and its slope in F: w = ((B/K)^-p - 1)/p obeys w' = F - (r - p F) w."""
+    decay = (p * f - r) * time
+    spent, slope = _exprel(decay)
+    left = -x * _exprel(-p * x)[0] * (1 + decay * spent)
+    w, by_f = left + f * time * spent, time * (p * left + spent + f * time * p * slope)
+    return -w if p == 0 else -math.log1p(p * w) / p, -by_f / (1 + p * w)
 
 
 @kernel
-def continuous_year(x: float, r: float, p: float, f: float, mode: int) -> tuple[Sloped, Sloped]:
-    """log(B/K) at the end of a year at constant F, and the log of the year's mean B/K."""
-    end = _state_at(1.0, x, r, p, f)
-    total = by_x = by_r = by_p = by_f = 0.0
-    if mode == LOGISTIC:
-        # x' = r - F - r B/K, integrated over the year.
-        total = (r - f - end[0] + x) / r
-        by_x, by_r, by_f = (1 - end[1]) / r, (1 - end[2] - total) / r, -(1 + end[4]) / r
-    if total < 1e-5:
-        total = by_x = by_r = by_f = 0.0
-        for node in range(NODES.size):
-            state = _state_at(NODES[node], x, r, p, f)
-            part = WEIGHTS[node] * math.exp(state[0])
-            total += part
-            by_x += part * state[1]
-            by_r += part * state[2]
-            by_p += part * state[3]
-            by_f += part * state[4]
-    return end, (math.log(total), by_x / total, by_r / total, by_p / total, by_f / total)
+def _continuous_year(x: float, r: float, p: float, f: float) -> tuple[float, float, float]:
+    """At constant F: x at the year's end, its mean B/K, and the slope of that mean in F."""
+    end, end_by_f = _state_at(1.0, x, r, p, f)
+    # The logistic x' = r - F - r B/K can be integrated over the year.
+    mean = (r - f - end + x) / r if p == 1 else 0.0
+    if mean >= 1e-5:
+        return end, mean, -(1 + end_by_f) / r
+    mean = by_f = 0.0
+    for node in range(NODES.size):
+        state, slope = _state_at(NODES[node], x, r, p, f)
+        part = WEIGHTS[node] * math.exp(state)
+        mean, by_f = mean + part, by_f + part * slope
+    return end, mean, by_f
 
 
 @kernel
-def solve_f(
-    x: float, r: float, p: float, catch: float, mode: int, max_f: float, other_f: float
-) -> tuple[float, Sloped, Sloped]:
-    """The F, at most `max_f`, that takes `catch` (a share of K) beside `other_f`.
-
-    Also returns `continuous_year` at the sum of the two.
-    """
+def _solve_f(x: float, r: float, p: float, catch: float, max_f: float) -> float:
+    """The F, at most `max_f`, that takes `catch` as a share of K."""
     f = min(catch / math.exp(x), max_f)
-    end, mean = continuous_year(x, r, p, f + other_f, mode)
     for _ in range(60):
         # Newton's method on F - catch/mean, which is nearly straight.
-        needed = catch / math.exp(mean[0])
-        slope = 1 + needed * mean[4]
-        better = min(f + (needed - f) / slope, max_f) if slope > 0 else max_f
+        _, mean, by_f = _continuous_year(x, r, p, f)
+        slope = 1 + catch * by_f / mean**2
+        better = min(f + (catch / mean - f) / slope, max_f) if slope > 0 else max_f
         if not abs(better - f) > 1e-12 * f:
             break
         f = max(better, f / 10)
-        end, mean = continuous_year(x, r, p, f + other_f, mode)
-    return f, end, mean
+    return f
 
 
 @kernel
@@ -233,14 +191,12 @@ def _step_all(given: np.ndarray, by_catch: bool, continuous: bool, max_rate: flo
             continue
         x = math.log(biomass / K)
         if continuous:
-            mode = LOGISTIC if p == 1 else CONTINUOUS
-            wanted = solve_f(x, r, p, target / K, mode, max_rate, 0.0)[0] if by_catch else target
-            rate = min(wanted, max_rate)
-            end, mean = continuous_year(x, r, p, rate, mode)
-            out[0, i], taken = K * math.exp(end[0]), rate * K * math.exp(mean[0])
+            rate = min(_solve_f(x, r, p, target / K, max_rate) if by_catch else target, max_rate)
+            end, mean, _ = _continuous_year(x, r, p, rate)
+            out[0, i], taken = K * math.exp(end), rate * K * mean
             capped = rate >= max_rate and (taken if by_catch else rate) < target
         else:
-            grown = max(discrete_share(x, r, p, 0.0)[0], LEAST_SHARE)
+            grown = max(_growth(x, r, p), LEAST_SHARE)
             wanted = target / biomass if by_catch else target
             rate = min(wanted, max_rate, grown - LEAST_SHARE)
             out[0, i], taken, capped = biomass * (grown - rate), biomass * rate, rate < wanted

@@ -7,7 +7,6 @@ from scipy import stats
 from scipy.integrate import quad
 
 import bayesfish as bf
-from bayesfish.assess.prior_kernels import constrain, prior_density, to_bounded, to_unbounded
 
 PRIORS = [
     {"dist": "Uniform", "lower": -1, "upper": 3},
@@ -24,23 +23,31 @@ PRIORS = [
 ]
 
 
+def in_a_graph(prior):
+    """The log density and its slope at each x, on a tape."""
+    import pymc as pm
+
+    from bayesfish.assess.graph.priors import prior_variable
+    from bayesfish.inference.pymc.expressions import Expressions
+
+    with pm.Model() as graph:
+        variable = prior_variable("x", prior, start=prior._middle)
+    graph.rvs_to_transforms[variable] = None
+    expressions = Expressions(graph, {}, by_rewriting=False)
+    evaluator = expressions.evaluator([], lambda _: {"x": np.array(0)}, lambda _: None, "ours")
+    density = evaluator.density(list(expressions.all))
+    return lambda x: np.column_stack(density.at_points(np.reshape(x, (-1, 1)))).T
+
+
 @pytest.mark.parametrize("settings", PRIORS, ids=str)
-def test_the_kernel_is_a_normalised_density_with_the_right_slope(settings):
+def test_the_graph_has_a_normalised_density_with_the_right_slope(settings):
     prior = bf.Prior(**settings)
-    row, support = prior._row(), prior._support()
-
-    def log_density(u):
-        x, slope, log_jacobian, d_jacobian = constrain(u, *support)
-        value, d_value = prior_density(row, x)
-        return value + log_jacobian, d_value * slope + d_jacobian
-
-    middle = float(to_unbounded(prior._quantile(0.5), *support))
-    for limits in ((-25, middle), (middle, 25)):
-        mass = quad(lambda u: np.exp(log_density(u)[0]), *limits, limit=200)[0]
-        assert mass == pytest.approx(0.5, abs=1e-6)
-    change = (log_density(0.3 + 1e-6)[0] - log_density(0.3 - 1e-6)[0]) / 2e-6
-    assert log_density(0.3)[1] == pytest.approx(change, rel=1e-6)
-    assert to_bounded(np.array(0.3), *support) == pytest.approx(constrain(0.3, *support)[0])
+    density, (low, middle, high) = in_a_graph(prior), prior._quantile([0.01, 0.5, 0.99])
+    for limits in ((low, middle), (middle, high)):
+        mass = quad(lambda x: np.exp(density(x)[0, 0]), *limits, limit=200)[0]
+        assert mass == pytest.approx(0.49, abs=1e-6)
+    change = np.diff(density([high - 1e-7, high + 1e-7])[0]) / 2e-7
+    assert density(high)[1] == pytest.approx(change, rel=1e-6, abs=1e-8)
 
 
 def test_a_range_holds_nine_tenths_of_the_mass():
@@ -126,19 +133,19 @@ def test_distributions_of_pymc_and_preliz_keep_their_family_where_it_has_a_name(
         (lambda pm, pz: stats.invweibull(3), stats.invweibull(3)),
     ],
 )
-def test_any_other_distribution_keeps_its_density_in_the_kernel_and_when_saved(make, exact, pz):
+def test_any_other_distribution_keeps_its_density_in_a_graph_and_when_saved(make, exact, pz):
     import pymc as pm
 
     prior = _as_prior(make(pm, pz))
     assert bf.Prior(**json.loads(prior.model_dump_json())) == prior
     levels = np.array([1e-4, 0.01, 0.1, 0.3, 0.6, 0.9, 0.99, 1 - 1e-4])
     x = exact.ppf(levels)
-    in_kernel = np.array([prior_density(prior._row(), value) for value in x])
-    np.testing.assert_allclose(in_kernel[:, 0], exact.logpdf(x), atol=1e-3)
-    np.testing.assert_allclose(prior._log_density(x), in_kernel[:, 0], atol=1e-9)
+    taped = in_a_graph(prior)(x).T
+    np.testing.assert_allclose(taped[:, 0], exact.logpdf(x), atol=1e-3)
+    np.testing.assert_allclose(prior._log_density(x), taped[:, 0], atol=1e-9)
     step = 1e-7 * np.abs(x)
     slopes = (prior._log_density(x + step) - prior._log_density(x - step)) / (2 * step)
-    np.testing.assert_allclose(x * in_kernel[:, 1], x * slopes, rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(x * taped[:, 1], x * slopes, rtol=1e-4, atol=1e-6)
     np.testing.assert_allclose(exact.cdf(prior._quantile(levels)), levels, atol=1e-4)
 
 

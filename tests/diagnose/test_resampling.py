@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import bayesfish as bf
-from bayesfish.assess.production.kernel.refit import refit_many
 
 
 @pytest.fixture(scope="module")
@@ -14,11 +13,9 @@ def fit():
 def true_sd(fit):
     """Of the estimate of r, over new data with the error that the fit found."""
     truth = bf.simulate_production(seed=1, index_sd=0).stock
-    noise = np.random.default_rng(5).lognormal(0, fit.best["sigma"].item(), (300, 1, 49))
-    catch = np.tile(truth["catch"].values, (300, 1))
-    return refit_many(
-        fit.model.replace(starts=1), truth, catch, truth.indices[0].values.values * noise
-    ).r.std()
+    noise = np.random.default_rng(5).normal(0, fit.best["sigma"].item(), (300, 49))
+    problem = fit.model.replace(starts=1)._problem(truth)
+    return problem.refit_rows(np.log(truth.indices[0].values.values) + noise).values["r"].std()
 
 
 @pytest.fixture(scope="module")
@@ -98,6 +95,17 @@ def test_a_profile_is_the_fit_with_that_parameter_fixed(fit):
         table = bf.diagnose.profile(fit, name, [value])
         fixed = fit.model.replace(fixed={name: value}).optimize(fit.stock, seed=1, draws=1)
         assert table["nll"].to_numpy() == pytest.approx(fixed.statistics["nll"], abs=1e-5)
+
+
+def test_a_profile_integrates_process_error_out():
+    stock = bf.simulate_production(seed=1, process_sd=0.15, index_sd=0.1, timing=0).stock
+    with pytest.warns(bf.BayesfishWarning, match="the fit without process error"):
+        fit = bf.model("production").optimize(stock, seed=1, draws=50)
+    table = bf.diagnose.profile(fit, "process_sd", [0.1]).set_index("component")["nll"]
+    fixed = fit.model.replace(fixed={"process_sd": 0.1}).optimize(stock, seed=1, draws=1)
+    assert table["total"] == pytest.approx(fixed.statistics["nll"], abs=1e-5)
+    of_index = fixed._problem.log_likelihood(fixed.best.expand_dims("sample")).sum()
+    assert table["cpue"] == pytest.approx(-of_index, abs=0.01)
 
 
 @pytest.mark.parametrize("name", ["K", "b_bmsy"])

@@ -120,36 +120,34 @@ def follow(
     known = np.float64(p) if isinstance(p, int | float) else None
     p = pt.as_tensor(p).astype("float64")
 
-    def step(r: Any, share: Any, given_f: Any, x: Any, p: Any) -> tuple[Any, Any, Any]:
+    def step(shift: Any, r: Any, share: Any, given_f: Any, x: Any, p: Any) -> tuple[Any, Any, Any]:
         p = p if known is None else known
         if dynamics == "discrete":
-            return _discrete_step(x, r, p, share)
-        return _continuous_step(x, r, p, share, given_f, max_f)
+            end, fished, excess = _discrete_step(x, r, p, share)
+        else:
+            end, fished, excess = _continuous_step(x, r, p, share, given_f, max_f)
+        return end + shift, fished, excess
 
     if process_sd is None:
-        later = pytensor.scan(
-            lambda shift, *rest: step(*rest)[0] + shift,
-            sequences=[shift, r, catch / K, given_f],
-            outputs_info=[first],
-            non_sequences=[p],
-            return_updates=False,
+        by_year = [shift, r, catch / K, given_f]
+        end, fished, excess = pytensor.scan(
+            step, by_year, [first, None, None], non_sequences=[p], return_updates=False
         )
-        x = pt.concatenate([first[None], later])
+        x = pt.concatenate([first[None], end])
     else:
         add_dimension("state_year", np.r_[years, years[-1] + 1])
         x = pm.Flat("log_depletion", dims=dimensions("state_year"))
         current().set_initval(x, (-0.3 if start is None else start) * np.ones(len(years) + 1))
         notes().roles["log_depletion"] = "random"
-    end, fished, excess = step(r, catch / K, given_f, x[:-1], p)
-    if process_sd is not None:
-        expected, shape = pt.concatenate([first[None], end + shift]), (len(years) + 1, 1)
+        end, fished, excess = step(shift, r, catch / K, given_f, x[:-1], p)
+        expected, shape = pt.concatenate([first[None], end]), (len(years) + 1, 1)
         log_sd = pt.log(pt.as_tensor(process_sd).astype("float64"))[..., None]
         normal_process("process", x[:, None], expected[:, None], log_sd, shape)
     wall("excess_catch", excess, _EXCESS_SD)
 
     exposed = K * pt.exp(fished)
     # Half of the year's process deviation has come about, on average.
-    mean = K * pt.exp(fished + (x[1:] - (end + shift)) / 2)
+    mean = K * pt.exp(fished + (x[1:] - end) / 2)
     catch = catch + given_f * exposed
     path = Path(x, capacity * pt.exp(x), mean, catch / exposed, catch)
     report("process_sd", 0.0 if process_sd is None else process_sd)

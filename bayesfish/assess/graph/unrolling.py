@@ -49,7 +49,7 @@ def unroll_model(
         if layout:
             watched._read(Reading(model._built_in()._structure), layout.structure)
         graph = model._graph(watched)
-        _check_variables(graph, stock)
+        _check_variables(graph, stock, is_ours=not model._code())
         softness = symbol(Input.of(float(is_sampled), is_sparse=False))
         _bound(graph, model._bounds(), softness)
         with _explained():
@@ -200,12 +200,12 @@ def _dims(
     )
 
 
-def _check_variables(graph: Any, stock: Stock) -> None:
+def _check_variables(graph: Any, stock: Stock, is_ours: bool) -> None:
     if not isinstance(graph, pm.Model):
         found = "nothing" if graph is None else f"a {type(graph).__name__}"
         raise InputError(f"Your function returns {found}. Make it return the `pm.Model`.")
     contract.require_names(graph.named_vars, stock)
-    if not graph.free_RVs:
+    if not (graph.free_RVs or is_ours):
         raise InputError("The model has no free variable, so there is nothing to estimate.")
     if discrete := [v.name for v in graph.free_RVs if not v.dtype.startswith("float")]:
         raise InputError(

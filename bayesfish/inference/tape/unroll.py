@@ -15,8 +15,10 @@ from pytensor.graph.basic import Constant
 
 from bayesfish.inference.tape import arithmetic
 from bayesfish.inference.tape.arithmetic import CASTS, SCALAR
+from bayesfish.inference.tape.derivatives import substitute
 from bayesfish.inference.tape.operations import HOLD
-from bayesfish.inference.tape.recorder import Tape, Taped, UnsupportedError
+from bayesfish.inference.tape.recorder import Tape, Taped, UnsupportedError, joined
+from bayesfish.inference.tape.steps import DATA, DEPENDS, PARAMETERS
 
 Known = dict[Any, Any]
 
@@ -319,11 +321,44 @@ def _scan(tape: Tape, op: Any, node: Any, inputs: list[Any]) -> list[Taped]:
     sequences, first = inputs[1 : 1 + info.n_seqs], inputs[1 + info.n_seqs :][: len(taps)]
     series = [[s[i, ...] for i in range(-min(own))] for s, own in zip(first, taps, strict=True)]
     series += [[] for _ in range(info.n_nit_sot)]
+    others = inputs[len(inputs) - info.n_non_seqs :]
+
+    def one_pass(given: list[Any]) -> list[Any]:
+        pairs = zip(op.inner_inputs, [*given, *others], strict=True)
+        known = {one: _settled(value, one) for one, value in pairs}
+        return [_value(tape, output, known) for output in op.inner_outputs]
+
+    changing = op.inner_inputs[: len(op.inner_inputs) - len(others)]
+    replays = _varies(inputs) and {one.dtype for one in changing} == {"float64"}
     for t in range(passes):
         given = [sequence[t, ...] for sequence in sequences]
         given += [past[tap] for past, own in zip(series, taps, strict=False) for tap in own]
-        given += inputs[len(inputs) - info.n_non_seqs :]
-        known = {one: _settled(v, one) for one, v in zip(op.inner_inputs, given, strict=True)}
-        for past, output in zip(series, op.inner_outputs, strict=True):
-            past.append(_value(tape, output, known))
+        if replays and t == 0:
+            levels = [tape.lift(one).column(DEPENDS).max(initial=DATA) for one in sequences]
+            levels += [PARAMETERS] * (len(given) - len(levels))
+            one_pass = _replaying(tape, one_pass, given, levels)
+        for past, value in zip(series, one_pass(given), strict=True):
+            past.append(value)
     return [_stack(tape, past) for past in series]
+
+
+def _replaying(
+    tape: Tape, one_pass: Callable[..., list[Any]], given: list[Any], depends: list[int]
+) -> Any:
+    """The pass, unrolled once on new leaves and then copied, which is many times as quick."""
+    leaves = [
+        tape.leaves(int(np.prod(one.shape)), level).moved(np.reshape, one.shape)
+        for one, level in zip(given, depends, strict=True)
+    ]
+    try:
+        outputs = [tape.lift(one) for one in one_pass(leaves)]
+    except UnsupportedError:  # it needs the numbers themselves
+        return one_pass
+    ends = np.cumsum([one.steps.size for one in outputs])[:-1]
+
+    def replay(values: list[Any]) -> list[Taped]:
+        found = substitute(joined(*outputs), joined(*leaves), joined(*map(tape.lift, values)))
+        parts = zip(np.split(found.steps, ends), outputs, strict=True)
+        return [Taped(tape, steps.reshape(one.shape)) for steps, one in parts]
+
+    return replay

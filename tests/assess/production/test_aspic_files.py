@@ -6,7 +6,6 @@ from scipy import stats
 from scipy.optimize import brentq, minimize
 
 import bayesfish as bf
-from bayesfish.assess.production.kernel.refit import refit_many
 
 YEARS = np.arange(1981, 2011)
 TRUTH = np.array([100, 0.25, 0.002, 0.01])
@@ -161,9 +160,9 @@ def test_effort_needs_each_fleets_catch_and_continuous_time(fit):
 
 def test_new_observations_keep_the_effort(fit):
     problem = fit._problem
-    observed = problem.observed.log_value + np.linspace(-0.3, 0.3, CATCH.size)
+    observed = problem.layout.rows.observed + np.linspace(-0.3, 0.3, CATCH.size)
     other = problem.model._problem(problem.with_observations(observed))
-    assert pytest.approx(EFFORT) == other.effort.by_index.T
+    assert pytest.approx(EFFORT) == other.layout.effort.by_index.T
 
 
 def test_a_fit_to_effort_is_saved_checked_and_projected(fit, tmp_path):
@@ -172,9 +171,10 @@ def test_a_fit_to_effort_is_saved_checked_and_projected(fit, tmp_path):
     assert peel.best["harvest_rate"].values == pytest.approx(peel.best["q"].values @ EFFORT[:, :25])
     spread = bf.diagnose.bootstrap(loaded, kind="parametric", replicates=200).posterior["msy"].std()
     assert spread == pytest.approx(bf.diagnose.standard_errors(loaded)["msy"], rel=0.25)
-    indices = np.array([[index.values.values for index in fit.stock.indices]])
-    refit = refit_many(fit.model, fit.stock, CATCH.sum(axis=0)[None], indices)
-    assert refit.msy[0] == pytest.approx(fit.best["msy"].item(), rel=1e-5)
+    # Twice the catch at twice the CPUE is the same effort on a stock of twice the size.
+    logs = loaded._problem.layout.rows.observed + np.log([[1], [2]])
+    refits = loaded._problem.refit_rows(logs, np.outer([1, 2], CATCH.sum(axis=0)))
+    assert refits.values["msy"] / [1, 2] == pytest.approx(fit.best["msy"].item(), rel=1e-5)
 
     om = bf.condition(loaded, iterations=20, seed=1)
     procedure = bf.Procedure(estimator=fit.model, rule=bf.ConstantF(f="fmsy"))

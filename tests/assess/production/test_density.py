@@ -1,13 +1,14 @@
-"""The hand-written gradients, and the kernel against the PyMC graph."""
+"""The graph's density and its gradient, its coordinates, and its binding to other data."""
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize
+import xarray as xr
+from scipy import stats
 
 import bayesfish as bf
-from bayesfish.assess.production.kernel.density import log_posterior, paths
-from bayesfish.assess.production.kernel.likelihood import log_joint, log_prior, parameter_gradient
-from bayesfish.assess.production.kernel.trajectory import STATES, drift_at, follow, offsets
+from bayesfish.assess.graph.unrolling import unroll_model
+from bayesfish.inference.density import at_points, curvature
+from bayesfish.inference.laplace import Marginal
 
 MODELS = {
     "default": {},
@@ -25,12 +26,32 @@ MODELS = {
     "logistic": {"dynamics": "continuous", "process_error": False, "b0": 1.1, "b0_penalty": 2},
     "effort": {"dynamics": "continuous", "conditioning": "effort", "process_error": False},
     "effort and errors": {"dynamics": "continuous", "conditioning": "effort", "catch_sd": 0.1},
+    "excess": {"fixed": {"K": 150}},
+    "excess F": {"fixed": {"K": 150}, "dynamics": "continuous", "max_f": 1},
+}
+POINT = {
+    **{"r": 0.4, "K": 1100, "msy": 110, "fmsy": 0.2, "m": 1.7, "b0": 0.9, "process_sd": 0.06},
+    **{"unfished_index[cpue_1]": 1000, "unfished_index[cpue_2]": 20, "q[cpue_2]": 0.02},
+    **{"sigma[cpue_1]": 0.2, "sigma[cpue_2]": 0.2, "catch_error": 0.3, "q_drift_terms": 0.2},
+    "log_depletion": np.linspace(-0.1, -0.7, 23),
+}
+# At that point, by the hand-written density of bayesfish's first releases.
+LOG_DENSITIES = {
+    "default": 34.29659642117908,
+    "every option": 16.682043631649602,
+    "continuous": 31.286940120644324,
+    "no process error": -18.285518582733268,
+    "logistic": 3.9690850869067624,
+    "effort": 5.937029363618825,
+    "effort and errors": 29.706134247077728,
+    "excess": -43253.19102061569,
+    "excess F": -1307.7509862335235,
 }
 
 
-def nearby(problem, seed=0):
-    start = problem.start()
-    return start + 0.1 * np.random.default_rng(seed).standard_normal(start.size)
+@pytest.fixture(scope="module")
+def stock(two_indices):
+    return two_indices.until(22)
 
 
 def assert_gradient(function, point, rel=1e-5):
@@ -41,107 +62,89 @@ def assert_gradient(function, point, rel=1e-5):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_the_gradient_is_that_of_the_density(two_indices, name):
-    model = bf.SurplusProduction(**MODELS[name], bounds={"sigma": (0.05, 1)})
-    problem = model._problem(two_indices)
-    assert_gradient(problem.log_density, nearby(problem))
-
-
-@pytest.mark.parametrize("dynamics", ["discrete", "continuous"])
-def test_the_density_is_smooth_where_the_catch_exceeds_the_stock(two_indices, dynamics):
-    problem = bf.SurplusProduction(dynamics=dynamics, max_f=2)._problem(two_indices)
-    theta = nearby(problem)
-    theta[problem.labels.index("K")] = np.log(60)
-    assert paths(problem.data, problem.layout, theta[None])[1][0, 2].max() > 0
+def test_the_density_is_the_stored_one_and_the_draws_give_theta_back(stock, name):
+    problem = bf.SurplusProduction(**MODELS[name])._problem(stock)
+    theta = problem._theta_at(POINT)
+    assert problem.log_density(theta)[0] == pytest.approx(LOG_DENSITIES[name], rel=1e-8)
     assert_gradient(problem.log_density, theta)
+    assert problem.theta_of(problem.derive(theta[None]))[0] == pytest.approx(theta)
 
 
-def test_the_sampling_space_keeps_the_posterior(two_indices):
-    problem = bf.SurplusProduction(shape="estimate")._problem(two_indices)
-    space = problem.space(np.random.default_rng(1))
-    point = space.center + 0.3 * np.random.default_rng(2).standard_normal(space.center.size)
-    theta = space.to_theta(point[None])[0]
-    jacobian = (space.to_theta(point + 1e-7 * np.eye(point.size)) - theta) / 1e-7
-    expected = problem.log_density(theta)[0] + np.linalg.slogdet(jacobian)[1]
-    assert space.log_density(point)[0] == pytest.approx(expected, abs=1e-4)
-    assert_gradient(space.log_density, point)
-
-
-def centred(problem, point):
-    """The state at a point, and the kernel's log density and gradient in (w, x, catch errors)."""
-    data, layout, count = problem.data, problem.layout, len(problem.free)
-    state = paths(data, layout, point[None])[0][0]
-    value, gradient = log_joint(data, layout, state, follow(data, state))
-    by_w, errors_at = np.zeros(count), offsets(data)[0]
-    value += log_prior(layout, point[:count], by_w)
-    parameter_gradient(data, layout, state, gradient, by_w)
-    latent = np.r_[np.arange(STATES, errors_at * data.process_error), errors_at + layout.uncertain]
-    latent = np.r_[latent, drift_at(data)[0] : state.size]
-    return state[latent], value, np.r_[by_w, gradient[latent]]
+def test_second_derivatives_pass_through_the_solution_for_f(stock):
+    problem = bf.SurplusProduction(**MODELS["continuous"])._problem(stock)
+    joint, theta = problem.likelihood.joint, problem._theta_at(POINT)
+    exact = -joint.gradient_changes(theta, np.eye(theta.size))
+    assert exact == pytest.approx(curvature(joint.density, theta), rel=1e-5, abs=1e-4)
 
 
 @pytest.mark.parametrize("name", ["every option", "no process error"])
-def test_theta_has_the_jacobian_of_its_map(two_indices, name):
-    problem = bf.SurplusProduction(**MODELS[name], bounds={"sigma": (0.05, 1)})._problem(
-        two_indices
-    )
-
-    def plain(theta):
-        point = problem.to_points(theta[None])[0]
-        latent, value, _ = centred(problem, point)
-        return np.r_[point[: len(problem.free)], latent], value
-
-    theta = nearby(problem)
-    jacobian = [
-        (plain(theta + h)[0] - plain(theta - h)[0]) / 2e-5 for h in 1e-5 * np.eye(theta.size)
-    ]
-    expected = plain(theta)[1] + np.linalg.slogdet(jacobian)[1]
-    assert problem.log_density(theta)[0] == pytest.approx(expected, abs=1e-4)
+def test_the_sampling_space_keeps_the_posterior(stock, name):
+    model = bf.SurplusProduction(**MODELS[name], bounds={"sigma": (0.05, 1)})
+    problem = model._problem(stock).for_sampling()
+    space = problem.space(np.random.default_rng(1))
+    point = space.points(0.5 * np.random.default_rng(2).standard_normal((1, space.center.size)))[0]
+    to_theta, steps = space.coordinates.to_theta, 1e-5 * np.eye(point.size)
+    jacobian = (to_theta(point + steps) - to_theta(point - steps)) / 2e-5
+    expected = problem.log_density(to_theta(point[None])[0])[0] + np.linalg.slogdet(jacobian)[1]
+    assert space.coordinates.density(point)[0] == pytest.approx(expected, abs=1e-3)
+    assert_gradient(space.coordinates.density, point)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", MODELS)
-def test_the_kernel_is_the_pymc_graph(two_indices, name):
-    stock, model = two_indices.until(22), bf.SurplusProduction(**MODELS[name])
-    problem, through_graph = model._problem(stock), model.extend()._problem(stock)
-    theta = nearby(problem)
-    point = problem.to_points(theta[None])[0]
-    latent, value, gradient = centred(problem, point)
-    names = [parameter.label for parameter in problem.free]
-    values = list(point[: len(names)])
-    states = (stock.years.size + 1) * model.process_error
-    parts = np.split(latent, [states, states + problem.uncertain.size])
-    for variable, part in zip(
-        ("log_depletion", "catch_error", "q_drift_terms"), parts, strict=True
+def test_a_tape_that_is_bound_again_is_a_fresh_one(stock):
+    model, (first, second) = bf.SurplusProduction(catch_sd=0.1), stock.indices
+    usual = model._problem(stock).graph.form
+    catch = stock["catch"] * np.linspace(0.5, 3, 22)
+    gap = first.replace(values=first.values.where(first.values["year"] != 7))
+    scaled = [first.replace(values=first.values**1.1), second.replace(se=0.3, likelihood_weight=2)]
+    for settings, other, is_reused in (
+        ({}, stock.replace(data=stock.data.assign(catch=catch), indices=scaled), True),
+        ({"priors": {"K": {"dist": "LogNormal", "median": 70, "sigma": 1}}}, stock, True),
+        ({"priors": {"K": (500, 900)}}, stock, False),
+        ({}, stock.replace(indices=[gap, second]), False),
     ):
-        if part.size:
-            names, values = [*names, variable], [*values, part]
-    order = np.hstack([through_graph.graph.places[variable].ravel() for variable in names])
-    same = np.hstack(values)[np.argsort(order)]
-    found, slopes = through_graph.log_density(same)
-    assert found == pytest.approx(value, rel=1e-8)
-    assert slopes[order] == pytest.approx(gradient, rel=1e-5, abs=1e-5)
-    status = through_graph.derive(same[None])["f_fmsy"], problem.derive(theta[None])["f_fmsy"]
-    np.testing.assert_allclose(*status, rtol=1e-6)
+        problem = model.replace(**settings)._problem(other)
+        assert (problem.graph.form is usual) == is_reused
+        fresh, theta = (
+            unroll_model(problem._given, other, problem.layout, False)[1],
+            problem.start(),
+        )
+        assert fresh.start == pytest.approx(theta, rel=1e-12)
+        expected = fresh.density(problem.graph.posterior_terms)(theta + 0.1)
+        assert np.hstack(problem.log_density(theta + 0.1)) == pytest.approx(np.hstack(expected))
 
 
 @pytest.mark.parametrize("process_error", [True, False])
-def test_laplaces_approximation_is_near_the_integral(two_indices, process_error):
+def test_laplaces_approximation_is_near_the_integral(stock, process_error):
     """Against importance sampling of the latent values."""
     model = bf.SurplusProduction(process_error=process_error, b0=1, catch_sd=0.05, q_drift=0)
-    problem = model._problem(two_indices.until(25))
-    data, layout = problem.data, problem.bare_layout
-    values = {"r": 0.5, "K": 1000, "process_sd": 0.05, "sigma": 0.15}
-    values |= {"unfished_index[cpue_1]": 1000, "unfished_index[cpue_2]": 20}
-    w = np.log([values.get(p.label) or values[p.name] for p in problem.free])
+    problem = model._problem(stock)
+    joint, theta = problem.likelihood.joint, problem._theta_at(POINT)
+    marginal = Marginal(joint, theta)
+    height, mode = marginal(theta[joint.inner :])[0], marginal.best.theta
+    spread = np.linalg.inv(curvature(joint.density, mode)[: joint.inner, : joint.inner])
+    proposal = stats.multivariate_normal(mode[: joint.inner], 1.1 * spread, seed=1)
+    points = np.tile(mode, (4000, 1))
+    points[:, : joint.inner] = latent = proposal.rvs(4000)
+    logs = at_points(joint.density, points)[0] - proposal.logpdf(latent)
+    assert height == pytest.approx(np.logaddexp.reduce(logs) - np.log(len(logs)), abs=0.1)
+    assert_gradient(marginal, theta[joint.inner :], rel=1e-4)
 
-    def joint(latent):
-        value, gradient = log_posterior(data, layout, np.r_[w, latent])
-        return -value, -gradient[w.size :]
 
-    mode = minimize(joint, np.zeros(len(problem.labels) - w.size), jac=True).x
-    noise = np.random.default_rng(1).standard_normal((4000, mode.size))
-    logs = [-joint(mode + z)[0] + (z @ z + z.size * np.log(2 * np.pi)) / 2 for z in noise]
-    integral = np.logaddexp.reduce(logs) - np.log(len(logs))
-    assert problem.search.height(w)[0] == pytest.approx(integral, abs=0.1)
-    assert_gradient(problem.search.height, w, rel=1e-4)
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
+def test_pymc_samples_the_graph_and_gives_the_log_likelihood(stock):
+    import pymc as pm
+
+    model, stock = bf.model("production", bounds={"r": (0.1, 0.45)}), stock.until(8)
+    plain = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "progressbar": False}
+    with model.build(stock):
+        step = pm.NUTS(
+            max_treedepth=2, early_max_treedepth=2, compile_kwargs=plain["compile_kwargs"]
+        )
+        trace = pm.sample(
+            3, tune=2, chains=1, step=step, random_seed=1, compute_convergence_checks=False, **plain
+        )
+        pm.compute_log_likelihood(trace, **plain)
+    draws = xr.Dataset(dict(trace.posterior.data_vars)).isel(chain=0).rename(draw="sample")
+    expected = model._problem(stock).log_likelihood(draws)
+    assert trace.log_likelihood["log_observation"].values[0] == pytest.approx(expected)

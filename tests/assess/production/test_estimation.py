@@ -4,13 +4,17 @@ import xarray as xr
 from scipy.optimize import minimize
 
 import bayesfish as bf
-from bayesfish.assess.production.kernel.refit import refit_many
 from bayesfish.population.production import step
 
 
 def arrays(stocks):
-    catch = np.array([stock["catch"].values for stock in stocks])
-    return catch, np.array([[index.values.values for index in s.indices] for s in stocks])
+    """The log observations and the catch, by row."""
+    logs = [np.log(np.hstack([index.values.values for index in s.indices])) for s in stocks]
+    return np.array(logs), np.array([stock["catch"].values for stock in stocks])
+
+
+def refit(template, *rows):
+    return bf.model("biodyn")._problem(template).refit_rows(*rows)
 
 
 @pytest.fixture(scope="module")
@@ -25,31 +29,29 @@ def stock(replicates):
 
 @pytest.mark.slow
 def test_r_and_k_are_recovered_on_biodyns_stock(replicates):
-    refits = refit_many(bf.model("biodyn"), replicates[0], *arrays(replicates))
+    refits = refit(replicates[0], *arrays(replicates))
     assert refits.converged.all()
-    assert np.median(refits.r) == pytest.approx(0.5, rel=0.05)
-    assert np.median(refits.K) == pytest.approx(1000, rel=0.05)
+    assert np.median(refits.values["r"]) == pytest.approx(0.5, rel=0.05)
+    assert np.median(refits.values["K"]) == pytest.approx(1000, rel=0.05)
 
 
 def test_a_batch_equals_single_fits_however_it_is_cut(replicates):
-    model, (catch, indices) = bf.model("biodyn"), arrays(replicates[:40])
-    template = replicates[0].until(30)
-    whole = refit_many(model, template, catch, indices, threads=2)
-    part = refit_many(model, template, catch[35:], indices[35:], threads=1)
-    assert (whole.biomass[35:] == part.biomass).all()
-    single = model.optimize(replicates[7], seed=1)
-    assert whole.biomass[7, :-1] == pytest.approx(single.best["biomass"].values, rel=1e-4)
-    earlier = refit_many(model, template, catch[:, :40], indices[..., :40])
-    warm = refit_many(model, template, catch, indices, start=earlier.theta)
+    template, (logs, catch) = replicates[0], arrays(replicates[:40])
+    whole, part = refit(template, logs, catch), refit(template, logs[35:], catch[35:])
+    assert (whole.values["biomass"][35:] == part.values["biomass"]).all()
+    single = bf.model("biodyn").optimize(replicates[7], seed=1).best["biomass"]
+    assert whole.values["biomass"][7] == pytest.approx(single.values, rel=1e-4)
+    earlier = refit(template.until(40), logs[:, :40], catch[:, :40])
+    warm = refit(template, logs, catch, earlier.values)
     assert warm.nll == pytest.approx(whole.nll, abs=1e-6)
 
 
 def test_a_row_without_data_fails_alone(replicates):
-    catch, indices = arrays(replicates[:3])
-    catch[0, 5], indices[1] = np.nan, np.nan
-    refits = refit_many(bf.model("biodyn"), replicates[0], catch, indices)
+    logs, catch = arrays(replicates[:3])
+    catch[0, 5], logs[1] = np.nan, np.nan
+    refits = refit(replicates[0], logs, catch)
     assert refits.converged.tolist() == [False, False, True]
-    assert np.isnan(refits.msy[:2]).all()
+    assert np.isnan(refits.values["msy"][:2]).all()
 
 
 @pytest.mark.parametrize("dynamics", ["discrete", "continuous"])
@@ -190,6 +192,6 @@ def test_an_index_without_error_stops_at_the_floor_and_refits_succeed():
     stocks = [bf.simulate_production(seed=seed, index_sd=[0, 0.2]).stock for seed in range(10)]
     with pytest.warns(bf.BayesfishWarning, match=r"sigma\[cpue_1\] is on its lower bound of 0.001"):
         assert bf.model("biodyn").optimize(stocks[0], seed=1, draws=10).converged
-    refits = refit_many(bf.model("biodyn"), stocks[0], *arrays(stocks))
+    refits = refit(stocks[0], *arrays(stocks))
     assert refits.converged.all()
-    assert refits.r == pytest.approx(0.5, rel=0.01)
+    assert refits.values["r"] == pytest.approx(0.5, rel=0.01)

@@ -30,7 +30,8 @@ def test_units_leave_the_status_as_it_is(two_indices):
 @pytest.mark.parametrize("name", ["production", "biodyn", "aspic", "jabba"])
 def test_units_only_shift_the_log_density(two_indices, name):
     problems = [bf.model(name)._problem(s) for s in (two_indices, rescaled(two_indices, 1e3, 1e-5))]
-    moves = 0.05 * np.random.default_rng(1).standard_normal((5, len(problems[0].labels)))
+    # Upwards, so that the stock can still give its catch.
+    moves = np.random.default_rng(1).uniform(0, 0.1, (5, len(problems[0].labels)))
     first, second = ([p.log_density(p.start() + move)[0] for move in moves] for p in problems)
     assert np.ptp(np.subtract(first, second)) < 1e-5
     first, second = (p.derive(p.start() + moves)["f_fmsy"].values for p in problems)

@@ -45,6 +45,26 @@ def test_bigeye_as_aspic_fits_it(bigeye):
     assert np.array(found, dtype=float) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::bayesfish.BayesfishWarning")
+@pytest.mark.parametrize(
+    ("name", "model", "nll", "expected"),
+    [
+        ("albacore", "aspic", -17.843487, [0.329293, 238.54, 0.653659]),
+        ("albacore", "jabba", -12.379411, [0.319724, 243.366, 0.616506]),
+        ("bigeye", "biodyn", 1.775345, [0.305507, 1.09166e6, 0.744421]),
+        ("bigeye", "production", -5.215622, [0.272427, 1.40785e6, 0.734996]),
+        ("north_swordfish", "biodyn", -0.743791, [0.425867, 128.6, 1.06118]),
+        ("swordfish", "production", -11.059545, [0.195523, 304_534, 1.38032]),
+    ],
+)
+def test_estimates_are_those_of_the_hand_written_likelihood(name, model, nll, expected, request):
+    """r, K and the last B/Bmsy, as bayesfish's first releases found them."""
+    fit = bf.model(model).optimize(request.getfixturevalue(name), seed=1, draws=10)
+    assert fit.converged
+    assert fit.statistics["nll"] == pytest.approx(nll, abs=1e-5)
+    assert list(band(fit, ["r", "K", "b_bmsy"])["estimate"]) == pytest.approx(expected, rel=2e-4)
+
+
 @pytest.mark.slow
 def test_albacore_in_state_space_as_jags_samples_it(albacore):
     priors = {
