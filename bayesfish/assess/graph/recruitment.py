@@ -16,6 +16,9 @@ from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 from bayesfish.population.recruitment import CURVES, known_curve
 
+# The depletion at which a stock that dies out in a draw from the priors stays, as a number.
+_EXTINCT = 1e-100
+
 
 def recruitment(
     stock: Stock,
@@ -70,7 +73,7 @@ def about_curve(
         at_age = spawners.biology[1] * pt.exp(m - pt.cumsum(m) - m * spawners.biology[2])
         per_recruit = at_age.sum() + (at_age[-1] / pt.expm1(m[-1]) if population.plus_group else 0)
         ssb = (history.spawners(population, pt) * spawners.fecundity).sum(axis=1)[spawners.parents]
-        log_median += form.log_relative(ssb / (unfished * per_recruit), steepness, pt)
+        log_median += form.log_relative(ssb / (unfished * per_recruit) + _EXTINCT, steepness, pt)
     rho, deviations = pt.as_tensor(rho).astype("float64"), log_recruits - log_median
     ar1_process(
         "recruitment", log_recruits[:, None], log_median[:, None], pt.log(sd), rho, (classes, 1)
