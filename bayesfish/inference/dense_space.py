@@ -87,7 +87,7 @@ def dense_space(coordinates: Coordinates, start: Array, parts: Parts) -> DenseSp
     """
     density, has_effects = coordinates.density, bool(parts.random.any())
     rescaling = Rescaling.none(start)
-    if found := _marginal_mode(density, start, parts):
+    if (found := _marginal_mode(density, start, parts)) and _is_sound(density, *found):
         (center, covariance), pilots = found, int(has_effects)
         if has_effects:
             sds = np.sqrt(covariance.diagonal()[parts.scale])
@@ -111,6 +111,17 @@ def dense_space(coordinates: Coordinates, start: Array, parts: Parts) -> DenseSp
     if _is_nearly_normal(space):
         return replace(space, target_accept=0.75)
     return replace(space, pilots=1)
+
+
+def _is_sound(density: Density, center: Array, covariance: Array) -> bool:
+    """Laplace's approximation is drawn to where H is nearly singular, and is then far too wide.
+
+    Draws at a tenth of a sound one's spread lose about a two-hundredth for each element.
+    """
+    sizes, axes = np.linalg.eigh(covariance)
+    noise = np.random.default_rng(0).standard_normal((9, center.size))
+    heights = at_points(density, center + 0.1 * (noise * np.sqrt(sizes.clip(0))) @ axes.T)[0]
+    return bool(np.median(np.nan_to_num(heights, nan=-np.inf)) > density(center)[0] - center.size)
 
 
 def _is_nearly_normal(space: Space) -> bool:

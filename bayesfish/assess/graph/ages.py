@@ -53,7 +53,9 @@ def numbers_at_age(population: Population, log_recruits: Any, log_first_year: An
     if population.plus_group:
         # N[y] = sum over x <= y of arrivals[x] exp(D[x] - D[y]), where D adds up the group's Z.
         # D is measured from its middle, which keeps the exponentials within range.
-        decay = pt.concatenate([pt.zeros(1), pt.cumsum(z[:-1, -1])]) - z[:, -1].sum() / 2
+        # So does a cap on Z, at a height that leaves no survivors to speak of.
+        own = pt.minimum(z[:-1, -1], max(20.0, 1000 / len(population.years)))
+        decay = pt.concatenate([pt.zeros(1), pt.cumsum(own)]) - own.sum() / 2
         columns[-1] = pt.log(pt.cumsum(pt.exp(columns[-1] + decay))) - decay
     return pt.exp(pt.stack(columns, axis=1))
 
