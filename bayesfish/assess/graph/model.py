@@ -31,6 +31,12 @@ class Graph(pm.Model):
     That one is only built when it is asked for, so it leaves no idle parameters behind.
     """
 
+    @staticmethod
+    def _validate_name(name: str) -> str:
+        """An index's own name, as in `q[kg/day]`, may hold what PyMC allows in no other."""
+        pm.Model._validate_name(name.partition("[")[0])
+        return name
+
     def __getitem__(self, name: str) -> Any:
         if name in (offered := self.__dict__.get("_offered", {})):
             return offered[name]()
