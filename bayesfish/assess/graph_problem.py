@@ -112,6 +112,7 @@ class GraphProblem(Problem):
         box, limited = parts.box.copy(), [name for _, name in self.graph.keys("limits")]
         for name, limits in self.graph.values(self.graph.start[None], limited, "limits").items():
             box[:, places[name]] = limits[0].clip(*box[:, places[name]])
+        parts = replace(parts, has_process=bool(self.graph.form.notes.processes))
         return replace(parts, labels=labels.tolist(), phases=phases, box=box)
 
     def start(self) -> Array:
@@ -224,7 +225,11 @@ class GraphProblem(Problem):
         self._check_identified()
         graph, parts, terms = self.graph, self.parts, self.graph.posterior_terms
         evaluator, start = graph.evaluator, self._highest_start()
-        joint = evaluator.joint(terms, parts.inner, parts.states) if parts.states else None
+        joint = (
+            evaluator.joint(terms, parts.inner, parts.states)
+            if 0 < parts.states < start.size
+            else None
+        )
         if offsets := self._offsets(start):
             return dense_space(offsets.coordinates(terms), offsets.center, parts)
         if not (joint and joint.states and isinstance(evaluator, TapeEvaluator)):

@@ -27,6 +27,7 @@ class Parts:
         of_effects: The variances of random effects, as against those of observations.
         box: The lowest and the highest value that maximum likelihood may try.
         phases: The phase in which maximum likelihood frees each element.
+        has_process: Whether the graph declares one, whose states are then random for certain.
     """
 
     labels: list[str]
@@ -38,8 +39,12 @@ class Parts:
     of_effects: Mask
     box: Array
     phases: NDArray[np.int64]
+    has_process: bool = False
 
     @property
     def inner(self) -> int:
-        """How many elements maximum likelihood integrates out. It leaves none if all are random."""
-        return 0 if self.random.all() else int(self.random.sum())
+        """How many elements maximum likelihood integrates out.
+
+        If all only look random, they are taken as the parameters.
+        """
+        return int(self.random.sum()) if self.has_process or not self.random.all() else 0

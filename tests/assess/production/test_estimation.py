@@ -195,3 +195,12 @@ def test_an_index_without_error_stops_at_the_floor_and_refits_succeed():
     refits = refit(stocks[0], *arrays(stocks))
     assert refits.converged.all()
     assert refits.values["r"] == pytest.approx(0.5, rel=0.01)
+
+
+def test_with_every_parameter_fixed_the_states_are_still_integrated_out(albacore):
+    fixed = {"r": 0.33, "K": 250, "q": 0.27, "process_sd": 0.05}
+    free = bf.model("production", fixed=fixed).optimize(albacore, seed=1, draws=10)
+    fixed["sigma"] = free.best["sigma"].item()
+    held = bf.model("production", fixed=fixed).optimize(albacore, seed=1, draws=10)
+    assert held.statistics["parameters"] == 0
+    assert held.statistics["nll"] == pytest.approx(free.statistics["nll"], abs=1e-6)
