@@ -190,7 +190,7 @@ def plain_schaefer(stock):
 
 
 def refit_in_loop(model, stock, seed: int, iterations: int = 8, years: int = 6) -> float:
-    """Milliseconds of the whole loop for each refit, in one thread, with the first of each shape."""
+    """Milliseconds of the whole loop for each refit, in one thread, with the unrolling."""
     om, small = conditioned(model.optimize(stock, seed=seed), iterations, seed)
     procedure = bf.Procedure(estimator=model, rule=bf.ICESRule())
     elapsed = mse_seconds(om, procedure, years + 1, seed, small, workers=1)
