@@ -7,6 +7,7 @@ narrows with the process error:
 - Surplus must balance catch, so B/K + (C/B)/r is near 1. Either term can be the large one.
 """
 
+
 import numpy as np
 
 from bayesfish._types import Array
@@ -41,23 +42,35 @@ def chain_space(
     top = maximize_marginal(Marginal(joint, start), variances, tolerance=1e-2)
     slopes = top.marginal.second_derivatives(top.mode)[0][:states] * ~variances
     apart = {*notes.walls, *notes.processes, notes.likelihood}
-    change = smoothing(
-        evaluator,
-        names=list(notes.processes),
-        observations=_OBSERVATIONS if notes.likelihood else (),
-        others=[key for key in graph.posterior_terms if key[1] not in apart],
-        center=top.mode.theta,
-        slopes=np.pad(slopes, ((0, 0), (joint.inner - states, 0))),
-    )
-    return ridge_space(
-        evaluator,
-        graph.posterior_terms,
-        change,
-        start=top.mode.theta,
-        states=states,
-        ridges_at=lambda mode: _ridges(graph, mode),
-        rng=rng,
-    )
+
+    def space(slopes: Array, sweeps: int, reach: float) -> Space:
+        change = smoothing(
+            evaluator,
+            names=list(notes.processes),
+            observations=_OBSERVATIONS if notes.likelihood else (),
+            others=[key for key in graph.posterior_terms if key[1] not in apart],
+            center=top.mode.theta,
+            slopes=np.pad(slopes, ((0, 0), (joint.inner - states, 0))),
+            sweeps=sweeps,
+            reach=reach,
+        )
+        return ridge_space(
+            evaluator,
+            graph.posterior_terms,
+            change,
+            start=top.mode.theta,
+            states=states,
+            ridges_at=lambda mode: _ridges(graph, mode),
+            rng=rng,
+        )
+
+    def steady() -> Space:
+        """For a posterior so wide that the tangent at its mode misleads. It costs twice as much."""
+        return space(0 * slopes, sweeps=3, reach=0.02)
+
+    if not notes.likelihood:
+        return steady()
+    return space(slopes, sweeps=1, reach=3.0)
 
 
 def _ridges(graph: BoundGraph, theta: Array) -> list[Ridge]:

@@ -122,7 +122,7 @@ class _Mapped:
     def __init__(
         self, work: Workspace, theta: Taped, total: Taped, states: int, maps: Sequence[_Map]
     ) -> None:
-        u, self.maps, self.states, shown = work.theta[states:], maps, states, []
+        u, self.maps, shown = work.theta[states:], maps, list[Taped]()
         moved, log_jacobian = u, u[:0].sum()
         for one in maps:
             moved, log_width, terms = one.record(moved)

@@ -2,7 +2,7 @@
 
 With the states as they are, NUTS meets a funnel as the process error shrinks. With their shocks in
 their place, it meets a wall wherever a path can collapse. So each gradient runs an extended Kalman
-smoother, in the form of one Gauss-Newton step (Bell 1994, SIAM Journal on Optimization 4, 626-636):
+smoother, in the form of Gauss-Newton steps (Bell 1994, SIAM Journal on Optimization 4, 626-636):
 
     x = x0 + H^-1 g + L'^-1 z,    where H = L L'.
 
@@ -37,6 +37,8 @@ def smoothing(
     others: Keys,
     center: Array,
     slopes: Array,
+    sweeps: int,
+    reach: float,
 ) -> Change:
     """From z and the rest of theta, to theta.
 
@@ -47,12 +49,19 @@ def smoothing(
         others: Any further terms that are to guide the states. They should have no kinks.
         center: Theta near the mode.
         slopes: By state, how it follows the rest of theta there. That gives x0.
+        sweeps: How many steps are taken. All but the last have z = 0, and give a better x0.
+        reach: The most that a state's curved mean may add to the tangent.
     """
     count, places = len(slopes), processes.places_of(evaluator, names)
 
     def change(point: Taped) -> tuple[Taped, Taped]:
-        tape, states, expressions = point.tape, point[:count], evaluator.unrolled.expressions
         first = dot(slopes, point[count:] - center[count:]) + center[:count]
+        for _ in range(sweeps - 1):
+            first = sweep(point, first, point[:count] * 0)[0][:count]
+        return sweep(point, first, point[:count])
+
+    def sweep(point: Taped, first: Taped, z: Taped) -> tuple[Taped, Taped]:
+        tape, states, expressions = point.tape, point[:count], evaluator.unrolled.expressions
 
         def flat(keys: Keys) -> Taped:
             return joined(point[:0], *(Taped(tape, expressions[key]) for key in keys))
@@ -86,7 +95,7 @@ def smoothing(
         matrix = {(i, j): found[count + k] for k, (i, j) in enumerate(cells.T)}
         below, variances, steps = _eliminate(matrix, found[:count])
 
-        steps, theta = steps + variances.sqrt() * states, joined(first, point[count:])
+        steps, theta = steps + variances.sqrt() * z, joined(first, point[count:])
         first_means = at_first(means)
         for j in reversed(range(count)):
             step = steps[j] - sum(by * steps[i] for i, by in below[j].items())
@@ -94,8 +103,13 @@ def smoothing(
                 tangent = first_means[k] + _times(by_state[k : k + 1], steps)[0]
                 curve = substitute(means[k], states, theta[:count]) - tangent
                 gain = precisions[k] * variances[j]
-                excess = (1.01 - gain) * curve * (scales[k] / _SLACK)
-                step = step + gain * curve / (excess * excess + 1).sqrt()
+                tightness = (1 - gain) * (scales[k] / _SLACK)
+                step = (
+                    step
+                    + gain
+                    * curve
+                    / (curve * curve * (tightness * tightness + reach**-2) + 1).sqrt()
+                )
             steps[j], theta[j] = step, first[j] + step
         return theta, variances.log().sum() / 2
 

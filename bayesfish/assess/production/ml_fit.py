@@ -52,7 +52,7 @@ def finish(model: ProductionSettings, run: Callable[[Any], Fit], stock: Stock) -
         posterior = posterior.isel(draw=alive.values[0]).assign_coords(draw=np.arange(count))
     # The general review set the draws beside priors, which count here only as penalties.
     kept = [text for text in fit.warnings if not text.startswith(VAGUE)]
-    alerts += vague(fit.resolved_model._layout(stock), by_sample(posterior), under_priors=penalize)
+    alerts += vague(cast(Any, fit._problem).layout, by_sample(posterior), under_priors=penalize)
     return replace(
         fit,
         model=model,

@@ -94,8 +94,9 @@ def _guess(
         p.name: p.value for p in parameters[:2] if not np.ptp(p.limits)
     }
     own = [(name, given[name]) for name in LEADING[::-1] if name in given]
-    for name, value in (*([("r", r)] if r else []), *own, ("r", 0.5), ("msy", mean_catch)):
+    for name, value in (*([("r", r)] if r else []), *own, ("r", 0.5)):
         known.setdefault(name, value)
+    known.setdefault("msy", mean_catch)
     pair, ones = independent(list(known)), np.ones(len(mean_catch))
     log_m = parameters[2].working(parameters[2].value)
     shape = np.outer([log_m, np.log(bmsy_share(np.expm1(log_m)))], ones)

@@ -131,20 +131,17 @@ def test_laplaces_approximation_is_near_the_integral(stock, process_error):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 def test_pymc_samples_the_graph_and_gives_the_log_likelihood(stock):
     import pymc as pm
+    import pytensor
 
     model, stock = bf.model("production", bounds={"r": (0.1, 0.45)}), stock.until(8)
-    plain = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "progressbar": False}
-    with model.build(stock):
-        step = pm.NUTS(
-            max_treedepth=2, early_max_treedepth=2, compile_kwargs=plain["compile_kwargs"]
-        )
-        trace = pm.sample(
-            3, tune=2, chains=1, step=step, random_seed=1, compute_convergence_checks=False, **plain
-        )
-        pm.compute_log_likelihood(trace, **plain)
+    mode = pytensor.compile.Mode(linker="py", optimizer=None)
+    with model.build(stock), pytensor.config.change_flags(mode=mode, cxx=""):
+        step = pm.NUTS(max_treedepth=1, early_max_treedepth=1, step_scale=0.01)
+        quiet = {"progressbar": False, "compute_convergence_checks": False}
+        trace = pm.sample(3, tune=0, chains=1, step=step, random_seed=1, **quiet)
+        pm.compute_log_likelihood(trace, progressbar=False)
     draws = xr.Dataset(dict(trace.posterior.data_vars)).isel(chain=0).rename(draw="sample")
     expected = model._problem(stock).log_likelihood(draws)
     assert trace.log_likelihood["log_observation"].values[0] == pytest.approx(expected)
