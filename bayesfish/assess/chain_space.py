@@ -7,6 +7,7 @@ narrows with the process error:
 - Surplus must balance catch, so B/K + (C/B)/r is near 1. Either term can be the large one.
 """
 
+from dataclasses import replace
 
 import numpy as np
 
@@ -70,7 +71,7 @@ def chain_space(
 
     if not notes.likelihood:
         return steady()
-    return space(slopes, sweeps=1, reach=3.0)
+    return replace(space(slopes, sweeps=1, reach=3.0), fallback=steady)
 
 
 def _ridges(graph: BoundGraph, theta: Array) -> list[Ridge]:

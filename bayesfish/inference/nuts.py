@@ -94,7 +94,8 @@ def sample(
                 f"{divergences} draws diverged at a target acceptance of {target:g}, so they "
                 f"were all set aside and sampling started again at {higher:g}."
             )
-            (space, before), target = _refine(space, chains), higher
+            space, before = (space.fallback(), None) if space.fallback else _refine(space, chains)
+            target = higher
             chains, spent = run("Sampling again", options.draws), spent + options.draws
             continue
         result = _summarise(problem, space, chains, options, target, notes)

@@ -5,6 +5,7 @@ Carlo). The density of z has the map's Jacobian, so a poor map costs time and ne
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -19,10 +20,12 @@ class Space(ABC):
     Attributes:
         pilots: How many short runs refine it before draws are kept.
         target_accept: The first target acceptance rate to try.
+        fallback: Gives a dearer and steadier space, to take its place if draws diverge.
     """
 
     pilots: int = 0
     target_accept: float = 0.8
+    fallback: "Callable[[], Space] | None" = None
 
     @property
     @abstractmethod
