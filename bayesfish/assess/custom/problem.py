@@ -201,7 +201,8 @@ class OwnProblem(GraphProblem):
         return self._modes[0].start
 
     def review(self, draws: xr.Dataset) -> tuple[str, ...]:
-        own = contract.departures(draws, self.stock, self.model.dynamics)
+        some = draws.isel(sample=slice(None, None, max(1, draws.sizes["sample"] // 500)))
+        own = contract.departures(some, self.stock, self.model.dynamics)
         if self._draws is None and self._own_observations:
             from bayesfish.assess.custom.replicates import conflicts
 

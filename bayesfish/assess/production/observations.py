@@ -85,7 +85,7 @@ def joined(series: list[Series]) -> Observed:
 
 @dataclass(frozen=True)
 class BiomassData:
-    """The table of observations, with the place of each row's `year` and its `time` in that year."""
+    """The table of observations, with the place of each row's `year`, and its `time` in that."""
 
     rows: Observations
     year: np.ndarray
