@@ -17,7 +17,7 @@ from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, warn
 from bayesfish.population.recruitment import CURVES
 from bayesfish.project.conditioned import AgeStock, Conditioned, ProductionStock
-from bayesfish.project.fitted_errors import fitted_errors, last_fitted_indices
+from bayesfish.project.fitted_errors import fitted_errors, last_fitted_indices, lasting_survival
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.own_curve import PARTS, deviations, own_curve, own_form
 from bayesfish.project.pairs import FAR, Pairs, extrapolated, propose_blim
@@ -72,6 +72,8 @@ def condition(
         recruitment_rho: Their autocorrelation.
         bias_correction: Whether the curve is the mean of future recruits, and not their median.
         process_sd: In place of the fitted process error, of production or of survival.
+        survival: "mean" lets a state-space fit's recent deviations in survival fade, as its model
+            does. "recent" carries on their mean over `mean_years`, as a change in M.
         stochastic_msy: Whether a production stock's Fmsy, Bmsy and MSY are SPiCT's stochastic ones.
         mean_years: How many last years give the future biology and selectivity; 3 by default.
         max_f: The cap on Fbar (5), the harvest rate (0.9) or a continuous F (8).
@@ -310,6 +312,12 @@ def _age_stock(
         draws["m_level"] = np.ones(len(draws["f"]))
     draws = _own_variables(fit, source) | draws | last_fitted_indices(fit, source)
     draws |= fitted_errors(fit, source, options.process_sd)
+    if options.survival == "recent":
+        if "survival_sd" not in source:
+            raise InputError(
+                f"survival: the fit of '{name}' has no deviations in it. Leave it out."
+            )
+        draws |= lasting_survival(draws, source, options.mean_years)
     _refuse_gaps(draws, name)
     own = own_form(fit)
     form = options.recruitment or own or "beverton-holt"
@@ -372,6 +380,8 @@ def described(model: AgeStock, origin: str) -> tuple[AgeStock, str]:
     if "survival_sd" in model.draws:
         spread = np.median(model.draws["survival_sd"][:, 1:])
         survival = f" Survival has a process error of sd {spread:.2f}."
+        if settings.survival == "recent":
+            survival += " Its recent mean goes on, as a change in M."
     return model, (
         f"{model.name}: {model.form} recruitment, {origin}. Deviations are {kind}, with sd "
         f"{sd:.2f}{f' and autocorrelation {rho:.2f}' if rho else ''}, "

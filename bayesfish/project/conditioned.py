@@ -24,6 +24,8 @@ from bayesfish.project.noise import Noise, Wander
 from bayesfish.project.settings import Conditioning
 
 MAX_FBAR = 5.0
+# However good recent survival has been, fish go on dying at this share of their M.
+_LEAST_M_SHARE = 0.25
 # What follows the row, for the draws that are not simply by year and then by age.
 _DIMS = {
     "f_by_fleet": ("year", "fleet", "age"),
@@ -31,6 +33,7 @@ _DIMS = {
     **dict.fromkeys(("numbers_next", "survival_sd", "last_survival_deviation"), ("age",)),
     **dict.fromkeys(("index_error_sd", "index_power", "last_fitted_index"), ("index", "age")),
     **dict.fromkeys(("q_drift_sd", "index_heavy_share"), ("index",)),
+    "extra_mortality": ("age",),
     "catch_heavy_share": ("fleet",),
     "index_error_correlation": ("index", "age", "other_age"),
     "catch_error_sd": ("fleet", "age"),
@@ -201,7 +204,7 @@ class AgeStock(Conditioned):
         landed = np.minimum(self.recent("landed_share") * self.recent("landings_weight"), caught)
         biology = Biology(
             selectivity=self.selectivity(self.draws["f"]),
-            natural_mortality=self._future_mortality(),
+            natural_mortality=self.with_recent_survival(self._future_mortality()),
             stock_weight=self.recent("stock_weight"),
             maturity=self.recent("maturity"),
             landed_weight=landed,
@@ -240,6 +243,12 @@ class AgeStock(Conditioned):
         if "natural_mortality" in self.draws:
             return self.draws["natural_mortality"][:, years]
         return self.stock["natural_mortality"].values[years] * self.draws["m_level"][:, None, None]
+
+    def with_recent_survival(self, m: Array) -> Array:
+        """This M, by (row[, year], age), as it is to be in the future."""
+        if (extra := self.draws.get("extra_mortality")) is None:
+            return m
+        return np.maximum(m + (extra if m.ndim == 2 else extra[:, None]), _LEAST_M_SHARE * m)
 
     def _future_mortality(self) -> Array:
         if "natural_mortality" in self.draws:

@@ -37,6 +37,23 @@ def fitted_errors(fit: Fit, source: xr.Dataset, process_sd: float | None) -> dic
     return draws | _observation_errors(fit, source)
 
 
+def recent_survival(source: xr.Dataset, years: int) -> Array:
+    """The mean over the last years of log(N/survivors), by (row, age)."""
+    return (
+        source["survival_deviation"].transpose("sample", "year", "age").values[:, -years:].mean(1)
+    )
+
+
+def lasting_survival(draws: dict[str, Array], source: xr.Dataset, years: int) -> dict[str, Array]:
+    """Recent survival as a change in future M, about which the deviations then wander."""
+    recent = recent_survival(source, years)
+    return {
+        # A deviation at one age befell the fish of the age before, and those of the plus group.
+        "extra_mortality": -np.column_stack([recent[:, 1:], recent[:, -1]]),
+        "last_survival_deviation": draws["last_survival_deviation"] - recent,
+    }
+
+
 def _has_heavy_tails(fit: Fit, source: xr.Dataset) -> bool:
     own = "observation_df" in source or "observation_is_laplace" in source
     errors = getattr(fit.resolved_model, "errors", None)

@@ -16,7 +16,8 @@ PA_MARGIN = 1.4
 CURVE_SETTINGS = ("recruitment", "recruitment_a", "recruitment_b", "recruitment_years")
 AGE_ONLY = (
     *CURVE_SETTINGS,
-    *("recruitment_sd", "recruitment_rho", "deviations", "bias_correction", "mean_years"),
+    *("recruitment_sd", "recruitment_rho", "deviations", "bias_correction"),
+    *("survival", "mean_years"),
 )
 
 
@@ -33,6 +34,7 @@ class Conditioning(Spec):
     deviations: Literal["lognormal", "ar1", "resample"] | None = None
     bias_correction: bool = False
     process_sd: float | None = Field(None, ge=0)
+    survival: Literal["mean", "recent"] = "mean"
     stochastic_msy: bool = False
     mean_years: int = Field(3, ge=1)
     max_f: float | None = Field(None, gt=0)

@@ -26,6 +26,7 @@ CONDITIONING = {
     "blim": "9 bmsy",
     "reference": "median",
     "stochastic_msy": True,
+    "survival": "recent",
     "relations": [{"use": "shift", "affects": "recruitment", "factor": 0.5}],
     "points": {"fmsy": 0.01},
     "proposed_blim": {"proposed_blim": 1e9},
@@ -47,7 +48,7 @@ def test_each_setting_of_conditioning_moves_the_future_or_is_refused(family, req
         try:
             assert not future(fit, **noise | settings).data.equals(usual), key
         except bf.InputError:
-            assert family == "production_fit" or key in ("process_sd", "stochastic_msy")
+            assert family == "production_fit" or key in ("process_sd", "stochastic_msy", "survival")
 
 
 def test_a_name_changes_no_number(age_fit):

@@ -61,6 +61,7 @@ def eqsim(fit: Fit, *, seed: int | None = None, **settings: Any) -> EqSim:
         biology_years: The first and last year of weights, maturity and M. By default, the five
             years before the last.
         selectivity_years: Likewise, for F at age and the landed share.
+        survival: As in `condition`.
         mean_biology: Whether to use those years' mean, in place of drawing from them.
         mean_selectivity: Likewise.
         f_cv: The sd of the yearly shocks to the log error of advised F; 0.212 by default.
@@ -96,6 +97,8 @@ class _Procedure:
         self.values, self.basis = how.given, dict.fromkeys(how.given, GIVEN)
         self.cautions = list(how.conflicts())
         self.options = Conditioning(draws=how.draws, recruitment_years=how.recruitment_years)
+        if how.survival != "mean":
+            self.options = self.options.replace(survival=how.survival)
         model = conditioned(fit, self.options, how.iterations, seed, None)[0]
         assert isinstance(model, AgeStock)
         self.model, self.pairs = model, Pairs.of(model)
@@ -374,6 +377,8 @@ class _Procedure:
         """What makes an operating model's recruits like these; of several curves, the likeliest."""
         form = table["curve"].iloc[table["weight"].argmax()]
         settings = {"recruitment": form, "recruitment_years": self.how.recruitment_years}
+        if self.how.survival != "mean":
+            settings["survival"] = self.how.survival
         if corner and form == "segmented":
             settings["recruitment_b"] = float(corner)
         if forms or not self.how.autocorrelation:

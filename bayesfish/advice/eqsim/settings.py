@@ -49,6 +49,7 @@ class EqSimSettings(Spec):
     autocorrelation: bool = True
     biology_years: Span | None = None
     selectivity_years: Span | None = None
+    survival: Literal["mean", "recent"] = "mean"
     mean_biology: bool = False
     mean_selectivity: bool = False
     f_cv: float = Field(0.212, ge=0, le=2)

@@ -132,7 +132,7 @@ def _windows(model: AgeStock, grown: np.ndarray, caught: np.ndarray, how: EqSimS
 
     f, steady = model.draws["f"][:, caught], how.mean_biology
     return _Stock(
-        drawn(model.past_mortality()[:, grown], steady),
+        drawn(model.with_recent_survival(model.past_mortality()[:, grown]), steady),
         drawn(weight("stock_weight"), steady) * drawn(biology("maturity"), steady),
         drawn(weight("landings_weight"), steady),
         drawn(f / model.fbar(f)[..., None], how.mean_selectivity),

@@ -11,7 +11,7 @@ from bayesfish.advice import plausibility
 from bayesfish.advice.eqsim.procedure import GIVEN, eqsim
 from bayesfish.advice.eqsim.result import EqSim
 from bayesfish.advice.eqsim.settings import EqSimSettings
-from bayesfish.advice.sheet import findings
+from bayesfish.advice.sheet import departures, findings
 from bayesfish.advice.sheet.findings import FOR_INDICES, AdviceSettings, Findings
 from bayesfish.assess.fit import Fit
 from bayesfish.data.labels import spans
@@ -37,9 +37,12 @@ _ENOUGH = {"fmsy", "btrigger", "blim"}
 
 def advice_by_age(fit: Fit, given: Any, how: AdviceSettings, seed: int) -> Findings:
     how.refuse(("rule", *FOR_INDICES), "a fit with ages is advised on by the MSY approach")
-    found = _points(fit, given, seed)
+    found = _points(fit, given, how.conditioning.get("survival"), seed)
     points = dict(found)
-    scenarios = findings.scenarios_for(fit, how, _conditioning(fit, points, how), seed)
+    settings = _conditioning(fit, points, how)
+    if isinstance(found, EqSim) and "survival" in found._conditioning:
+        settings.setdefault("survival", found._conditioning["survival"])
+    scenarios = findings.scenarios_for(fit, how, settings, seed)
     part = scenarios.part
     assert isinstance(part, AgeStock)
     goals, basis = _goals(scenarios, points)
@@ -61,6 +64,20 @@ def advice_by_age(fit: Fit, given: Any, how: AdviceSettings, seed: int) -> Findi
         cautions.append(
             f"Under this advice, SSB is expected to fall below Blim in {part.first_year + 2}."
         )
+    if (
+        isinstance(found, EqSim)
+        and found._conditioning.get("survival", "mean") != part.settings.survival
+    ):
+        cautions.append(
+            "The forecast and the reference points differ in `survival`. Set it in both."
+        )
+
+    def advice_with(survival: str) -> float:
+        other = findings.scenarios_for(fit, how, settings | {"survival": survival}, seed)
+        f = other.ices_rule(*(points[name] for name in ("fmsy", "btrigger", "blim")))
+        return float(other.median(("f", f), "catch")[ADVICE])
+
+    notes += departures.of_survival(fit, part, catch, advice_with)
     if part.form != "mean":
         notes += scenarios.om.notes
     notes += unused_inputs(fit, part, spanned="recruitment_years" in how.conditioning)
@@ -127,7 +144,7 @@ def _catch_gap(part: AgeStock) -> list[str]:
     ]
 
 
-def _points(fit: Fit, given: Any, seed: int) -> EqSim | dict[str, float]:
+def _points(fit: Fit, given: Any, survival: str | None, seed: int) -> EqSim | dict[str, float]:
     if isinstance(given, EqSim):
         if (
             not np.array_equal(given.stock.ages, fit.stock.ages)
@@ -146,7 +163,9 @@ def _points(fit: Fit, given: Any, seed: int) -> EqSim | dict[str, float]:
     if values.keys() >= _ENOUGH and len(values) == len(given or {}):
         return values
     with warnings.catch_warnings(action="ignore", category=BayesfishWarning):  # The sheet has them.
-        return eqsim(fit, seed=seed, **given or {})
+        return eqsim(
+            fit, seed=seed, **({"survival": survival} if survival else {}) | dict(given or {})
+        )
 
 
 def _conditioning(fit: Fit, points: dict[str, float], how: AdviceSettings) -> dict[str, Any]:

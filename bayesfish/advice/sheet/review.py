@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesfish.advice import plausibility
+from bayesfish.advice.sheet import departures
 from bayesfish.advice.sheet.findings import AdviceSettings, Findings
 from bayesfish.assess.fit import Fit
 
@@ -34,7 +35,12 @@ def reviewed(found: Findings, how: AdviceSettings, fit: Fit | None = None) -> Fi
         found,
         doubts=tuple(dict.fromkeys(doubts)),
         warnings=tuple(dict.fromkeys([*doubts, *found.warnings])),
-        notes=(*found.notes, *_monte_carlo(found), *_unused(found, how)),
+        notes=(
+            *found.notes,
+            *(departures.of_catchability(fit) if fit else ()),
+            *_monte_carlo(found),
+            *_unused(found, how),
+        ),
     )
 
 
