@@ -133,11 +133,17 @@ class Fit:
             raise InputError("This assessment was made elsewhere, so it cannot be refitted.")
         if self.method == "ensemble":
             raise InputError("An ensemble cannot be refitted. Refit its members, and join them.")
-        dropped = {i.name for i in self.stock.indices} - {i.name for i in stock.indices}
-        model = self.model._without(dropped, self.stock) if dropped else self.model
+        model = self._model_for(stock)
         if self._is_sampled:
             return model._sample(stock, seed, Sampling(**self._options), None)
+        if self.method == "laplace":
+            return model._approximate(stock, seed, self)
         return model._optimize(stock, seed, self._options.get("draws", 1000))
+
+    def _model_for(self, stock: Stock) -> "Model":
+        """The model, less its settings for any indices that this stock lacks."""
+        dropped = {i.name for i in self.stock.indices} - {i.name for i in stock.indices}
+        return self.model._without(dropped, self.stock) if dropped else self.model
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write a NetCDF file that `bf.load` and ArviZ open."""

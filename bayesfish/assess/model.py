@@ -16,6 +16,7 @@ from bayesfish._progress import Progress
 from bayesfish._spec import Spec
 from bayesfish._types import Array
 from bayesfish.assess import library
+from bayesfish.assess.approximation import approximate
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.graph_problem import GraphProblem
 from bayesfish.assess.layout import Layout
@@ -236,6 +237,33 @@ class Model(Spec):
             warnings=alerts,
             _options=options.model_dump(exclude={"cores"}),
         )
+
+    def _approximate(self, stock: Stock, seed: int | None, near: Fit | None = None) -> Fit:
+        """Draws from Laplace's approximation to the posterior, by a search from any fit `near`."""
+        seed, stock = settle_seed(seed), self._as_configured(require_stock(stock))
+        began = time.perf_counter()
+        with threadpool_limits(1):
+            problem = self._problem(stock).for_sampling()
+            if not isinstance(problem, GraphProblem):
+                raise InputError(f"The {self.family} model has no posterior to approximate.")
+            problem.log_density(problem.start())
+            ready = time.perf_counter()
+            draws, mode, fault = approximate(problem, np.random.default_rng(seed), near)
+        seconds = {"compile": ready - began, "fit": time.perf_counter() - ready}
+        fit = Fit(
+            stock=stock,
+            model=self,
+            resolved_model=problem.model,
+            method="laplace",
+            seed=seed,
+            posterior=nuts.by_chain(draws),
+            converged=not fault,
+            statistics={"parameters": len(problem.labels), "seconds": seconds},
+            notes=problem.notes + _fleets_added(stock, draws),
+            warnings=(fault,) if fault else (),
+        )
+        fit._cache["mode"] = mode
+        return fit
 
     def _optimize(
         self, stock: Stock, seed: int | None, draws: int, start: Array | None = None

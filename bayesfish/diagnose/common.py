@@ -1,24 +1,17 @@
-"""What the checks share: refusing a fit that they cannot judge, and refitting it."""
+"""What the checks share: refusing a fit that they cannot judge, and making tables."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import replace
-from typing import Any, TypeVar
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesfish._progress import Progress
 from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import settle_seed
-from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
-from bayesfish.inference.mixing import draws_to_pass
-from bayesfish.inference.nuts import Sampling
-
-Key = TypeVar("Key")
 
 LEVEL = 0.05
 CELL = ["source", "year", "age"]
@@ -91,42 +84,6 @@ def holm(p_values: ArrayLike) -> Array:
     adjusted = np.full(p.shape, np.nan)
     adjusted[order] = np.maximum.accumulate(p[order] * np.arange(len(order), 0, -1)).clip(max=1)
     return adjusted
-
-
-def refits(
-    fit: Fit,
-    stocks: Mapping[Key, Callable[[], Stock]],
-    rng: np.random.Generator,
-    label: str,
-    progress: Progress | None,
-) -> Iterator[tuple[Key, Fit | None, dict[str, Any]]]:
-    """Each refit, or None where it was refused, with its `converged` and `note` columns."""
-    fit.model._require_code()
-    if "target_accept" in fit.statistics:  # steps too long for the fit would diverge again
-        asked = Sampling(**fit._options)
-        reached = {
-            "target_accept": fit.statistics["target_accept"],
-            # A refit draws more if it misses the same checks, so it needs no surplus.
-            "draws": int(min(asked.draws, max(draws_to_pass(fit.statistics), 250))),
-            "max_draws": asked.budget,
-        }
-        fit = replace(fit, _options={**fit._options, **reached})
-    for done, (key, stock) in enumerate(stocks.items()):
-        if progress:
-            progress(label, done, len(stocks))
-        seed = int(rng.integers(2**31))
-        try:
-            refit = fit.refit(stock(), seed=seed)
-        except InputError as error:
-            yield key, None, {"converged": False, "note": str(error)}
-        else:
-            yield key, refit, outcome(refit)
-    if progress:
-        progress(label, len(stocks), len(stocks))
-
-
-def outcome(fit: Fit) -> dict[str, Any]:
-    return {"converged": fit.converged, "note": "" if fit.converged else " ".join(fit.warnings[:1])}
 
 
 def history(fit: Fit, refit: Fit | None) -> pd.DataFrame:

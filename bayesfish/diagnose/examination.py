@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from bayesfish.diagnose.patterns import process_deviations, residuals, runs_test
 from bayesfish.diagnose.predictive import predictive_check, predictive_intervals
 from bayesfish.diagnose.priors import prior_draws, prior_sensitivity, summarize_draws, widen_priors
 from bayesfish.diagnose.recovery import self_test, self_test_summary
+from bayesfish.diagnose.refitting import Method, in_words, methods_of, require_method
 from bayesfish.diagnose.sampler import chains, convergence
 from bayesfish.diagnose.scorecard import Line
 from bayesfish.diagnose.stability import jitter, leave_out_indices, mohns_rho, retrospective
@@ -51,9 +53,10 @@ class Examination:
 
     Attributes:
         fit: What was examined.
-        scorecard: `check, name, value, threshold, verdict, unconverged, advice`. The verdict is
-            "pass", "warn" (the threshold is missed, but chance could explain it or it is only a
-            guide), "fail" or "not run". `unconverged` counts the refits that did not converge.
+        scorecard: `check, name, value, threshold, verdict, unconverged, advice, method`. The
+            verdict is "pass", "warn" (the threshold is missed, but chance could explain it or it is
+            only a guide), "fail" or "not run". `unconverged` counts the refits that did not
+            converge, and `method` names those by which the check's refits were made.
         tables: The table of each check that ran, under the name of its function.
     """
 
@@ -75,7 +78,7 @@ class Examination:
                 "" if row["verdict"] == "not run" else f": {row['value']:.4g} ({row['threshold']})"
             )
             lines.append(f"  {row['verdict']:<8}{row['name']}{value}")
-        return "\n".join(lines)
+        return "\n".join([*lines, in_words(methods_of([self.scorecard]))]).strip()
 
 
 def short_names(checks: Iterable[str]) -> tuple[str, ...]:
@@ -95,6 +98,7 @@ def examine(
     long_lived: bool = True,
     checks: Iterable[str] | None = None,
     refits: bool = True,
+    method: Method = "quick",
     progress: Progress | None = None,
 ) -> Examination:
     """Run every check that applies to a fit. One that cannot run says why in the scorecard.
@@ -110,6 +114,9 @@ def examine(
             "retrospective", "hindcast", "leave_out", "jitter" and "self_test". "leave_out_indices",
             the name of its function, stands for "leave_out".
         refits: False leaves out all that refits the model: the last five, and wider priors.
+        method: How a fit by NUTS is refitted. "quick" takes Laplace's approximation with all the
+            priors, or short runs of NUTS where that is poor. "nuts" takes full runs. Any other fit
+            is refitted as it was made.
         progress: Called with a label, the work done and the work in all.
     """
     require_fit(fit, "An examination")
@@ -119,11 +126,12 @@ def examine(
     require_count("peels", peels)
     require_count("starts", starts)
     require_count("replicates", replicates, 2)
+    require_method(fit, method)
     seed = fit.seed if seed is None else settle_seed(seed)
-    maker = _Tables(fit, seed, peels, replicates, starts, long_lived, refits, progress)
+    maker = _Tables(fit, seed, peels, replicates, starts, long_lived, refits, method, progress)
 
     tables: Found = {}
-    rows: list[tuple[object, ...]] = [("sense", *line) for line in scorecard.sense(fit.doubts)]
+    rows: list[tuple[object, ...]] = [("sense", *line, "") for line in scorecard.sense(fit.doubts)]
     for check in CHECKS:
         try:
             if fit.method == "given":
@@ -134,12 +142,13 @@ def examine(
                 coded = fit.model._code() is not None
                 way = "bf.diagnose.examine" if coded else "bayesfish diagnose"
                 raise InputError(f"This check was not asked for. `{way}` runs them all.")
-            tables |= getattr(maker, check)()
+            tables |= (own := getattr(maker, check)())
         except InputError as reason:
-            rows.append((check, *Line(_TITLES[check], np.nan, "", "not run", 0, str(reason))))
+            rows.append((check, *Line(_TITLES[check], np.nan, "", "not run", 0, str(reason)), ""))
         else:
-            rows += [(check, *line) for line in getattr(scorecard, check)(fit, tables)]
-    card = pd.DataFrame(rows, columns=["check", *Line._fields])
+            used = ", ".join(methods_of(own.values()))
+            rows += [(check, *line, used) for line in getattr(scorecard, check)(fit, tables)]
+    card = pd.DataFrame(rows, columns=["check", *Line._fields, "method"])
     return Examination(fit, card, MappingProxyType(tables))
 
 
@@ -154,7 +163,12 @@ class _Tables:
     starts: int
     long_lived: bool
     refits: bool
+    method: Method
     progress: Progress | None
+
+    @property
+    def _refitting(self) -> dict[str, Any]:
+        return {"method": self.method, "seed": self.seed, "progress": self.progress}
 
     def convergence(self) -> Found:
         if self.fit.method != "nuts":
@@ -169,7 +183,7 @@ class _Tables:
             "prior_sensitivity": prior_sensitivity(self.fit),
         }
         if self.refits and getattr(self.fit.model, "priors", None):
-            tables["widen_priors"] = widen_priors(self.fit, seed=self.seed, progress=self.progress)
+            tables["widen_priors"] = widen_priors(self.fit, **self._refitting)
         return tables
 
     def residuals(self) -> Found:
@@ -191,20 +205,20 @@ class _Tables:
         return {"loo": loo(self.fit)}
 
     def retrospective(self) -> Found:
-        table = retrospective(self.fit, self.peels, seed=self.seed, progress=self.progress)
+        table = retrospective(self.fit, self.peels, **self._refitting)
         return {"retrospective": table, "mohns_rho": mohns_rho(table, long_lived=self.long_lived)}
 
     def hindcast(self) -> Found:
-        table = hindcast(self.fit, self.peels, seed=self.seed, progress=self.progress)
+        table = hindcast(self.fit, self.peels, **self._refitting)
         return {"hindcast": table, "mase": mase(table)}
 
     def leave_out(self) -> Found:
-        table = leave_out_indices(self.fit, seed=self.seed, progress=self.progress)
+        table = leave_out_indices(self.fit, **self._refitting)
         return {"leave_out_indices": table}
 
     def jitter(self) -> Found:
         return {"jitter": jitter(self.fit, self.starts, seed=self.seed, progress=self.progress)}
 
     def self_test(self) -> Found:
-        table = self_test(self.fit, self.replicates, seed=self.seed, progress=self.progress)
+        table = self_test(self.fit, self.replicates, **self._refitting)
         return {"self_test": table, "self_test_summary": self_test_summary(table)}

@@ -23,11 +23,11 @@ from bayesfish.diagnose.common import (
     count_unconverged,
     holm,
     random,
-    refits,
     require,
     require_table,
     stacked,
 )
+from bayesfish.diagnose.refitting import Method, Refitter
 from bayesfish.diagnose.stability import require_peels
 from bayesfish.errors import ConvergenceWarning, InputError, warn
 
@@ -36,17 +36,22 @@ _REPLICATES = 4000
 
 @checks_keywords
 def hindcast(
-    fit: Fit, peels: int = 5, *, seed: int | None = None, progress: Progress | None = None
+    fit: Fit,
+    peels: int = 5,
+    *,
+    method: Method = "quick",
+    seed: int | None = None,
+    progress: Progress | None = None,
 ) -> pd.DataFrame:
     """Predict the indices of each of the last years, from a refit that has not seen them.
 
     The refit for year y has every index up to y - 1, and the catch up to y. The years are the
-    last `peels` catch years in which an index was observed.
+    last `peels` catch years in which an index was observed. `method` is as in `examine`.
 
     Returns:
-        `source, year, age, peel, observed, predicted, naive, converged, note, lower, upper`.
-        `naive` is the value of the year before, or the latest one where there is a gap. The limits
-        are those of a 90% interval, with the observation's own error.
+        `source, year, age, peel, observed, predicted, naive, converged, note, method, lower,
+        upper`. `naive` is the value of the year before, or the latest one where there is a gap. The
+        limits are those of a 90% interval, with the observation's own error.
     """
     require(fit, "A hindcast")
     require_peels(fit, peels)
@@ -61,7 +66,7 @@ def hindcast(
     years = rows["year"].unique()[::-1][:peels].tolist()
     stocks = {year: partial(_before_the_indices_of, year, stock) for year in years}
     tables, rng = [], random(fit, seed, "hindcast")
-    runs = refits(fit, stocks, rng, "Hindcasts", progress)
+    runs = Refitter.of(fit, method).each(stocks, rng, "Hindcasts", progress)
     for peel, (year, refit, result) in enumerate(runs, start=1):
         table = rows[rows["year"] == year].assign(peel=peel, **result)
         if refit:
@@ -75,34 +80,38 @@ def hindcast(
 
 
 @checks_keywords
-def holdout(fit: Fit, years: int | Iterable[int] = 3, *, seed: int | None = None) -> pd.DataFrame:
+def holdout(
+    fit: Fit, years: int | Iterable[int] = 3, *, method: Method = "quick", seed: int | None = None
+) -> pd.DataFrame:
     """Hide every survey value of the last years, keep the catch, refit, and predict them.
 
     Args:
         fit: Of any model that can be refitted.
         years: How many of the last catch years; any later surveys are then hidden too, but not
             predicted. Or a list of just the years to hide.
+        method: As in `examine`. The table's `attrs` have the one that was used.
         seed: By default, the fit's own.
 
     Returns:
         `source, year, age, observed, estimate, lower, upper`, on the data's own scale. The limits
         are those of a 90% interval, with the observation's own error.
     """
-    rows, replicates, converged = predict_hidden(fit, years, seed)
-    if not converged:
+    rows, replicates, refit = predict_hidden(fit, years, method, seed)
+    if not refit.converged:
         text = (
             "The refit without the last surveys did not converge, so its predictions are in doubt."
         )
         warn(text, ConvergenceWarning)
     table = rows.assign(**scores.bands(replicates))
-    table.attrs |= {"converged": converged, **scores.interval_scores(table)}
+    table.attrs |= {"converged": refit.converged, "method": refit.method}
+    table.attrs |= scores.interval_scores(table)
     return table
 
 
 def predict_hidden(
-    fit: Fit, years: int | Iterable[int], seed: int | None
-) -> tuple[pd.DataFrame, Array, bool]:
-    """The hidden observations, replicates of their logs, and whether the refit converged."""
+    fit: Fit, years: int | Iterable[int], method: Method, seed: int | None
+) -> tuple[pd.DataFrame, Array, Fit]:
+    """The hidden observations, replicates of their logs, and the refit."""
     require(fit, "Hiding the last surveys")
     stock, rows = fit._problem.stock, fit._problem.observations
     is_list = isinstance(years, Iterable)
@@ -119,11 +128,11 @@ def predict_hidden(
             "predict. Change `years`."
         )
     rng = random(fit, seed, "holdout")
-    refit = fit.refit(stock.replace(indices=indices), seed=int(rng.integers(2**31)))
+    refit = Refitter.of(fit, method).refit(stock.replace(indices=indices), rng)
     places = refit._problem.observations[CELL].assign(place=lambda t: np.arange(len(t)))
     table = rows[rows["weight"] > 0][[*CELL, "observed"]].merge(places, on=CELL)
     replicates = _replicates(refit, rng)[:, table.pop("place")]
-    return table.assign(observed=np.exp(table["observed"])), replicates, refit.converged
+    return table.assign(observed=np.exp(table["observed"])), replicates, refit
 
 
 def _replicates(fit: Fit, rng: np.random.Generator) -> Array:

@@ -1,7 +1,6 @@
 """What do the priors say, and how much of the answer is theirs?"""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,8 @@ from bayesfish._types import Array
 from bayesfish.assess import compat
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.priors import Prior
-from bayesfish.diagnose.common import elements, random, refits, require, stacked, status_names
+from bayesfish.diagnose.common import elements, random, require, stacked, status_names
+from bayesfish.diagnose.refitting import Method, Refitter, require_method
 from bayesfish.errors import InputError
 
 SENSITIVITY_LIMIT = 0.05
@@ -125,32 +125,39 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
 
 @checks_keywords
 def widen_priors(
-    fit: Fit, *, seed: int | None = None, progress: Progress | None = None
+    fit: Fit,
+    *,
+    method: Method = "quick",
+    seed: int | None = None,
+    progress: Progress | None = None,
 ) -> pd.DataFrame:
     """Refit with each influential prior of the model's own `priors` made much wider, in turn.
 
     Power scaling near 1 shows that a tight prior holds its parameter, but not whether the data
     would put it elsewhere. Here the power is far below 1: the spread is at least doubled, and is
-    at least half of the median.
+    at least half of the median. `method` is as in `examine`.
 
     Returns:
         `prior, quantity, estimate, lower, upper, wide_estimate, wide_lower, wide_upper,
-        converged, note`, for the status and the prior's own parameter. It is empty where no
-        such prior failed `prior_sensitivity`.
+        converged, note, method`, for the status and the prior's own parameter. It is empty where
+        no such prior failed `prior_sensitivity`.
     """
     held = prior_sensitivity(fit).query("not passed")["prior"]
+    require_method(fit, method)
     given: dict[str, Prior] = getattr(fit.model, "priors", {})
     rng, bands = random(fit, seed, "widen"), ["estimate", "lower", "upper"]
     tables = []
     for name in (name for name in given if name in {*held, *map(for_all_indices, held)}):
-        wider = replace(fit, model=fit.model.replace(priors=given | {name: _wider(given[name])}))
+        model = fit.model.replace(priors=given | {name: _wider(given[name])})
+        wider = Refitter.of(fit, method).with_model(model)
         label = f"Widening the prior on {name}"
-        ((_, refit, result),) = refits(wider, {name: lambda: fit.stock}, rng, label, progress)
-        before = _bands(fit, name).set_axis(bands, axis=1)
+        ((_, refit, result),) = wider.each({name: lambda: fit.stock}, rng, label, progress)
+        before = _bands(wider.base, name).set_axis(bands, axis=1)
         after = _bands(refit, name).set_axis(bands, axis=1) if refit else before * np.nan
         table = before.join(after.add_prefix("wide_")).rename_axis("quantity").reset_index()
         tables.append(table.assign(prior=name, **result))
-    columns = ["prior", "quantity", *bands, *(f"wide_{b}" for b in bands), "converged", "note"]
+    columns = ["prior", "quantity", *bands, *(f"wide_{b}" for b in bands)]
+    columns += ["converged", "note", "method"]
     return stacked(tables, *columns) if tables else pd.DataFrame(columns=columns)
 
 

@@ -13,25 +13,30 @@ from bayesfish.diagnose.common import (
     count_unconverged,
     history,
     random,
-    refits,
     require,
     require_observations,
     require_table,
     stacked,
 )
+from bayesfish.diagnose.refitting import Method, Refitter
 
 
 @checks_keywords
 def self_test(
-    fit: Fit, replicates: int = 20, *, seed: int | None = None, progress: Progress | None = None
+    fit: Fit,
+    replicates: int = 20,
+    *,
+    method: Method = "quick",
+    seed: int | None = None,
+    progress: Progress | None = None,
 ) -> pd.DataFrame:
     """Simulate new observations from the fit, and refit them.
 
     The truth is the point estimate where there is one, and else another posterior draw for each
-    replicate.
+    replicate. `method` is as in `examine`.
 
     Returns:
-        `replicate, quantity, year, truth, estimate, lower, upper, converged, note`.
+        `replicate, quantity, year, truth, estimate, lower, upper, converged, note, method`.
     """
     require(fit, "The self-test")
     require_observations(fit, "The self-test")
@@ -42,7 +47,7 @@ def self_test(
     observed = problem.predict(truths).draw(rng)
     stocks = {k: partial(problem.with_observations, observed[k]) for k in range(replicates)}
     tables = []
-    for k, refit, result in refits(fit, stocks, rng, "Self-test", progress):
+    for k, refit, result in Refitter.of(fit, method).each(stocks, rng, "Self-test", progress):
         table = history(fit, refit)
         truth = np.concatenate([truths[name].values[k] for name in table["quantity"].unique()])
         tables.append(table.assign(replicate=k + 1, truth=truth, **result))

@@ -305,6 +305,6 @@ def self_test(fit: Fit, tables: Tables) -> Iterator[Line]:
         yield _line(title, row["bias"], f"within {_BIAS_LIMIT}", passed, advice, **doubts)
         if np.isfinite(row["coverage"]):
             doubts["p_value"] = tests * bdtr(round(row["coverage"] * count), count, 0.9)
-            advice = "The 90% intervals are too narrow. Sample with NUTS, or widen the priors."
+            advice = "The 90% intervals are too narrow. Fit and refit by NUTS, or widen the priors."
             title, passed = f"Self-test coverage, {_WORDS[name]}", row["coverage"] >= 0.8
             yield _line(title, row["coverage"], ">= 0.8", passed, advice, **doubts)

@@ -11,6 +11,7 @@ from bayesfish.assess.observations.prediction import Prediction
 from bayesfish.diagnose import scores
 from bayesfish.diagnose.common import CELL, status_names
 from bayesfish.diagnose.hindcasts import predict_hidden
+from bayesfish.diagnose.refitting import Method
 from bayesfish.diagnose.stability import mohns_rho, retrospective
 from bayesfish.errors import InputError
 
@@ -19,13 +20,13 @@ def by_holdout(fits: Mapping[str, Fit], years: int, peels: int, seed: int | None
     """Over the hidden values that every model predicts."""
     found, in_totals = [], not all("f" in fit.posterior for fit in fits.values())
     for fit in fits.values():
-        rows, replicates, converged = predict_hidden(fit, years, seed)
+        rows, replicates, refit = predict_hidden(fit, years, _in_full(fit), seed)
         if in_totals and "f" in fit.posterior:
             rows, replicates = _weighed(fit, rows, replicates)
         rows = rows.assign(
             **scores.bands(replicates), mean=replicates.mean(0), sd=replicates.std(0)
         )
-        found.append((rows.fillna({"age": -1}).set_index(CELL), converged))
+        found.append((rows.fillna({"age": -1}).set_index(CELL), refit.converged))
     shared = pd.concat([rows["observed"] for rows, _ in found], axis=1, join="inner")
     if shared.empty or not np.allclose(shared, shared.to_numpy()[:, :1]):
         raise InputError(
@@ -40,7 +41,8 @@ def by_holdout(fits: Mapping[str, Fit], years: int, peels: int, seed: int | None
         line = scores.interval_scores(rows) | {"n": len(rows)}
         if peels:
             size = "ssb" if status_names(fit)[0] == "ssb" else "biomass"
-            rho = mohns_rho(retrospective(fit, peels, seed=seed)).set_index("quantity").loc[size]
+            peeled = retrospective(fit, peels, method=_in_full(fit), seed=seed)
+            rho = mohns_rho(peeled).set_index("quantity").loc[size]
             line |= {"rho": rho["rho"], "held": rho["held"]}
             converged &= not rho["unconverged"]
         table.append(line | {"converged": converged and fit.converged})
@@ -48,6 +50,11 @@ def by_holdout(fits: Mapping[str, Fit], years: int, peels: int, seed: int | None
     result["difference"] = result["interval_score"] - result["interval_score"].min()
     result["weight"] = scores.stacking(np.array(densities))
     return result[[*result.columns.drop("converged"), "converged"]]
+
+
+def _in_full(fit: Fit) -> Method:
+    """The weights can reach the advice, so each model is refitted just as it was fitted."""
+    return "nuts" if fit._is_sampled else "quick"
 
 
 def _weighed(fit: Fit, rows: pd.DataFrame, replicates: Array) -> tuple[pd.DataFrame, Array]:

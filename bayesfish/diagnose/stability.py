@@ -15,14 +15,13 @@ from bayesfish.assess.problem import Problem
 from bayesfish.diagnose.common import (
     count_unconverged,
     history,
-    outcome,
     random,
-    refits,
     require,
     require_table,
     stacked,
     status_names,
 )
+from bayesfish.diagnose.refitting import Method, Refitter, outcome
 from bayesfish.errors import InputError
 
 _FEWEST_YEARS = 5
@@ -41,20 +40,29 @@ def require_peels(fit: Fit, peels: int) -> None:
 
 @checks_keywords
 def retrospective(
-    fit: Fit, peels: int = 5, *, seed: int | None = None, progress: Progress | None = None
+    fit: Fit,
+    peels: int = 5,
+    *,
+    method: Method = "quick",
+    seed: int | None = None,
+    progress: Progress | None = None,
 ) -> pd.DataFrame:
     """Refit with one year less, then two, and so on. Each index keeps its lag behind the catch.
 
+    `method` is as in `examine`.
+
     Returns:
-        `peel, last_year, quantity, year, estimate, lower, upper, converged, note`. Peel 0 is the
-        fit itself. `note` says why a refit did not converge.
+        `peel, last_year, quantity, year, estimate, lower, upper, converged, note, method`. Peel 0
+        is the fit to all the data, by the method of the others. `note` says why a refit did not
+        converge.
     """
     require(fit, "A retrospective")
     require_peels(fit, peels)
     last = int(fit.stock.years[-1])
     stocks = {peel: partial(fit.stock.until, last - peel) for peel in range(1, peels + 1)}
-    runs = refits(fit, stocks, random(fit, seed, "retrospective"), "Retrospective", progress)
-    tables = [history(fit, fit).assign(peel=0, last_year=last, **outcome(fit))]
+    refitter = Refitter.of(fit, method)
+    runs = refitter.each(stocks, random(fit, seed, "retrospective"), "Retrospective", progress)
+    tables = [history(fit, refitter.base).assign(peel=0, last_year=last, **outcome(refitter.base))]
     for peel, refit, result in runs:
         table = history(fit, refit).assign(peel=peel, last_year=last - peel, **result)
         tables.append(table.query("year <= last_year"))
@@ -94,13 +102,19 @@ def _held(ends: pd.DataFrame, later: pd.Series) -> float:
 
 @checks_keywords
 def leave_out_indices(
-    fit: Fit, *, seed: int | None = None, progress: Progress | None = None
+    fit: Fit,
+    *,
+    method: Method = "quick",
+    seed: int | None = None,
+    progress: Progress | None = None,
 ) -> pd.DataFrame:
     """Refit without each index in turn.
 
+    `method` is as in `examine`.
+
     Returns:
-        `left_out, quantity, year, estimate, lower, upper, converged, note`. `left_out` is empty
-        for the fit itself.
+        `left_out, quantity, year, estimate, lower, upper, converged, note, method`. `left_out` is
+        empty for the fit to all the data, by the method of the others.
     """
     require(fit, "Leaving out indices")
     used = set(fit._problem.observations["source"])
@@ -108,8 +122,9 @@ def leave_out_indices(
     if len(names) < 2:
         raise InputError(f"Leaving out indices needs two or more, and the fit uses {len(names)}.")
     stocks = {name: partial(fit.stock.without, name) for name in names}
-    runs = refits(fit, stocks, random(fit, seed, "leave out"), "Leaving out indices", progress)
-    tables = [history(fit, fit).assign(left_out="", **outcome(fit))]
+    refitter = Refitter.of(fit, method)
+    runs = refitter.each(stocks, random(fit, seed, "leave out"), "Leaving out indices", progress)
+    tables = [history(fit, refitter.base).assign(left_out="", **outcome(refitter.base))]
     tables += [history(fit, refit).assign(left_out=name, **result) for name, refit, result in runs]
     return stacked(tables, "left_out")
 

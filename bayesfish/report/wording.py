@@ -51,6 +51,7 @@ _QUANTITIES = {
 _METHODS = {
     "nuts": "NUTS",
     "ml": "maximum likelihood",
+    "laplace": "Laplace's approximation",
     "xsa": "XSA",
     "imported": "another sampler",
     "residual-bootstrap": "residual bootstrap",

@@ -69,6 +69,7 @@ class Diagnostics:
             work.shown.append(jackknife)
 
         keys = {"checks", "peels", "replicates", "starts", "long_lived"}
+        keys |= {"method"} if fit._is_sampled else set()
         options = table.model_dump(include=keys) if table else {"checks": _QUICK}
         examination = diagnose.examine(fit, seed=work.seed, progress=work.progress, **options)
         work.shown.append(examination)

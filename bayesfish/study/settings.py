@@ -111,6 +111,7 @@ class DiagnosticsTable(_Section):
     replicates: Annotated[StrictInt, Field(ge=2)] = 20
     starts: Count = 20
     long_lived: bool = True
+    method: Literal["quick", "nuts"] = "quick"
     profiles: tuple[str | tuple[str, str], ...] = ()
     alternatives: tuple[Alternative, ...] = ()
     ensemble: (

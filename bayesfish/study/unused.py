@@ -22,6 +22,7 @@ _CHECKS = {
     "long_lived": ("retrospective",),
     "replicates": ("self_test",),
     "starts": ("jitter",),
+    "method": ("priors", "retrospective", "hindcast", "leave_out", "self_test"),
 }
 
 
@@ -85,7 +86,11 @@ def _of_diagnostics(table: DiagnosticsTable, method: str) -> Iterator[str]:
     given = [key for key in ("checks", *_CHECKS) if key in table.model_fields_set]
     if method == "given":
         yield from _note("[diagnostics]", given, "a given assessment has no model to check")
-    elif table.checks is not None:
+        return
+    if "method" in given and method not in ("nuts", "imported"):
+        given.remove("method")
+        yield from _note("[diagnostics]", ["method"], "it is for the refits of a fit by NUTS")
+    if table.checks is not None:
         for key in given[1:]:
             if not set(table.checks).intersection(_CHECKS[key]):
                 reason = f"`checks` has no {' or '.join(_CHECKS[key])}"

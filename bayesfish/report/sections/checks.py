@@ -7,8 +7,9 @@ import pandas as pd
 
 from bayesfish import diagnose
 from bayesfish.assess.fit import Fit
+from bayesfish.diagnose.refitting import in_words, methods_of
 from bayesfish.report.contents import Contents
-from bayesfish.report.page import Block, Heading, Items, Picture, Table
+from bayesfish.report.page import Block, Heading, Items, Picture, Table, Text
 from bayesfish.report.plots import refits, sampler
 from bayesfish.report.sections.tables import frame_table, with_interval
 from bayesfish.report.wording import name_of, number, percent
@@ -47,7 +48,10 @@ def sampling(contents: Contents) -> Iterator[Block]:
 
 
 def stability(contents: Contents) -> Iterator[Block]:
-    stock = contents.stock
+    stock, names = contents.stock, ("retrospective", "hindcast", "leave_out_indices", "self_test")
+    tables = [table for table in map(contents.table, names) if table is not None]
+    if how := in_words(methods_of(tables)):
+        yield Text(how)
     if (table := contents.table("retrospective")) is not None:
         yield Picture(
             refits.retrospective(table, stock=stock),

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesfish.assess.fit import Fit
 from bayesfish.diagnose.examination import Examination, examine
+from bayesfish.diagnose.refitting import in_words, methods_of
 from bayesfish.diagnose.scorecard import sense
 from bayesfish.errors import InputError
 from bayesfish.inference.mixing import ESS_LIMIT, RHAT_LIMIT
@@ -51,7 +52,7 @@ def blocks(contents: Contents) -> Iterator[Block]:
         + (" The dashed line is the truth." if contents.truth else ""),
     )
     of_sheets = [
-        ("sense", *line)
+        ("sense", *line, "")
         for name, advice in contents.all("Advice").items()
         for line in sense([d for d in advice.doubts if d not in fit.doubts], f"'{name}'")
     ]
@@ -205,7 +206,8 @@ def _scorecard(scorecard: pd.DataFrame) -> Table:
         rows.append(("; ".join(names), "", "", Verdict("not run"), str(reason)))
     return Table(
         "The scorecard. A warning is a miss that chance could explain, or of a threshold that is "
-        "only a guide. A check that was not run says nothing about the fit.",
+        "only a guide. A check that was not run says nothing about the fit. "
+        f"{in_words(methods_of([scorecard]))}".strip(),
         ("Check", "Value", "Threshold", "Verdict", "What to try next"),
         rows,
         "nrllw",
