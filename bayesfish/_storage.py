@@ -103,10 +103,16 @@ def matches_checksum(content: bytes) -> bool | None:
 
 
 def _compression(group: xr.Dataset) -> dict[Any, Any]:
-    """Draws lose a sixth of their size so. The largest tables would take too long for that."""
+    """Draws lose a sixth of their size so. The largest are only worth the time if rounded."""
     packed = {"zlib": True, "complevel": 1, "shuffle": True}
     sized = {name: v for name, v in group.items() if v.dtype.kind in "fiub"}
-    return {name: packed for name, variable in sized.items() if 1e5 < variable.nbytes < 4e6}
+    return {n: packed for n, v in sized.items() if 1e5 < v.nbytes < 4e6 or _is_rounded(v.values)}
+
+
+def _is_rounded(values: np.ndarray) -> bool:
+    """Whether these are many doubles, and the first of them end in two bytes of zeros."""
+    is_large = values.dtype == float and values.nbytes > 1e5
+    return is_large and not (values.flat[:1000].view(np.uint64) & 0xFFFF).any()
 
 
 def read_groups(

@@ -136,7 +136,7 @@ ROWS = [
         Row(
             f"`diagnose` {stock}", command("diagnose", study=STUDIES[stock], stock=stock), once=True
         )
-        for stock in ("plaice", "swordfish")
+        for stock in STUDIES
     ),
     Row("`--help`", command("--help")),
     Row("`check` plaice's data", command("check", "--dataset", "plaice")),

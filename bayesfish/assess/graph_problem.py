@@ -14,6 +14,7 @@ from bayesfish._types import Array
 from bayesfish.assess import residuals, searching
 from bayesfish.assess.bound_graph import BoundGraph, bind
 from bayesfish.assess.chain_space import chain_space
+from bayesfish.assess.compact import on_grid
 from bayesfish.assess.identify import check_identified
 from bayesfish.assess.layout import Named
 from bayesfish.assess.names import is_named
@@ -135,7 +136,16 @@ class GraphProblem(Problem):
         return Likelihood(joint.density, joint, parts)
 
     def derive(self, theta: Array) -> xr.Dataset:
-        return self.graph.labelled(self.graph.values(theta, self._shown))
+        return self.graph.labelled(self.graph.values(self._rounded(theta), self._shown))
+
+    def _rounded(self, theta: Array) -> Array:
+        """A posterior's draws are rounded here, so that all else follows from them exactly."""
+        places, theta = self.graph.form.places, theta.copy()
+        for name in places.keys() & (
+            self.layout.rounded if self.layout and self._is_sampled else ()
+        ):
+            theta[:, places[name]] = on_grid(theta[:, places[name]])
+        return theta
 
     @property
     def _shown(self) -> list[str]:

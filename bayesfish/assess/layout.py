@@ -29,6 +29,7 @@ class Layout:
         notes: What the user should know about how the data were used.
         labels: What a message calls each element of a free variable, where its name will not do.
         must_be_identified: The free variables that the data alone must be able to settle.
+        rounded: The free variables, all logs, whose draws are put on the grid of `compact`.
         has_heavy_tails: Whether states meet errors that give their density several modes.
         has_heavy_process_errors: Whether those of recruitment or survival are among them.
         has_full_searches: Whether it is so small that each of its `starts` can have one.
@@ -43,6 +44,7 @@ class Layout:
     notes: tuple[str, ...]
     labels: Mapping[str, list[str]] = {}
     must_be_identified: tuple[str, ...] = ()
+    rounded: tuple[str, ...] = ()
     has_heavy_tails = has_heavy_process_errors = has_full_searches = has_plain_residuals = False
 
     def starts(self, inputs: Named, held: Named) -> Named:

@@ -17,6 +17,7 @@ from bayesfish._spec import Spec
 from bayesfish._types import Array
 from bayesfish.assess import library
 from bayesfish.assess.approximation import approximate
+from bayesfish.assess.compact import as_restored
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.graph_problem import GraphProblem
 from bayesfish.assess.layout import Layout
@@ -229,7 +230,7 @@ class Model(Spec):
             resolved_model=problem.model,
             method="nuts",
             seed=seed,
-            posterior=result.posterior,
+            posterior=as_restored(result.posterior, stock),
             sample_stats=result.sample_stats,
             converged=not result.failures,
             statistics={**result.statistics, "parameters": space.size, "seconds": seconds},

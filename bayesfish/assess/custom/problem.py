@@ -100,7 +100,7 @@ class OwnProblem(GraphProblem):
         return self.derive(self.start()[None]) if self._draws is None else self._draws
 
     def derive(self, theta: Array) -> xr.Dataset:
-        graph, form = self.graph, self.graph.form
+        graph, form, theta = self.graph, self.graph.form, self._rounded(theta)
         draws = graph.labelled(graph.values(theta, form.dims))
         if fixed := [name for name, role in form.roles.items() if role != "random"]:
             owners, keys = zip(

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 
 class StateSpaceLayout(Layout):
+    rounded = ("log_recruits", "log_older_numbers", "log_f")
+
     def __init__(self, model: "StateSpace", stock: Stock) -> None:
         self.stock, self._given = stock, model
         parameters = Parameters(model.priors, model.fixed)
