@@ -80,6 +80,7 @@ def condition(
         bpa: A biomass, or a share such as "0.5 bmsy", which is the default without ages.
         blim: Likewise. With ages, the default is a proposal from the stock-recruit pairs. Where
             only one of the two is given, Bpa = 1.4 Blim.
+        precautionary: False lets the lowest SSB set that proposal, and not the 10th percentile.
         reference: Whether status is judged by the reference points of each "iteration", as by
             default, or by those of the "median" stock.
         relations: A list of `DensityDependentM`, `Relation` and `Shift`.
@@ -144,9 +145,12 @@ def within_evidence(
     chosen |= any(getattr(options, key) is not None for key in CURVE_SETTINGS[:3])
     limited = options.limits != Conditioning().limits
     limited |= options.bpa is not None or options.blim is not None
+    reasons = []
+    if limited and not options.precautionary:
+        reasons.append("`precautionary` is not used, since it is for a Blim that is not given.")
     if chosen and limited:
-        return options, []
-    model, reasons = trial_stock(fit, options, name), []
+        return options, reasons
+    model = trial_stock(fit, options, name)
     if not chosen and (doubt := _doubt_of_curve(model)):
         reasons.append(
             f"{model.name}: {doubt} So the curve is a segmented one, which levels off within the "
@@ -158,7 +162,7 @@ def within_evidence(
         )
         model = trial_stock(fit, options, name)
     if not limited:
-        proposal = propose_blim(model)
+        proposal = propose_blim(model, precautionary=options.precautionary)
         options = options.replace(proposed_blim=proposal.blim)
         reasons.append(
             f"{model.name}: {PROPOSAL} It is {short(proposal.blim)}, {proposal.basis}. Give `blim` "

@@ -18,6 +18,8 @@ _STILL_RISING = 1.25
 _CLEAR_BREAK = 3.84
 # Recruitment has no plateau if fewer than this share of the pairs lie above the break.
 _LEAST_PLATEAU = 0.1
+# A precautionary Blim has this share of the years below it, so that no one year sets it.
+_LOW_YEARS = 0.1
 STOCK_TYPES = {
     1: "rare, very large year classes",
     2: "recruitment is impaired at low SSB",
@@ -81,32 +83,42 @@ class Proposal(NamedTuple):
 
 
 def propose_blim(
-    model: AgeStock, stock_type: int | None = None, margin: float = PA_MARGIN
+    model: AgeStock,
+    stock_type: int | None = None,
+    margin: float = PA_MARGIN,
+    precautionary: bool = True,
 ) -> Proposal:
     """Blim by ICES's table of stock types, from the median history.
 
     Without a type, it is 2 or 3 where a segmented regression fits clearly better than a mean,
     and else 5. It is 6 where SSB has never been low: never below SSBmsy, or, if it has varied less
     than twofold, never below half of that. `margin` is Bpa/Blim.
+
+    Where the type is proposed and `precautionary`, the 10th percentile of SSB stands in for the
+    lowest, and a break below it does not count.
     """
     pairs, history = Pairs.of(model).median(), np.median(model.draws["ssb"], axis=0)
     lowest, year = float(history.min()), model.stock.years[history.argmin()]
     a, b = CURVES["segmented"].fit(pairs.ssb, pairs.recruits)
     ssb, recruits, corner = pairs.ssb[0], pairs.recruits[0], float(b[0])
+    low, least_break, words = lowest, 0.0, f"the lowest SSB, that of {year}"
+    bloss = f"the lowest SSB ({short(lowest)} in {year})"
+    if stock_type is None and precautionary:
+        low = least_break = float(np.quantile(history, _LOW_YEARS, method="higher"))
+        words = bloss = "the 10th percentile of past SSB"
     if stock_type is None:
         stock_type = 5
-        if _has_a_break(pairs, pairs.residuals("segmented", a, b)):
+        if corner >= least_break and _has_a_break(pairs, pairs.residuals("segmented", a, b)):
             stock_type = 2 if np.mean(ssb > corner) >= _LEAST_PLATEAU else 3
         elif lowest > _median_bmsy(model) * (0.5 if history.max() < 2 * lowest else 1):
             stock_type = 6
-    bloss = f"the lowest SSB ({short(lowest)} in {year})"
     large = recruits >= np.quantile(recruits, 0.8)
     blim, how = {
         1: (float(ssb[large].min()), "the lowest SSB that gave one of the best fifth of recruits"),
         2: (corner, "the break of a segmented regression"),
         3: (float(np.median(ssb[large])), "the median SSB behind the best fifth of recruits"),
-        5: (lowest, f"the lowest SSB, that of {year}"),
-    }.get(stock_type, (lowest / margin, f"worked back from {bloss} as Bpa"))
+        5: (low, words),
+    }.get(stock_type, (low / margin, f"worked back from {bloss} as Bpa"))
     return Proposal(blim, stock_type, f"{how}; type {stock_type}: {STOCK_TYPES[stock_type]}")
 
 

@@ -17,7 +17,7 @@ CURVE_SETTINGS = ("recruitment", "recruitment_a", "recruitment_b", "recruitment_
 AGE_ONLY = (
     *CURVE_SETTINGS,
     *("recruitment_sd", "recruitment_rho", "deviations", "bias_correction"),
-    *("survival", "mean_years"),
+    *("precautionary", "survival", "mean_years"),
 )
 
 
@@ -40,6 +40,7 @@ class Conditioning(Spec):
     max_f: float | None = Field(None, gt=0)
     bpa: levels.BiomassLevel | None = None
     blim: levels.BiomassLevel | None = None
+    precautionary: bool = True
     reference: Literal["iteration", "median"] = "iteration"
     relations: tuple[AnyRelation, ...] = ()
     points: dict[str, Annotated[float, Field(ge=0)]] = {}

@@ -27,7 +27,7 @@ EQSIM = {
 
 @pytest.fixture(scope="module")
 def points(age_fit):
-    return bf.eqsim(age_fit, **QUICK)
+    return bf.eqsim(age_fit, precautionary=False, **QUICK)
 
 
 @pytest.mark.parametrize("form", CURVES)

@@ -87,7 +87,7 @@ TABLES = {
         "recruitment_years": [1995, 2005], "recruitment_sd": 0.9, "recruitment_rho": 0.8,
         "deviations": "resample", "bias_correction": True, "process_sd": 0.3, "mean_years": 9,
         "max_f": 1.0, "bpa": 9e3, "blim": 9e3, "reference": "median", "points": {"fmsy": 0.11},
-        "proposed_blim": 9e3, "stochastic_msy": True, "survival": "recent",
+        "proposed_blim": 9e3, "precautionary": False, "stochastic_msy": True, "survival": "recent",
         "relations": [{"use": "shift", "affects": "recruitment", "factor": 0.5}],
     }),
     "reference_points": (EqSimSettings, CHANGING | {"reference_points": POINTS}, {
@@ -97,7 +97,7 @@ TABLES = {
         "fmsy_upper": 0.9, "stock_type": 2, "sigma": 0.5, "recruitment": "ricker",
         "autocorrelation": False, "mean_biology": True, "mean_selectivity": True, "f_cv": 0.5,
         "f_phi": 0.9, "ssb_cv": 0.5, "f": [n / 5 for n in range(12)], "draws": "best",
-        "iterations": 21, "years": 24, "survival": "recent",
+        "iterations": 21, "years": 24, "precautionary": False, "survival": "recent",
     }),
     "advice": (AdviceSettings, TUNA | {"advice": {"iterations": 20}}, {
         "rule": "rb", "intermediate": {"catch": 10}, "last_advice": 10, "last_tac": 10,

@@ -45,9 +45,23 @@ def test_blim_follows_the_pattern_of_the_pairs(with_pairs, usual, span, corner, 
     ssb = np.linspace(*span, 25)
     share = np.minimum(ssb / corner, 1) if corner else np.ones(25)
     fit = with_pairs(ssb * usual.ssb, usual.recruits * share / share.max())
-    found = propose_blim(trial_stock(fit, Conditioning(recruitment="mean")))
+    found = propose_blim(trial_stock(fit, Conditioning(recruitment="mean")), precautionary=False)
     assert found.stock_type == stock_type
     assert found.blim / usual.ssb == pytest.approx(blim, rel=0.1)
+
+
+@pytest.mark.parametrize("poor_recruits", [False, True])
+def test_one_low_year_does_not_set_blim(with_pairs, usual, poor_recruits):
+    def blim(lowest, **settings):
+        ssb, recruits = np.linspace(0.2, 2.0, 25), np.ones(25)
+        ssb[0], recruits[1] = lowest, lowest / 0.2 if poor_recruits else 1
+        fit = with_pairs(ssb * usual.ssb, recruits * usual.recruits)
+        om = bf.condition(fit, iterations=1, seed=1, recruitment="mean", **settings)
+        return om.reference_points()["ssb"].iloc[-1] / usual.ssb
+
+    fourth_of_25 = 0.425
+    assert [blim(0.2), blim(0.01)] == pytest.approx([fourth_of_25] * 2)
+    assert blim(0.01, precautionary=False) < 0.3
 
 
 def test_a_curve_with_no_plateau_in_the_data_is_not_extrapolated(with_pairs, usual):

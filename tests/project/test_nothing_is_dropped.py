@@ -24,6 +24,7 @@ CONDITIONING = {
     "max_f": 0.01,
     "bpa": "9 bmsy",
     "blim": "9 bmsy",
+    "precautionary": False,
     "reference": "median",
     "stochastic_msy": True,
     "survival": "recent",

@@ -183,8 +183,9 @@ def test_every_keyword_of_eqsim_is_heeded(xsa_fit):
     changes |= dict.fromkeys(("recruitment_years", "biology_years", "selectivity_years"), span)
     changes |= {"breakpoint": 2 * low, "autocorrelation": False, "mean_biology": True}
     changes |= {"mean_selectivity": True, "f_cv": 0.4, "f_phi": 0.1, "ssb_cv": 0.3, "years": 24}
+    changes |= {"precautionary": False}
     changes |= {"f": np.linspace(0, 1.2, 11), "draws": "best", "iterations": 21}
-    assert changes.keys() == EqSimSettings.model_fields.keys()
+    assert changes.keys() == EqSimSettings.model_fields.keys() - {"survival"}  # which XSA refuses
     idle = {"blim": low, "bpa": 2 * low, "btrigger": 0, "f_cv": 0}
     for base, keys in (({}, changes), (idle, ("sigma", "f_phi", "ssb_cv"))):
 

@@ -12,6 +12,7 @@ from bayesfish._types import Array
 from bayesfish.advice import plausibility
 from bayesfish.advice.eqsim import curves as recruitment
 from bayesfish.advice.eqsim.curves import Curves
+from bayesfish.advice.eqsim.proxy import Proxy
 from bayesfish.advice.eqsim.reading import Yield, f_at_risk
 from bayesfish.advice.eqsim.result import EqSim
 from bayesfish.advice.eqsim.settings import EqSimSettings
@@ -51,6 +52,8 @@ def eqsim(fit: Fit, *, seed: int | None = None, **settings: Any) -> EqSim:
     Keyword Args:
         blim: This or any other point, by its name, is kept as given. A `btrigger` of 0 is no rule.
         stock_type: ICES's type, from 1 to 6, by which Blim is found. By default one is proposed.
+        precautionary: Where the type is proposed, no one low year sets Blim, and a proxy caps an
+            Fmsy that the data cannot place. False turns both off.
         sigma: For Bpa = Blim exp(1.645 sigma). By default the sd of the last log SSB, or 0.2 if
             that is more.
         recruitment: A curve, or a list from which each iteration takes the best. By default, the
@@ -107,8 +110,9 @@ class _Procedure:
         self.shown = within_evidence(fit, self.options.replace(blim=1.0))[0]
 
     def result(self) -> EqSim:
-        self._limits()
+        proposed_type = self._limits()
         forms, corner = self._choose_curves()
+        proxy = self._proxy(proposed_type, forms)
         curves, blim = self._curves(forms, corner), self.values["blim"]
         at_blim = self._curves(["segmented"], blim)
         if "blim" in self.how.given:
@@ -116,9 +120,12 @@ class _Procedure:
         plain_run, found = self._yields(curves)
         top = plain_run["f"].iloc[-1]
         exact_run = self._risks("flim", 0.5, top, at_blim, error=False)
-        self._trigger(curves, self.values.get("fmsy", found.fmsy))
+        self._trigger(
+            curves, self.values.get("fmsy", min(found.fmsy, proxy.f if proxy else np.inf))
+        )
         ruled_run = self._risks("fp05", 0.05, top, curves, btrigger=self.values["btrigger"])
-        self._cap(found)
+        self._cap(found, proxy)
+        by_proxy = [proxy.note] if proxy and self.basis["fmsy"] == proxy.basis else []
         table = recruitment.summary(curves, self.pairs, forms, corner)
         runs = {"no rule": plain_run, "rule": ruled_run, "no error": exact_run}
         uncapped = {"fmsy": found.fmsy, "fmsy_lower": found.lower, "fmsy_upper": found.upper}
@@ -140,13 +147,14 @@ class _Procedure:
             runs=every_run.reset_index("run").reset_index(drop=True),
             seed=self.seed,
             notes=(
+                *by_proxy,
                 *self._notes(table, forms, corner),
                 *self.how.unused(),
                 *unused_recruits(self.model),
             ),
             warnings=(*doubts, *self.cautions),
             doubts=doubts,
-            _fmsy_error=self._fmsy_error(plain_run, ruled_run),
+            _fmsy_error=0.0 if by_proxy else self._fmsy_error(plain_run, ruled_run),
             _values=values,
             _pairs=self.pairs.median(),
             _drawn=curves,
@@ -184,7 +192,9 @@ class _Procedure:
                 "`recruitment_years` or `biology_years`."
             )
 
-    def _limits(self) -> None:
+    def _limits(self) -> int | None:
+        """Set Blim and Bpa, and return the stock's type if that was proposed."""
+        proposed_type = None
         how, trial = self.how, trial_stock(self.fit, self.shown)
         own = float(np.log(trial.draws["ssb"][:, -1]).std())
         sigma = max(own, _USUAL_SIGMA) if how.sigma is None else how.sigma
@@ -192,9 +202,12 @@ class _Procedure:
         if how.bpa and not how.stock_type:
             self._set("blim", how.bpa / margin, f"Bpa/{why}")
         elif how.blim is None:
-            proposal = propose_blim(trial, how.stock_type, margin)
-            self._set("blim", proposal.blim, f"Proposal: {proposal.basis}")
             ceiling = min(how.bpa or np.inf, how.btrigger or np.inf)
+            proposal = propose_blim(trial, how.stock_type, margin, how.precautionary)
+            if proposal.blim > ceiling:  # The lowest SSB may still fit under what was given.
+                proposal = propose_blim(trial, how.stock_type, margin, precautionary=False)
+            self._set("blim", proposal.blim, f"Proposal: {proposal.basis}")
+            proposed_type = None if how.stock_type else proposal.stock_type
             if proposal.blim > ceiling:
                 raise InputError(
                     f"The proposed Blim, {short(proposal.blim)}, is above the `bpa` or `btrigger` "
@@ -205,6 +218,15 @@ class _Procedure:
         # The margin stands in for an uncertainty that is unknown, or too small to believe.
         assumed = np.median(last) / np.exp(_Z95 * _USUAL_SIGMA)
         self.low_present_ssb = float(min(np.quantile(last, 0.05), assumed))
+        return proposed_type
+
+    def _proxy(self, proposed_type: int | None, forms: tuple[str, ...]) -> Proxy | None:
+        """The cap on Fmsy, if neither the user nor the data have chosen the curve behind it."""
+        how = self.how
+        chosen = how.recruitment or how.breakpoint or how.fmsy or how.fmsy_uncapped
+        if chosen or not forms or proposed_type in (None, 2) or not how.precautionary:
+            return None
+        return Proxy.of(self.simulation.per_recruit(), np.median(self.model.draws["fbar"], axis=0))
 
     def _choose_curves(self) -> tuple[tuple[str, ...], float | None]:
         """The curves to fit, or none for the posterior's own; and any fixed break."""
@@ -290,20 +312,20 @@ class _Procedure:
             basis = f"The 5th percentile of {which}, as F has not been above Fmsy for five years"
             self._set("btrigger", low, basis)
 
-    def _cap(self, found: Yield) -> None:
+    def _cap(self, found: Yield, proxy: Proxy | None) -> None:
         values, fp05 = self.values, self.values["fp05"]
         peak = "The F of the greatest median landings"
         self._set("fpa", fp05, "Fp.05")
         self._set("fmsy_uncapped", found.fmsy, peak)
         self._set("msy", found.msy, "The greatest median landings")
-        free, capped = values["fmsy_uncapped"], "Capped at Fp.05"
-        self._set("fmsy", min(free, fp05), peak if free <= fp05 else capped)
+        free, cap, capped = values["fmsy_uncapped"], fp05, "Capped at Fp.05"
+        if proxy and proxy.f < fp05:
+            cap, capped = proxy.f, proxy.basis
+        self._set("fmsy", min(free, cap), peak if free <= cap else capped)
         fmsy, edge = values["fmsy"], "F that gives 95% of the landings at Fmsy"
         lower = found.lower if fmsy == found.fmsy else found.lower_for(fmsy)
         self._set("fmsy_lower", lower, f"The least {edge}")
-        upper, words = (
-            (found.upper, f"The highest {edge}") if found.upper <= fp05 else (fp05, capped)
-        )
+        upper, words = (found.upper, f"The highest {edge}") if found.upper <= cap else (cap, capped)
         self._set("fmsy_upper", max(upper, fmsy), words if fmsy <= upper else "Fmsy")
         if fmsy > fp05 and not {"fmsy", "fp05"} <= self.how.given.keys():
             which = "given Fmsy" if "fmsy" in self.how.given else "Fmsy of the given range"

@@ -42,6 +42,7 @@ class EqSimSettings(Spec):
     msy: _Positive | None = None
 
     stock_type: Literal[1, 2, 3, 4, 5, 6] | None = None
+    precautionary: bool = True
     sigma: float | None = Field(None, ge=0, le=2)
     recruitment: _Curves = ()
     breakpoint: _Positive | Literal["blim", "bloss"] | None = None
@@ -84,6 +85,11 @@ class EqSimSettings(Spec):
     def given(self) -> dict[str, float]:
         return {name: v for name in ICES_POINTS if (v := getattr(self, name)) is not None}
 
+    @property
+    def proposes_type(self) -> bool:
+        """Whether nothing that was given decides Blim."""
+        return not (self.blim or self.bpa or self.stock_type)
+
     def in_order(self, name: str, value: float) -> tuple[float, str | None]:
         """The nearest value that the given points allow, and the one that it was moved to."""
         order = next((order for order in _RANKS if name in order), (name,))
@@ -115,3 +121,5 @@ class EqSimSettings(Spec):
         for key, reason in reasons.items():
             if reason and key in self.model_fields_set and getattr(self, key):
                 yield f"`{key}` is not used, since {reason}."
+        if "precautionary" in self.model_fields_set and not self.proposes_type:
+            yield "`precautionary` is not used, since `blim`, `bpa` or `stock_type` is given."

@@ -15,8 +15,10 @@ from bayesfish.advice.eqsim.settings import EqSimSettings
 from bayesfish.data.labels import spans
 from bayesfish.errors import InputError
 from bayesfish.inference.tape.vector_math import exp_of_each
-from bayesfish.population.harvest import plain
-from bayesfish.project.conditioned import AgeStock
+from bayesfish.population.equilibrium import Equilibrium
+from bayesfish.population.harvest import Biology, plain
+from bayesfish.population.recruitment import CURVES
+from bayesfish.project.conditioned import MAX_FBAR, AgeStock
 
 _WINDOW = 5
 _BATCHES = 10
@@ -102,6 +104,23 @@ class Simulation:
         }
         table["p_below_blim"] = (pooled[1] <= blim).mean(1)
         return pd.DataFrame({"f": targets, **table, **by_batch})
+
+    def per_recruit(self) -> Equilibrium:
+        """The median row with the means of the two windows, and one recruit a year."""
+        stock = self._stock
+        landed = stock.landed_share.mean(axis=0) * stock.landings_weight.mean(axis=0)
+        biology = Biology(
+            selectivity=np.median(stock.selectivity.mean(axis=1), axis=0)[None],
+            natural_mortality=np.median(stock.natural_mortality.mean(axis=1), axis=0)[None],
+            stock_weight=stock.spawning_weight.mean(axis=0)[None],
+            maturity=np.ones_like(landed)[None],
+            landed_weight=landed[None],
+            discarded_weight=np.zeros_like(landed)[None],
+            f_before_spawning=stock.f_before_spawning[None],
+            m_before_spawning=stock.m_before_spawning[None],
+        )
+        one = np.ones(1)
+        return Equilibrium(biology, CURVES["mean"], one, 0 * one, stock.plus_group, MAX_FBAR)
 
 
 def _window(years: np.ndarray, usable: np.ndarray, settings: EqSimSettings, key: str) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayesfish.advice.eqsim.proxy import PROXY
 from bayesfish.advice.sheet.findings import Findings
 from bayesfish.report.page import Banner, Block, Columns, Items, Mark, Picture, Table
 from bayesfish.report.plots import sheet as plots
@@ -117,6 +118,8 @@ def headline(sheet: Findings) -> Banner:
         detail.append(f"That catch is {side} the {row.against} ({amount(row.value)}{unit}).")
     if sheet.points["basis"].str.startswith("Proposal").any():
         detail.append("It rests on a proposed Blim, which experts should confirm.")
+    if sheet.points.query("point == 'fmsy'")["basis"].str.startswith(PROXY).any():
+        detail.append("Its Fmsy is a proxy, since the data cannot place Fmsy.")
     words = words if sheet.catch else f"There should be no catch{when}"
     if sheet.doubts:
         outcome = f"no more than {amount(sheet.catch)}{unit}" if sheet.catch else "no catch"
