@@ -22,7 +22,7 @@ MOST_MARKED = 4
 SETTINGS = {"default": {}, "not-precautionary": {"precautionary": False}}
 # The default rules were chosen on every other one of the remaining stocks that have an Fmsy.
 SET_ASIDE = ["had.27.6b", "her.27.3031"]
-WITH_SURVEYS = ["haddock", *sorted(league.OTHERS.keys() - {"baltic-herring", "plaice-2008"})]
+WITH_SURVEYS = sorted(league.OTHERS.keys() - {"baltic-herring", "plaice-2008"})
 
 
 def read_fits(names):
