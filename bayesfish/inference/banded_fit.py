@@ -79,6 +79,8 @@ def fit_whitening(
 
     # Each change of the mode, as the innovations that give it under L(v).
     innovations, effects = changes.modes.copy(), marginal.joint.inner
+    response = root[~variances].T @ sensitivity[:, ~variances].T
+    innovations[:, :, :effects] -= changes.linear(response[:count])
     for k, side in np.ndindex(changes.steps.shape):
         weights = pattern_weights(changes.steps[k, side] * np.eye(count)[k], pattern_slopes)
         there = replace(factor, band=factor.band + np.tensordot(weights, patterns, 1))
@@ -93,7 +95,7 @@ def fit_whitening(
         share=share,
         offset=offset,
         mean_slopes=_single(mean_slopes),
-        response=_single(factor.standardize(sensitivity @ root[:, count:]).T),
+        response=_single(response),
         inverse_diagonal=1 / factor.band[:, 0],
         band=_single(np.pad(band, ((0, 0), (0, 0), (0, -band.shape[2] % _VECTOR)))),
         pattern_slopes=pattern_slopes,

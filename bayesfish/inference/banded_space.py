@@ -8,8 +8,9 @@ import numpy as np
 
 from bayesfish._types import Array
 from bayesfish.inference import whitened_density
+from bayesfish.inference.banded_bend import Bend, bend, fit_bend
 from bayesfish.inference.banded_fit import damped, fit_whitening
-from bayesfish.inference.banded_whitening import Whitening, to_theta
+from bayesfish.inference.banded_whitening import Whitening, at_rows
 from bayesfish.inference.chains import run_chains
 from bayesfish.inference.density import Density, Mask, at_points
 from bayesfish.inference.evaluator import Coordinates
@@ -34,12 +35,13 @@ _NEGLIGIBLE_DIVERGENCE = 0.02
 
 @dataclass(frozen=True, kw_only=True)
 class BandedSpace(Space):
-    """y = (I + A'A) z, which goes through the `whitening` and then the `coordinates` to theta.
+    """y = (I + A'A) z, which goes through the `whitening`, `bend` and `coordinates` to theta.
 
     y is nearly standard normal already, so a few rows A do the work of a dense covariance.
     """
 
     whitening: Whitening
+    bend: Bend
     coordinates: Coordinates
 
     @property
@@ -48,7 +50,7 @@ class BandedSpace(Space):
 
     @property
     def density(self) -> Density:
-        return whitened_density.banded(self.coordinates.density, self.whitening)
+        return whitened_density.banded(self.coordinates.density, self.whitening, self.bend)
 
     def points(self, z: Array) -> Array:
         return z + z @ self.whitening.stretch.T @ self.whitening.stretch
@@ -59,7 +61,10 @@ class BandedSpace(Space):
         return points - points @ rows.T / (1 + (rows**2).sum(axis=1)) @ rows
 
     def to_theta(self, points: Array) -> Array:
-        return self.coordinates.to_theta(_unwhitened(points, self.whitening))
+        rows = at_rows(points, self.whitening)
+        for row in rows:
+            bend(row, self.bend)
+        return self.coordinates.to_theta(rows)
 
     def refined(self, z: Array) -> Self:
         """Stretched along the draws' first principal components.
@@ -74,12 +79,6 @@ class BandedSpace(Space):
         rows = np.sqrt(excess.clip(0))[:, None] * _principal_axes(np.vstack(halves))
         stretch = np.ascontiguousarray(rows[excess > _LEAST_EXCESS])
         return replace(self, whitening=self.whitening._replace(stretch=stretch))
-
-
-def _unwhitened(points: Array, whitening: Whitening) -> Array:
-    """For rows that are stretched already."""
-    plain = whitening._replace(stretch=np.empty((0, whitening.center.size)))
-    return np.array([to_theta(y, plain)[0] for y in np.ascontiguousarray(points)])
 
 
 def _principal_axes(points: Array) -> Array:
@@ -120,17 +119,14 @@ def banded_space(
                 variances=variances,
                 damping=damping,
             )
-            coordinates = _best_coordinates(following, whitening, joint.inner)
-        return BandedSpace(
-            whitening=whitening, coordinates=coordinates, pilots=1, target_accept=_TARGET_ACCEPT
-        )
+            return _best_space(following, whitening, variances)
 
     if maximum.arrived:
         return space_at(maximum.mode)
     # The search found no maximum, so a short run of NUTS finds the middle of the posterior.
     draws = _pilot_draws(space_at(maximum.mode, _VARIANCE_CURVATURE), rng)
     spread = draws[:, joint.inner :][:, variances].var(axis=0).clip(1e-3)
-    return space_at(replace(maximum.mode, theta=draws.mean(axis=0)), 1 / spread)
+    return replace(space_at(replace(maximum.mode, theta=draws.mean(axis=0)), 1 / spread), pilots=1)
 
 
 class _GuardedMarginal(Marginal):
@@ -166,21 +162,30 @@ def _pilot_draws(space: BandedSpace, rng: np.random.Generator) -> Array:
         target_accept=0.85,
         cores=None,
         report=lambda *_: None,
+        depth=8,
     )
     return space.to_theta(space.points(chains.points.reshape(-1, space.size)))
 
 
-def _best_coordinates(following: Following, whitening: Whitening, effects: int) -> Coordinates:
-    """Those of the least strength for which KL(standard normal || posterior) is near its minimum.
+def _best_space(following: Following, whitening: Whitening, variances: Mask) -> BandedSpace:
+    """That of the least strength for which KL(standard normal || posterior) is near its minimum.
 
-    Their Jacobian is 1, so that divergence is minus the mean log density at standard normal points,
-    up to a constant. A greater strength does harm in the tail where the process errors are large,
-    and these points seldom go there.
+    All have the same Jacobian, so that divergence is minus the mean log density at standard normal
+    points, up to a constant. A greater strength does harm in the tail where the process errors are
+    large, and these points seldom go there.
     """
-    noise = np.random.default_rng(0).standard_normal((_TRIAL_POINTS, whitening.center.size))
-    points = _unwhitened(noise, whitening)
-    trials = [following(whitening.center, strength) for strength in _STRENGTHS]
-    values = np.array([at_points(trial.density, points)[0] for trial in trials])
+    size, trials = whitening.center.size, []
+    for strength in _STRENGTHS:
+        straight = BandedSpace(
+            whitening=whitening,
+            bend=Bend.none(size),
+            coordinates=following(whitening.center, strength),
+            target_accept=_TARGET_ACCEPT,
+        )
+        trials.append(replace(straight, bend=fit_bend(straight.density, whitening, variances)))
+    noise = np.random.default_rng(0).standard_normal((_TRIAL_POINTS, size))
+    values = np.array([at_points(trial.density, noise)[0] for trial in trials])
     values = np.nan_to_num(values, nan=-1e300, neginf=-1e300)
     divergence = (values.max(axis=0) - values).clip(max=200).mean(axis=1)
-    return trials[np.argmax(divergence < divergence.min() + _NEGLIGIBLE_DIVERGENCE * effects)]
+    negligible = _NEGLIGIBLE_DIVERGENCE * (size - variances.size)
+    return trials[np.argmax(divergence < divergence.min() + negligible)]

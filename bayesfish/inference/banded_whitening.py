@@ -11,12 +11,15 @@ then v for the variances, then one for the other outer parameters, the means. Wi
     1/s^2  = 1 - p + p exp(-2 B v / p)       the sd of each innovation, as a ratio to the centre's
     (w, m) = s (z0 + o + C v) - o            the innovations of u, and the whitened means
     L(v)   = L + sum of c[k] P[k]            where c = r tanh(W v / r), and r is SATURATION
-    u      = centre + L(v)'^-1 (w + D m)
+    u      = centre + L(v)'^-1 w + D (v, m)
     outer  = centre + R (v, m)
 
 The scale s levels off as a process sd grows, since the observations then hold the state. The means
 have one too: the level of a series, for one, is less sure where the process has more error. The
 patterns P have no diagonal, and the map is triangular, so its Jacobian is prod(s) times a constant.
+
+D is how the mode follows the means. It stays outside L(v): the means can move the states by many
+times their sd, and any error in the patterns would grow in proportion.
 
 The matrices have single precision, which halves the memory traffic.
 """
@@ -80,7 +83,7 @@ def to_theta(point: Array, whitening: Whitening) -> tuple[Array, float, Intermed
     effects, states = z.size - len(root), len(whitening.band)
     first_mean, count = effects + len(whitening.mean_slopes), offset.size
     v = z[effects:first_mean]
-    log_scale, mean = _times(whitening.log_scale_slopes, v), _times(whitening.mean_slopes, v)
+    log_scale, mean = times(whitening.log_scale_slopes, v), times(whitening.mean_slopes, v)
     weights = pattern_weights(v, whitening.pattern_slopes)
 
     scaled, scale, elasticity = np.empty(count), np.empty(count), np.empty(count)
@@ -99,19 +102,28 @@ def to_theta(point: Array, whitening: Whitening) -> tuple[Array, float, Intermed
     for i in range(count - effects):
         z[first_mean + i] = scaled[effects + i] - offset[effects + i]
 
-    theta, response = np.zeros(z.size), _times(whitening.response, z[first_mean:])
+    theta = np.zeros(z.size)
     for i in range(effects):
-        theta[i] = scaled[i] - offset[i] + response[i]
-    from_border = _times(whitening.border, theta[states:])
+        theta[i] = scaled[i] - offset[i]
+    from_border = times(whitening.border, theta[states:])
     for i in range(effects):
         theta[i] += from_border[i]
     by_pattern = _back_substitute(theta, weights, whitening.band, whitening.inverse_diagonal)
+    response = times(whitening.response, z[effects:])
+    for i in range(effects):
+        theta[i] += response[i]
     for k in range(len(root)):
         for i in range(len(root)):
             theta[effects + i] += root[k, i] * z[effects + k]
     for i in range(z.size):
         theta[i] += whitening.center[i]
     return theta, log_jacobian, (scale, elasticity, scaled, weights, by_pattern)
+
+
+def at_rows(points: Array, whitening: Whitening) -> Array:
+    """Theta for each row, which is stretched already."""
+    plain = whitening._replace(stretch=np.empty((0, whitening.center.size)))
+    return np.array([to_theta(y, plain)[0] for y in np.ascontiguousarray(points)])
 
 
 @inner
@@ -128,18 +140,18 @@ def pull_back(gradient: Array, intermediates: Intermediates, whitening: Whitenin
     by_z, by_weight = np.zeros(gradient.size), np.zeros(PATTERNS)
     by_v, by_m = by_z[effects:], by_z[first_mean:]
 
+    add_product(whitening.response, singles(gradient[:effects]), by_v)
     solved = _forward_substitute(gradient, weights, whitening.band, whitening.inverse_diagonal)
-    _add_product(by_pattern, solved, by_weight)
+    add_product(by_pattern, solved, by_weight)
     by_argument = np.empty(PATTERNS, np.float32)
     for k in range(PATTERNS):
         ratio = weights[k] / SATURATION
         by_argument[k] = -by_weight[k] * (1 - ratio * ratio)
-    _add_product(whitening.pattern_slopes, by_argument, by_v)
-    _add_product(whitening.border, _singles(gradient[:effects]), gradient[states:])
+    add_product(whitening.pattern_slopes, by_argument, by_v)
+    add_product(whitening.border, singles(gradient[:effects]), gradient[states:])
     for k in range(len(root)):
         for i in range(len(root)):
             by_z[effects + k] += root[k, i] * gradient[effects + i]
-    _add_product(whitening.response, _singles(gradient[:effects]), by_m)
 
     for i in range(count - effects):
         gradient[effects + i] = by_m[i]
@@ -151,8 +163,8 @@ def pull_back(gradient: Array, intermediates: Intermediates, whitening: Whitenin
         by_z[i] = gradient[i]
     for i in range(count - effects):
         by_m[i] = gradient[effects + i]
-    _add_product(whitening.mean_slopes, by_mean, by_v)
-    _add_product(whitening.log_scale_slopes, by_log_scale, by_v)
+    add_product(whitening.mean_slopes, by_mean, by_v)
+    add_product(whitening.log_scale_slopes, by_log_scale, by_v)
     return _stretched(by_z, whitening.stretch)
 
 
@@ -160,7 +172,7 @@ def pull_back(gradient: Array, intermediates: Intermediates, whitening: Whitenin
 @vector_kernel
 def pattern_weights(v: Array, pattern_slopes: Singles) -> Singles:
     """c."""
-    weights = _times(pattern_slopes, v)
+    weights = times(pattern_slopes, v)
     for k in range(PATTERNS):
         weights[k] = SATURATION * math.tanh(weights[k] / SATURATION)
     return weights
@@ -224,7 +236,7 @@ def _forward_substitute(
 
 @inner
 @vector_kernel
-def _times(matrix: Singles, values: Array) -> Singles:
+def times(matrix: Singles, values: Array) -> Singles:
     """matrix' values, with as many of the values as the matrix has rows."""
     result = np.zeros(matrix.shape[1], np.float32)
     for k in range(len(matrix)):
@@ -236,7 +248,7 @@ def _times(matrix: Singles, values: Array) -> Singles:
 
 @inner
 @vector_kernel
-def _add_product(matrix: Singles, values: Singles, result: Array) -> None:
+def add_product(matrix: Singles, values: Singles, result: Array) -> None:
     """Add matrix @ values to the start of the result."""
     for k in range(len(matrix)):
         total = np.float32(0)
@@ -247,7 +259,7 @@ def _add_product(matrix: Singles, values: Singles, result: Array) -> None:
 
 @inner
 @vector_kernel
-def _singles(values: Array) -> Singles:
+def singles(values: Array) -> Singles:
     result = np.empty(values.size, np.float32)
     for i in range(values.size):
         result[i] = values[i]

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from bayesfish._cores import local_cores
 from bayesfish._types import Array
+from bayesfish.inference.budget import DEEPEST
 from bayesfish.inference.density import Density
-from bayesfish.inference.nutpie_link import kept_draws, start_sampler
+from bayesfish.inference.nutpie_link import all_draws, start_sampler
 
 _STATISTICS = {
     "diverging": "diverging",
@@ -25,15 +26,20 @@ _STATISTICS = {
 
 @dataclass(frozen=True)
 class Chains:
-    """Draws by (chain, draw, parameter), and the sampler's statistics by (chain, draw)."""
+    """Draws by (chain, draw, parameter), and the sampler's statistics by (chain, draw).
+
+    `gradients` counts those of the warm-up too.
+    """
 
     points: Array
     statistics: dict[str, NDArray[Any]]
+    gradients: int
 
     def __add__(self, later: "Chains") -> "Chains":
         return Chains(
             np.concatenate([self.points, later.points], axis=1),
             {k: np.hstack([v, later.statistics[k]]) for k, v in self.statistics.items()},
+            self.gradients + later.gradients,
         )
 
 
@@ -49,6 +55,7 @@ def run_chains(
     cores: int | None,
     report: Callable[[int, int], None],
     starts: Array | None = None,
+    depth: int = DEEPEST,
 ) -> Chains:
     """Sample a density that is near a standard normal, from `starts` or from around zero."""
 
@@ -71,6 +78,7 @@ def run_chains(
         chains=chains,
         seed=int(rng.integers(2**62)),
         target_accept=target_accept,
+        maxdepth=depth,
     )
     trace = None
     try:
@@ -83,5 +91,6 @@ def run_chains(
         sampler.cancel()
         raise
     report(chains * (tune + draws), chains * (tune + draws))
-    found = kept_draws(trace, tune, _STATISTICS)
-    return Chains(found["z"], {new: found[old] for old, new in _STATISTICS.items()})
+    found = all_draws(trace, _STATISTICS)
+    statistics = {new: found[old][:, tune:] for old, new in _STATISTICS.items()}
+    return Chains(found["z"][:, tune:], statistics, int(found["n_steps"].sum()))

@@ -47,7 +47,7 @@ class NativeDensity:
         signature = types.int64(types.uint64, _VALUES, _VALUES, _VALUES, kind)
         self._function, self.compiled, self.size = function, c_function(function, signature), size
         # The memory holds bare addresses, so this object must keep their arrays alive.
-        self._arrays, self.memory = arrays, np.zeros(_ROOM_BYTES // 8, dtype=np.int64)
+        self.arrays, self.memory = arrays, np.zeros(_ROOM_BYTES // 8, dtype=np.int64)
         self._call, self._address = _CALL(self.compiled.address), self.memory.ctypes.data
         _pack(arrays, self._address)
 
@@ -77,7 +77,7 @@ class NativeDensity:
 
     def __reduce__(self) -> Any:
         """A copy packs its own addresses."""
-        return NativeDensity, (self._function, self.size, *self._arrays)
+        return NativeDensity, (self._function, self.size, *self.arrays)
 
     @property
     def draws(self) -> int:

@@ -48,16 +48,16 @@ def import_nutpie() -> Any:
     return nutpie
 
 
-def kept_draws(trace: Any, tune: int, statistics: Iterable[str]) -> dict[str, Array]:
-    """The points, as "z", and these statistics, by chain and draw, from a raw trace."""
+def all_draws(trace: Any, statistics: Iterable[str]) -> dict[str, Array]:
+    """The points, as "z", and these statistics, by chain and draw, with the warm-up first."""
     table = import_module("pyarrow").record_batch
     points, others = ([*map(table, chains)] for chains in trace.get_arrow_trace())
     found = {
-        name: np.stack([one[name].to_numpy(zero_copy_only=False)[tune:] for one in others])
+        name: np.stack([one[name].to_numpy(zero_copy_only=False) for one in others])
         for name in statistics
     }
     each = [one["z"].flatten().to_numpy().reshape(one.num_rows, -1) for one in points]
-    return found | {"z": np.stack([chain[tune:] for chain in each])}
+    return found | {"z": np.stack(each)}
 
 
 def start_sampler(

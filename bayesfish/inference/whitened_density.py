@@ -7,6 +7,7 @@ from numba import carray
 
 from bayesfish._jit import vector_kernel
 from bayesfish._types import Array, Singles
+from bayesfish.inference.banded_bend import Bend, bend, bend_gradient
 from bayesfish.inference.banded_whitening import Whitening, pull_back, to_theta
 from bayesfish.inference.density import Density, TapedDensity
 from bayesfish.inference.native import NativeDensity, packed_arrays, write_result
@@ -29,10 +30,10 @@ def dense(density: Density, center: Array, factor: Singles, rescaling: Rescaling
     return log_density
 
 
-def banded(density: Density, whitening: Whitening) -> Density:
+def banded(density: Density, whitening: Whitening, terms: Bend) -> Density:
     """Only a tape finds a band."""
     assert isinstance(density, TapedDensity)
-    return NativeDensity(_banded, whitening.center.size, whitening, density.program)
+    return NativeDensity(_banded, whitening.center.size, whitening, terms, density.program)
 
 
 def _dense(size: int, point: Any, gradient: Any, value: Any, memory: Any) -> int:
@@ -46,9 +47,11 @@ def _dense(size: int, point: Any, gradient: Any, value: Any, memory: Any) -> int
 
 
 def _banded(size: int, point: Any, gradient: Any, value: Any, memory: Any) -> int:
-    whitening, program = packed_arrays(memory)
+    whitening, terms, program = packed_arrays(memory)
     theta, log_jacobian, intermediates = to_theta(carray(point, size), whitening)
+    slopes = bend(theta, terms)
     found = run(program, theta)
+    bend_gradient(found[1:], slopes, terms)
     by_point = pull_back(found[1:], intermediates, whitening)
     return write_result(found[0] + log_jacobian, by_point, value, gradient)
 
