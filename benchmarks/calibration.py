@@ -4,9 +4,11 @@ Each stock is drawn from the model's prior and then fitted. If the sampler and t
 right, the rank of the truth among the posterior draws is uniform. The default priors follow the
 data, so they are frozen from one template stock, and used both to simulate and to fit.
 
-    python benchmarks/calibration.py [--stocks 200] [--cache DIR --seconds 150] [MODEL ...]
+    python benchmarks/calibration.py [--stocks N] [--short] [--cache DIR --seconds 150] [MODEL ...]
 
-With `--cache` a stopped run goes on where it was. Empty that folder after changing a model.
+Fits have the default settings, or two short chains with `--short`. Those that fail their checks
+stay in, and are counted. With `--cache` a stopped run goes on where it was. Empty that folder after
+changing a model.
 """
 
 import argparse
@@ -26,8 +28,8 @@ from bayesfish.diagnose.common import elements, holm, status_names
 from bayesfish.diagnose.patterns import deviations
 
 KEPT_DRAWS = 99
-# Enough for that many independent draws. Fits that fail their checks stay in, and are counted.
-SAMPLING = {"chains": 2, "draws": 600, "max_draws": 2400}
+# Enough for that many independent draws, though often too few for the checks of convergence.
+SHORT = {"chains": 2, "draws": 600, "max_draws": 2400}
 
 
 def template(name: str) -> bf.Stock:
@@ -50,7 +52,7 @@ def quantities(fit: bf.Fit, draws: xr.Dataset) -> dict[str, np.ndarray]:
     }
 
 
-def calibrate(problem: Problem, number: int) -> dict[str, float]:
+def calibrate(problem: Problem, number: int, sampling: dict[str, int]) -> dict[str, float]:
     """The ranks for one stock, from 0 to `KEPT_DRAWS`."""
     rng = np.random.default_rng([number, 2018])
     while True:
@@ -63,7 +65,7 @@ def calibrate(problem: Problem, number: int) -> dict[str, float]:
             break
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bf.BayesfishWarning)  # counted below
-        fit = problem.model.sample(problem.with_observations(observed), seed=number, **SAMPLING)
+        fit = problem.model.sample(problem.with_observations(observed), seed=number, **sampling)
     true, drawn = quantities(fit, truth), quantities(fit, fit._draws(KEPT_DRAWS))
     ranks = {name: int((drawn[name] < true[name]).sum()) for name in drawn if np.ptp(drawn[name])}
     return {"converged": fit.converged, **ranks}
@@ -87,6 +89,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("models", nargs="*", default=["production", "catch-at-age", "state-space"])
     parser.add_argument("--stocks", type=int, default=200)
+    parser.add_argument("--short", action="store_true", help="fit with two short chains")
     parser.add_argument("--cache", type=Path, help="a folder that keeps each stock's ranks")
     parser.add_argument("--seconds", type=float, default=np.inf, help="start no fit after this")
     options = parser.parse_args()
@@ -100,7 +103,7 @@ def main() -> int:
             if path and path.exists():
                 results.append(json.loads(path.read_text()))
             elif time.monotonic() < deadline:
-                results.append(calibrate(problem, number))
+                results.append(calibrate(problem, number, SHORT if options.short else {}))
                 if path:
                     path.parent.mkdir(parents=True, exist_ok=True)
                     path.write_text(json.dumps(results[-1]))

@@ -15,7 +15,7 @@ from bayesfish._limits import MAX_DRAWN_VALUES, check_limit
 from bayesfish._progress import Progress
 from bayesfish._spec import Spec
 from bayesfish._types import Array
-from bayesfish.assess import library
+from bayesfish.assess import library, unconverged
 from bayesfish.assess.approximation import approximate
 from bayesfish.assess.compact import as_restored
 from bayesfish.assess.fit import Fit
@@ -66,8 +66,9 @@ class Model(Spec):
             draws: Draws for each chain in the first round. Each further round doubles them.
             tune: Warm-up draws for each chain and round.
             chains: The number of chains.
-            max_draws: The budget for each chain over all rounds; by default 32 times `draws`.
-                Where it runs out, the fit is marked as not converged, with a warning.
+            max_draws: The budget for each chain over all rounds; by default 32 times `draws`,
+                or about two minutes' work for two cores if that is less. Where it runs out,
+                the fit is marked as not converged, with a warning.
             target_accept: The first target acceptance rate. Divergences raise it.
             cores: How many chains run at once. It does not change the result.
             progress: True shows bars. A function is called with a label, the work done and the
@@ -217,11 +218,7 @@ class Model(Spec):
             result = nuts.sample(problem, space, options, rng, progress)
         alerts = problem.review(nuts.by_sample(result.posterior))
         if result.failures:
-            alerts = (
-                f"The posterior has NOT converged: {'; '.join(result.failures)}. Do not use "
-                "these results. Raise max_draws, simplify the model, or give firmer priors.",
-                *alerts,
-            )
+            alerts = (unconverged.warning(result, problem), *alerts)
         seconds = {"compile": ready - began, "fit": time.perf_counter() - ready}
         unused = [_IDLE_PHASES] if getattr(self._built_in(), "phases", None) else []
         return Fit(

@@ -1,7 +1,7 @@
-"""Sample until the posterior can be trusted, or until the budget of draws is spent."""
+"""Sample until the posterior can be trusted, or until the budget is spent."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,12 +12,15 @@ from bayesfish._cores import local_cores
 from bayesfish._progress import Progress
 from bayesfish._spec import Spec
 from bayesfish._types import Array
+from bayesfish.inference import budget
 from bayesfish.inference.chains import Chains, run_chains
-from bayesfish.inference.mixing import verdict
+from bayesfish.inference.mixing import draws_to_pass, verdict
 from bayesfish.inference.space import Space
 
 _TARGETS = (0.9, 0.95, 0.99, 0.999)
 _PILOT_DRAWS, _BLOCK = 200, 1000
+# From chains this long, the draws that the checks need are known to within about this factor.
+_LONG_ENOUGH, _MARGIN = 500, 3
 
 
 class Posterior(Protocol):
@@ -29,7 +32,7 @@ class Posterior(Protocol):
 
 
 class Sampling(Spec):
-    """Counts are for each chain. `max_draws` covers every attempt."""
+    """Counts are for each chain. `max_draws` covers every attempt, and lifts the limit on work."""
 
     draws: int = Field(1000, ge=8)
     tune: int = Field(250, ge=10)
@@ -42,16 +45,22 @@ class Sampling(Spec):
     def budget(self) -> int:
         return self.max_draws or 32 * self.draws
 
+    @property
+    def steps(self) -> float:
+        """The limit on work, which grows if more than the usual draws are asked for."""
+        return np.inf if self.max_draws else budget.STEPS * max(1, self.chains * self.draws / 4000)
+
 
 @dataclass(frozen=True)
 class Sample:
-    """`failures` is empty where every check passed."""
+    """`failures` is empty where every check passed. Else `ending` says why sampling stopped."""
 
     posterior: xr.Dataset
     sample_stats: xr.Dataset
     statistics: dict[str, Any]
     notes: tuple[str, ...]
     failures: tuple[str, ...]
+    ending: str = ""
 
 
 def sample(
@@ -63,11 +72,11 @@ def sample(
 ) -> Sample:
     """Draw more while R-hat or ESS fail; after divergences, start again with smaller steps."""
     target = options.target_accept or space.target_accept
-    budget = options.budget
+    work = budget.Work(options.steps)
     before: Chains | None = None
 
-    def run(label: str, draws: int) -> Chains:
-        return run_chains(
+    def run(label: str, draws: int, more_to_come: int = 0) -> Chains:
+        found = run_chains(
             space.density,
             space.size,
             rng,
@@ -78,18 +87,28 @@ def sample(
             cores=options.cores,
             report=lambda done, total: progress(label, done, total) if progress else None,
             starts=before.points[:, -50:].reshape(-1, space.size) if before else None,
+            depth=work.depth(space, options.chains * (options.tune + draws + more_to_come)),
         )
+        work.spend(space, found.gradients)
+        return found
+
+    def affordable(at: float) -> int:
+        """Draws for each chain at this target. Steps shorten about as (1 - target)^(1/3)."""
+        each = chains.statistics["n_steps"].mean() * ((1 - target) / (1 - at)) ** (1 / 3)
+        by_work = work.gradients(space) / (options.chains * each) - options.tune
+        return int(min(options.budget - spent, by_work))
 
     for _ in range(space.pilots):
-        space, before = _refine(space, run("Learning the posterior's shape", _PILOT_DRAWS))
+        pilot = run("Learning the posterior's shape", _PILOT_DRAWS, options.tune + options.draws)
+        space, before = _refine(space, pilot)
 
     notes: list[str] = []
-    spent = min(options.draws, budget)
+    spent = min(options.draws, options.budget)
     chains = run("Sampling", spent)
     while True:
         divergences = int(chains.statistics["diverging"].sum())
         higher = next((step for step in _TARGETS if step > target), None)
-        if divergences and higher and spent + options.draws <= budget:
+        if divergences and higher and affordable(higher) >= options.draws:
             notes.append(
                 f"{divergences} draws diverged at a target acceptance of {target:g}, so they "
                 f"were all set aside and sampling started again at {higher:g}."
@@ -99,11 +118,31 @@ def sample(
             chains, spent = run("Sampling again", options.draws), spent + options.draws
             continue
         result = _summarise(problem, space, chains, options, target, notes)
-        more = min(chains.points.shape[1], budget - spent)
-        if not result.failures or divergences or more < 8:
+        if not result.failures:
             return result
+        if ending := _ending(result.statistics, options, affordable(target)):
+            return replace(result, ending=ending)
+        more = min(chains.points.shape[1], affordable(target))
         space, before = _refine(space, chains)
         chains, spent = before + run("Drawing more", more), spent + more
+
+
+def _ending(statistics: dict[str, Any], options: Sampling, affordable: int) -> str:
+    """Why no more is to be drawn, and how to go on; empty if more draws may pass the checks."""
+    length, needed = statistics["draws"], draws_to_pass(statistics)
+    if statistics["divergences"] and statistics["target_accept"] >= _TARGETS[-1]:
+        return "Steps are at their shortest, so more draws will not help. Try maximum likelihood."
+    if options.max_draws:
+        is_spent = statistics["divergences"] or affordable < 8
+        return "Raise max_draws." if is_spent else ""
+    lift = f"To run for longer, set max_draws = {2 * options.budget}."
+    if statistics["divergences"] or affordable < max(8, length / 10):
+        return f"The default budget is spent. {lift}"
+    if length >= _LONG_ENOUGH and needed > _MARGIN * (length + affordable):
+        return (
+            f"Sampling stopped early, as these chains would need far more than its budget. {lift}"
+        )
+    return ""
 
 
 def _refine(space: Space, chains: Chains) -> tuple[Space, Chains]:
@@ -111,7 +150,7 @@ def _refine(space: Space, chains: Chains) -> tuple[Space, Chains]:
     z = chains.points.reshape(-1, space.size)
     better = space.refined(z[:: max(1, len(z) // 4000)])
     moved = better.standardize(space.points(z))
-    return better, Chains(moved.reshape(chains.points.shape), chains.statistics)
+    return better, replace(chains, points=moved.reshape(chains.points.shape))
 
 
 def _summarise(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from bayesfish.inference import budget
 from bayesfish.inference.dense_space import DenseSpace
 from bayesfish.inference.evaluator import Coordinates
 from bayesfish.inference.nuts import Sampling, sample
@@ -27,6 +28,12 @@ def normal(x):
 def walled(x):
     """A normal that ends at a cliff, over which some paths must fall."""
     return (-0.5 * x @ x if x[0] < 1.5 else -np.inf), -x
+
+
+def two_peaks(x):
+    """Too far apart for a chain to cross."""
+    apart = x - [20 * np.sign(x[0]), 0]
+    return -0.5 * apart @ apart, -apart
 
 
 def run(density, pilots=0, **options):
@@ -69,6 +76,28 @@ def test_divergences_raise_the_target_and_are_reported():
     assert "started again at 0.9" in result.notes[0]
     assert any("diverged" in failure for failure in result.failures)
     assert result.sample_stats["diverging"].sum() == result.statistics["divergences"]
+
+
+def test_work_limits_the_default_budget_and_max_draws_lifts_it(monkeypatch):
+    calls = []
+
+    def counted(x):
+        calls.append(x)
+        return normal(x)
+
+    monkeypatch.setattr(budget, "STEPS", 4000 * budget._IN_PYTHON)
+    stopped = run(counted, draws=20, tune=30)
+    assert stopped.statistics["draws"] > 20
+    assert 3000 < len(calls) < 5000
+    assert "default budget is spent" in stopped.ending
+    assert not run(normal, draws=20, tune=30, max_draws=2000).failures
+
+
+def test_chains_that_cannot_agree_are_given_up_early():
+    result = run(two_peaks, draws=250, tune=50, chains=6)
+    assert result.statistics["rhat_max"] > 1.3
+    assert result.statistics["draws"] <= 1000
+    assert "stopped early" in result.ending
 
 
 @pytest.mark.slow
