@@ -34,7 +34,8 @@ class Proxy(NamedTuple):
         return cls(
             f,
             f"{PROXY}: {name}, which leaves {left:.0%} of the unfished SSB per recruit",
-            "The data cannot place Fmsy, since the stock-recruit pairs show no clear break. So "
-            f"Fmsy is a proxy: the greater of F40% ({f40:.3g}) and the median past F ({usual:.3g})."
-            " For the peak of the landings, name a `recruitment`, or set precautionary = false.",
+            "The data cannot place Fmsy, since they do not show at what SSB recruitment levels "
+            f"off. So Fmsy is a proxy: the greater of F40% ({f40:.3g}) and the median past F "
+            f"({usual:.3g}). For the peak of the landings, name a `recruitment`, or set "
+            "`precautionary` to false.",
         )
