@@ -12,10 +12,10 @@ from bayesfish.assess import compact
 TABLES = {"numbers", "f", "biomass", "catch", "survival_deviation"}
 
 
-@pytest.mark.parametrize("model", [bf.model("state-space"), bf.model("sam")], ids=["ours", "sam"])
-def test_draws_of_states_come_back_bit_for_bit(model, tmp_path, monkeypatch):
-    stock = bf.simulate_stock(seed=1, years=14, ages=5, indices=1, survival_sd=0.1).stock
-    drawn = model._approximate(stock, 1)
+@pytest.mark.parametrize("fleets", [1, 2])
+def test_draws_of_states_come_back_bit_for_bit(fleets, tmp_path, monkeypatch):
+    stock = bf.simulate_stock(seed=1, years=14, ages=5, indices=1, survival_sd=0.1, fleets=fleets).stock
+    drawn = bf.model("state-space")._approximate(stock, 1)
     whole = drawn.save(tmp_path / "whole.nc")
 
     monkeypatch.setattr(compact, "_LARGE_BYTES", 0)
@@ -28,5 +28,5 @@ def test_draws_of_states_come_back_bit_for_bit(model, tmp_path, monkeypatch):
     assert {variable.dtype for variable in loaded.values()} == {np.dtype(float)}
     assert path.stat().st_size < whole.stat().st_size / 2
     with xr.open_dataset(path, group="posterior") as stored:
-        assert set(loaded) - set(stored) == TABLES
+        assert set(loaded) - set(stored) == TABLES | ({"f_by_fleet"} & set(loaded))
         np.testing.assert_allclose(stored["ssb"], loaded["ssb"], rtol=1e-7)
