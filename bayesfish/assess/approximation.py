@@ -75,7 +75,7 @@ def _medians(fit: "Fit") -> Named:
 
 def _carried_over(problem: GraphProblem, previous: Named) -> Array:
     """The earlier values, less those of any years that are gone."""
-    values = {}
+    values = dict[str, Array]()
     for name, at in problem.graph.form.places.items():
         if name in previous and np.ndim(previous[name]) == at.ndim:
             kept = previous[name][: len(at)] if at.ndim else previous[name]

@@ -128,7 +128,7 @@ def _tables(posterior: xr.Dataset, seeds: xr.Dataset, stock: Stock) -> dict[str,
         tables = (_from_states if "state_of_f" in seeds else _from_cohorts)(
             posterior, seeds, m, stock.plus_group
         )
-        fbar = np.subtract(stock.fbar, stock.ages[0])
+        fbar = np.array(stock.fbar) - stock.ages[0]
         return tables | cohorts.series(tables["numbers"], tables["f"], m, stock.data, fbar)
 
 

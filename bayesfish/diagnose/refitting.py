@@ -161,7 +161,6 @@ def _enough(fit: Fit) -> Sampling:
     return asked.replace(
         target_accept=fit.statistics["target_accept"],  # longer steps would diverge again
         draws=int(min(asked.draws, max(draws_to_pass(fit.statistics), 250))),
-        max_draws=asked.budget,
     )
 
 

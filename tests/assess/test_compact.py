@@ -14,7 +14,9 @@ TABLES = {"numbers", "f", "biomass", "catch", "survival_deviation"}
 
 @pytest.mark.parametrize("fleets", [1, 2])
 def test_draws_of_states_come_back_bit_for_bit(fleets, tmp_path, monkeypatch):
-    stock = bf.simulate_stock(seed=1, years=14, ages=5, indices=1, survival_sd=0.1, fleets=fleets).stock
+    stock = bf.simulate_stock(
+        seed=1, years=14, ages=5, indices=1, survival_sd=0.1, fleets=fleets
+    ).stock
     drawn = bf.model("state-space")._approximate(stock, 1)
     whole = drawn.save(tmp_path / "whole.nc")
 

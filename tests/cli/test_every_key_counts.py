@@ -76,7 +76,7 @@ TABLES = {
     }),
     "diagnostics": (settings.DiagnosticsTable, TUNA | {"diagnostics": {"checks": []}}, {
         "checks": "residuals", "peels": 2, "replicates": 2, "starts": 2, "long_lived": False,
-        "profiles": ["K"], "alternatives": [OTHER], "ensemble": "equal",
+        "profiles": ["K"], "alternatives": [OTHER], "ensemble": "equal", "method": "nuts",
     }),
     "diagnostics.alternatives.0": (
         settings.Alternative, TUNA | {"diagnostics": {"checks": [], "alternatives": [OTHER]}},
