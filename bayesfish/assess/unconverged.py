@@ -79,7 +79,7 @@ def _marks(posterior: xr.Dataset, diverging: Array) -> list[_Mark]:
             at = ", ".join(str(ordered[dim].values[i]) for dim, i in place)
             words = (
                 f"{f'{name}[{at}]' if at else name} is {'high' if shift > 0 else 'low'} "
-                f"({np.median(own[diverging]):.3g}, against {np.median(own):.3g} in all)"
+                f"({np.median(own[diverging.astype(bool)]):.3g}, against {np.median(own):.3g} in all)"
             )
             marks.append(_Mark(chance, str(name), words))
     return sorted(marks)[:_MOST_NAMED]

@@ -111,7 +111,7 @@ def fit_bend(density: Density, whitening: Whitening, variances: Mask) -> Bend:
         for t in side * np.arange(1, _REACH + 1):
             last = path[_REACH + t - side]
             if value > height - _DEEPEST:
-                found, value = top(t, middle + last + slope)
+                found, value = top(float(t), middle + last + slope)
                 slope = found - middle - last
             path[_REACH + t] = last + slope
     # With the variances at the centre, the whitening is linear.

@@ -120,11 +120,12 @@ def outcomes(model: Conditioned, year: Year, points: Points) -> dict[str, np.nda
         mean_m = (year.at_age.natural_mortality * (maturity / maturity.sum())).sum(axis=1)
         found |= {"recruits": year.at_age.numbers[:, 0], "natural_mortality": mean_m}
     found |= by_fleet(model.fleet_names, year)
+    with np.errstate(divide="ignore"):  # a draw whose stock cannot replace itself has no MSY
+        status = {"b_bmsy": year.size / points["bmsy"], "f_fmsy": year.f / points["fmsy"]}
     return found | {
         "catch": year.catch,
         "landings": year.landings,
-        "b_bmsy": year.size / points["bmsy"],
-        "f_fmsy": year.f / points["fmsy"],
+        **status,
         "capped": year.capped,
         "below_blim": year.size < points["blim"],
     }

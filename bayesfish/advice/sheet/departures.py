@@ -28,7 +28,7 @@ def of_survival(
     if not (abs(middle) > _LEAST_SURVIVAL or lasts):
         return
     other = advice_with("mean" if lasts else "recent")
-    change = f" ({other / catch - 1:+.0%})" if catch else ""
+    amount = f"{short(other)}{f' ({other / catch - 1:+.0%})' if catch else ''}"
     treatment = (
         'The forecast takes that to last. If it faded (`survival = "mean"`)'
         if lasts
@@ -38,7 +38,7 @@ def of_survival(
     yield (
         f"In {spans(stock.years[-count:])}, survival differed from what F and M give by "
         f"{middle:+.0%} a year (90%: {low:+.0%} to {high:+.0%}). {treatment}, the same points "
-        f"would advise {short(other)}{change}."
+        f"would advise {amount if other else 'no catch'}."
     )
 
 
