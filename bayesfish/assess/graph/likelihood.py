@@ -6,6 +6,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.abstract import _logprob
 from pytensor.tensor.random.op import RandomVariable
@@ -49,7 +50,7 @@ class LogObservation(RandomVariable):
     densities add up to the whole. `errors` is "mixture" where only a share of the shocks are t.
     """
 
-    name, signature, dtype = "log_observation", "(),(),(),(),(),(),()->()", "floatX"
+    name, signature, dtype = "log_observation", "(),(),(),(),(),(),()->()", "float64"
     __props__ = (*RandomVariable.__props__, "errors")
 
     def __init__(self, *arguments: Any, errors: str = "normal", **settings: Any) -> None:
@@ -114,7 +115,11 @@ def likelihood(
         np.float64(0) + freedom,
         np.float64(0) + heavy_share,
     )
-    distribution = LogObservation(errors=errors)(*settings)
+
+    class Observed(pm.Continuous):
+        rv_op = LogObservation(errors=errors)
+
+    distribution = Observed.dist(settings)
     current().register_rv(distribution, name, observed=observed, dims=dimensions("observation"))
     notes().likelihood = name
     if errors == "laplace":
