@@ -1,8 +1,9 @@
-"""Does the default catch-at-age model converge with no settings, and how long does it take?
+"""Do the default models with ages converge with no settings, and how long do they take?
 
-    python benchmarks/convergence.py [real] [simulated]
+    python benchmarks/convergence.py [public] [real] [simulated]
 
-The real stocks come through `bf.datasets`. Each is fitted with three seeds.
+`public` is `state-space` on every public stock with ages, from `../shared/data`. The other two are
+for `catch-at-age`, with three seeds each. Its real stocks come through `bf.datasets`.
 """
 
 import itertools
@@ -10,8 +11,16 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
+
+from league import GROUPS, read
 
 import bayesfish as bf
+
+
+def public() -> Iterator[tuple[str, bf.Stock, int]]:
+    for name in (*GROUPS["league"], *GROUPS["others"]):
+        yield name, read(Path(__file__).parents[2] / "shared" / "data", name), 1
 
 
 def real() -> Iterator[tuple[str, bf.Stock, int]]:
@@ -33,17 +42,19 @@ def simulated() -> Iterator[tuple[str, bf.Stock, int]]:
 
 
 def main() -> None:
-    warnings.simplefilter("ignore", bf.ConvergenceWarning)  # the table shows it
+    warnings.simplefilter("ignore", bf.BayesfishWarning)  # the table has the verdicts
     print(f"{'stock':<32}seed converged  R-hat    ESS divergences target seconds")
-    for cases in sys.argv[1:] or ("real", "simulated"):
-        for name, stock, seed in {"real": real, "simulated": simulated}[cases]():
+    for cases in sys.argv[1:] or ("public", "real", "simulated"):
+        model = bf.model("state-space" if cases == "public" else "catch-at-age")
+        for name, stock, seed in {"public": public, "real": real, "simulated": simulated}[cases]():
             began = time.perf_counter()
-            fit = bf.model("catch-at-age").sample(stock, seed=seed)
+            fit = model.sample(stock, seed=seed)
             found = fit.statistics
             print(
                 f"{name:<32}{seed:>4}{fit.converged!s:>10}{found['rhat_max']:>7.3f}"
                 f"{found['ess_min']:>7.0f}{found['divergences']:>12}{found['target_accept']:>7}"
-                f"{time.perf_counter() - began:>8.1f}"
+                f"{time.perf_counter() - began:>8.1f}",
+                flush=True,
             )
 
 

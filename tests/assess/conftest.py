@@ -11,7 +11,7 @@ def assert_is_pymcs():
         stock, rng = model._as_configured(stock), np.random.default_rng(2)
         problem, graph = model._problem(stock).for_sampling(), model.build(stock)
         theta, places = problem.start(), problem.graph.form.places
-        theta += rng.normal(0, 0.05, theta.size)
+        theta = problem._rounded(theta[None] + rng.normal(0, 0.05, theta.size))[0]
         outputs = [sum(term.sum() for term in graph.logp(sum=False))]
         outputs += graph.replace_rvs_by_values([graph[name] for name in series])
         mode = pytensor.compile.Mode(linker="py", optimizer=None)

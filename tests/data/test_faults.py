@@ -144,8 +144,8 @@ def _forecast(fit):
 @pytest.mark.parametrize("basis", ["f", "catch"])
 def test_a_closed_year_is_exact(om, basis):
     data = bf.forecast(om, **{basis: [0.1, 0, 0.1]}, seed=1).data
-    assert (data[["catch", "fbar"]].isel(year=1).to_array() == 0).all()
-    assert np.isfinite(data[["ssb", "catch", "f_fmsy"]].to_array()).all()
+    assert (data[["catch", "fbar"]].isel(year=1).to_dataarray() == 0).all()
+    assert np.isfinite(data[["ssb", "catch", "f_fmsy"]].to_dataarray()).all()
 
 
 def test_a_procedure_that_returns_nan_keeps_the_last_tac(om):
@@ -158,7 +158,7 @@ def test_a_procedure_that_returns_nan_keeps_the_last_tac(om):
 
 def test_fishing_at_fmsy_for_long_ends_at_bmsy(om):
     last = bf.forecast(om, f="fmsy", years=100, seed=1).data.isel(year=-1)
-    np.testing.assert_allclose(last[["b_bmsy", "f_fmsy"]].to_array(), 1, rtol=1e-6)
+    np.testing.assert_allclose(last[["b_bmsy", "f_fmsy"]].to_dataarray(), 1, rtol=1e-6)
 
 
 def test_a_misspelt_procedure_or_option_is_refused(om):

@@ -39,8 +39,8 @@ def test_targets_are_met_and_zero_is_exact(om):
     first, most = om.first_year, om.reference_points().set_index("point").loc["msy", "landings"]
     catch, landings = {first: 0, first + 1: most / 2}, {str(first + 2): most / 3}
     data = bf.forecast(om, catch=catch, landings=landings, f={first + 3: 0}, years=5, seed=1).data
-    assert (data[["catch", "f_fmsy"]].isel(year=[0, 3]).to_array() == 0).all()
-    assert np.isfinite(data.to_array()).all()
+    assert (data[["catch", "f_fmsy"]].isel(year=[0, 3]).to_dataarray() == 0).all()
+    assert np.isfinite(data.to_dataarray()).all()
     np.testing.assert_allclose(data["catch"][:, 1], most / 2, rtol=1e-10)
     np.testing.assert_allclose(data["landings"][:, 2], most / 3, rtol=1e-10)
     np.testing.assert_allclose(data["f_fmsy"][:, 4], om.history()["f_fmsy"][:, -3:].mean("year"))
@@ -49,7 +49,7 @@ def test_targets_are_met_and_zero_is_exact(om):
 def test_a_catch_that_the_stock_cannot_give_is_capped_and_recorded(om):
     with pytest.warns(bf.BayesfishWarning, match="100% of the iterations"):
         found = bf.forecast(om, catch=1e9, years=30, seed=1)
-    assert found.data["capped"].all() and np.isfinite(found.data.to_array()).all()
+    assert found.data["capped"].all() and np.isfinite(found.data.to_dataarray()).all()
     np.testing.assert_allclose(found.data["shortfall"] + found.data["catch"], 1e9)
 
 
