@@ -149,7 +149,9 @@ def read_groups(
         raise damaged
     if kind not in (None, found):
         raise InputError(f"{path}: it holds a saved {found}. Give a saved {kind} here.")
-    return groups, {**(_from_format_1(meta) if version == 1 else meta), "kind": found}
+    for migration in (_from_format_1, _from_format_2)[version - 1 :]:
+        meta = migration(meta)
+    return groups, {**meta, "kind": found}
 
 
 def _from_format_1(meta: dict[str, Any]) -> dict[str, Any]:
@@ -157,6 +159,16 @@ def _from_format_1(meta: dict[str, Any]) -> dict[str, Any]:
     for name in ("model", "resolved_model"):
         if isinstance(meta.get(name), dict) and meta[name].get("family") == "production":
             meta[name]["q_drift"] = 0.0
+    return meta
+
+
+def _from_format_2(meta: dict[str, Any]) -> dict[str, Any]:
+    """A state-space model's survival had one prior, whatever its correlation, and must keep it."""
+    given, resolved = (meta.get(name) or {} for name in ("model", "resolved_model"))
+    given, resolved = given.get("base", given), resolved.get("base", resolved)
+    prior = resolved.get("priors", {}).get("survival_sd_level")
+    if prior and given.get("survival_correlation") in ("age", "none"):
+        given["priors"] = {"survival_sd_level": prior, **given.get("priors", {})}
     return meta
 
 

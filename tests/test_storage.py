@@ -156,3 +156,16 @@ def test_a_production_fit_of_format_1_is_refitted_with_a_steady_q():
     index = fit.stock.indices[0]
     two = fit.stock.replace(indices=[index, index.replace(name="another")])
     assert fit.model.resolve(two).q_drift == 0 < bf.model("production").resolve(two).q_drift
+
+
+def test_an_older_fit_keeps_its_prior_of_survival_under_any_correlation(tmp_path):
+    with xr.open_datatree(SAVED / "format-2" / "fit-state-space.nc", engine="h5netcdf") as tree:
+        tree = tree.load()
+    tree.attrs["meta"] = tree.attrs["meta"].replace(
+        '"survival_correlation": "both"', '"survival_correlation": "age"'
+    )
+    tree.to_netcdf(tmp_path / "fit.nc", engine="h5netcdf")
+    fit = bf.load(tmp_path / "fit.nc")
+    assert fit.model.survival_correlation == "age"
+    assert fit.model.resolve(fit.stock).priors["survival_sd_level"].median == 0.06
+    assert bf.model("state-space").resolve(fit.stock).priors["survival_sd_level"].median == 0.16

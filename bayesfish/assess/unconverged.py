@@ -77,9 +77,10 @@ def _marks(posterior: xr.Dataset, diverging: Array) -> list[_Mark]:
         if chance < _SIGNIFICANCE and abs(shift) > _LEAST_SHIFT:
             place = zip(ordered.dims[2:], np.unravel_index(worst, ordered.shape[2:]), strict=True)
             at = ", ".join(str(ordered[dim].values[i]) for dim, i in place)
+            there = np.median(own[diverging.astype(bool)])
             words = (
                 f"{f'{name}[{at}]' if at else name} is {'high' if shift > 0 else 'low'} "
-                f"({np.median(own[diverging.astype(bool)]):.3g}, against {np.median(own):.3g} in all)"
+                f"({there:.3g}, against {np.median(own):.3g} in all)"
             )
             marks.append(_Mark(chance, str(name), words))
     return sorted(marks)[:_MOST_NAMED]

@@ -9,10 +9,12 @@ _LEVELS_AND_EFFECTS: dict[str, tuple[float | None, float, float]] = {
     "catch_sd": (0.25, 0.6, 0.4),
     "index_sd": (0.4, 0.6, 0.4),
     "f_sd": (0.2, 0.6, 0.4),
-    # A wider prior is revised a little less, but lets lasting deviations stand in for F, and
-    # NUTS then fails on short series. Strong data still take it to 0.4.
-    "survival_sd": (0.06, 0.5, 0.4),
+    # Real stocks have 0.17 to 0.44. A prior far below that leaves the posterior a long neck towards
+    # zero, in which NUTS diverges.
+    "survival_sd": (0.16, 0.4, 0.4),
 }
+# Deviations that last from year to year add up, and if larger would stand in for F.
+LASTING_SURVIVAL_SD = Prior(dist="LogNormal", median=0.06, sigma=0.5)
 CORRELATIONS = {
     "f_rho": Prior(dist="Beta", alpha=4.0, beta=2.0),
     "survival_rho_age": Prior(dist="Beta", alpha=2.0, beta=2.0),

@@ -284,6 +284,8 @@ class FormulaBuilder:
             default = defaults.level_prior(submodel, level)
             if submodel == "f_sd" and self.population.fleets:
                 default = defaults.F_SD_OF_A_FLEET
+            if submodel == "survival_sd" and self.model.survival_correlation in ("year", "both"):
+                default = defaults.LASTING_SURVIVAL_SD
             total = Predictor.of(parameters.add(name(f"{submodel}_level"), default, LOG, **traits))
         if matrices.fixed:
             columns, key = (
