@@ -3,9 +3,9 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, Unpack, cast, get_args, get_origin
 
-from bayesfish._progress import progress_bars
+from bayesfish._progress import claimed, is_watched, progress_bars
 from bayesfish.errors import InputError, suggest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -20,8 +20,12 @@ class _KeywordError(InputError, TypeError):
 
 
 def checks_keywords(function: Function) -> Function:
-    """Refuse an unknown keyword with the name of ours, and let `progress=True` show bars."""
-    parameters = inspect.signature(function).parameters
+    """Refuse an unknown keyword with the name of ours, and show bars for any `progress`.
+
+    The keys of a `**settings: Unpack[...]` join the signature, so that a notebook completes them.
+    """
+    signature = inspect.signature(function)
+    parameters = signature.parameters
     known = [name for name, one in parameters.items() if one.kind != one.VAR_KEYWORD]
     takes_others = len(known) < len(parameters)
 
@@ -33,14 +37,27 @@ def checks_keywords(function: Function) -> Function:
             if not takes_others:
                 hint = suggest(key, [name for name in known if name != "self"])
                 raise _KeywordError(f"`{function.__name__}` has no `{key}`. {hint}")
-        progress = keywords.get("progress") if "progress" in known else None
-        if progress is None or callable(progress):
+        if "progress" not in known:
             return function(*arguments, **keywords)
+        progress = keywords.get("progress", is_watched())
+        if progress is None or callable(progress) or progress is False:
+            with claimed():
+                return function(*arguments, **keywords | {"progress": progress or None})
         if not isinstance(progress, bool):
             raise _KeywordError(f"progress is {progress!r}. Give True, False or a function.")
-        if not progress:
-            return function(*arguments, **keywords | {"progress": None})
-        with progress_bars() as bars:
+        with progress_bars(transient="progress" not in keywords) as bars:
             return function(*arguments, **keywords | {"progress": bars})
 
+    vars(checked)["__signature__"] = _unpacked(signature)
     return cast(Function, checked)
+
+
+def _unpacked(signature: inspect.Signature) -> inspect.Signature:
+    *first, last = signature.parameters.values()
+    if get_origin(last.annotation) is not Unpack:
+        return signature
+    keys = get_args(last.annotation)[0].__annotations__
+    named = [
+        inspect.Parameter(k, last.KEYWORD_ONLY, default=..., annotation=v) for k, v in keys.items()
+    ]
+    return signature.replace(parameters=[*first, *named, last.replace(annotation=Any)])

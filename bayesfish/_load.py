@@ -15,6 +15,19 @@ def load(path: str | os.PathLike[str], *, model: Any = None) -> Any:
 
     A file holds no code. So to refit a model that has your own PyMC code, as a retrospective
     does, give that `model` again. All else works without it.
+
+    Args:
+        path: A NetCDF file.
+        model: The model of a fit that has your own code.
+
+    Returns:
+        The result.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> om = bf.life_history(iterations=20, seed=1)
+        >>> bf.load(om.save("om.nc")).iterations
+        20
     """
     groups, meta = read_groups(path)
     try:

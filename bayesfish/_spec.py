@@ -1,14 +1,28 @@
 """The base of every specification: immutable, checked on the way in, and plain to save."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from bayesfish.errors import InputError, suggest
 
+if TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass
+else:
+    ModelMetaclass = type(BaseModel)
 
-class Spec(BaseModel):
+
+class _Plain(ModelMetaclass):
+    """Keeps pydantic's own names out of `help` and of completion. They still work."""
+
+    def __dir__(cls) -> list[str]:
+        own = (vars(kind) for kind in cls.__mro__ if isinstance(kind, _Plain))
+        names = {name for table in own for name in table if not name.startswith(("_", "model_"))}
+        return sorted(names | {"__init__"})
+
+
+class Spec(BaseModel, metaclass=_Plain):
     """Settings given by keyword. Bad ones raise `InputError`, with the key and the cure."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, allow_inf_nan=False)
@@ -56,6 +70,9 @@ class Spec(BaseModel):
             for name, value in super().__repr_args__()
             if name in self.model_fields_set and value is not fields[name].default
         ]
+
+    def __dir__(self) -> list[str]:
+        return sorted({*dir(type(self)), *type(self).model_fields})
 
     def __str__(self) -> str:
         return repr(self)

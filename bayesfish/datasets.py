@@ -19,7 +19,16 @@ _TIMEOUT_SECONDS = 30
 
 
 def names() -> list[str]:
-    """The names that `load` knows."""
+    """The names that `load` knows.
+
+    Returns:
+        Those names.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> "albacore" in bf.datasets.names()
+        True
+    """
     return list(_catalogue())
 
 
@@ -29,6 +38,13 @@ def load(name: str, /, **options: Any) -> Stock:
     Args:
         name: One of `names()`. "plaice" has one survey, and "plaice-surveys" has all six.
         options: Keywords of `read_stock`, such as `exclude`.
+
+    Returns:
+        The stock.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.datasets.load("albacore")
     """
     paths = files(name)
     entry = _catalogue()[name]
@@ -42,6 +58,16 @@ def files(name: str) -> list[Path]:
 
     They are looked for in the folder that `BAYESFISH_DATA` names, which has a folder for each
     stock, and then in a cache (`BAYESFISH_CACHE`, or the system's). Else they are downloaded.
+
+    Args:
+        name: One of `names`.
+
+    Returns:
+        Their paths.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> paths = bf.datasets.files("albacore")
     """
     if not isinstance(name, str) or name not in _catalogue():
         raise InputError(f"There is no public stock named '{name}'. {suggest(name, names())}")

@@ -7,7 +7,16 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Bad input. Each of `problems` says what was found, where, and what to do about it."""
+    """Bad input. Each of `problems` says what was found, where, and what to do about it.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> try:
+        ...     bf.model("states-pace")
+        ... except bf.InputError as error:
+        ...     print(error.problems[0])
+        There is no model or model file named 'states-pace'. Did you mean 'state-space'?
+    """
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)
@@ -18,11 +27,25 @@ class InputError(ValueError):
 
 
 class BayesfishWarning(UserWarning):
-    """Something that the user should look at, though the work can go on."""
+    """Something that the user should look at, though the work can go on.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=bf.BayesfishWarning):
+        ...     stock = bf.simulate_production(seed=1).stock
+    """
 
 
 class ConvergenceWarning(BayesfishWarning):
-    """A fit failed its checks, so its numbers should not be used as they are."""
+    """A fit failed its checks, so its numbers should not be used as they are.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=bf.ConvergenceWarning):
+        ...     fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock)
+    """
 
 
 def warn(text: str, kind: type[Warning] = BayesfishWarning) -> None:

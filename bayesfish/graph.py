@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bayesfish.assess.graph.ages import catch, cohorts, ssb
+    from bayesfish.assess.graph.dynamics import dynamics
     from bayesfish.assess.graph.observations import observe
     from bayesfish.assess.graph.production import production
     from bayesfish.assess.graph.recruitment import recruitment
     from bayesfish.assess.graph.smooths import smooth
 
-__all__ = ["catch", "cohorts", "observe", "production", "recruitment", "smooth", "ssb"]
+__all__ = ["catch", "cohorts", "dynamics", "observe", "production", "recruitment", "smooth", "ssb"]
 _MODULES = {"observe": "observations", "smooth": "smooths"}
 _MODULES |= dict.fromkeys(("catch", "cohorts", "ssb"), "ages")
 

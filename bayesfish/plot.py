@@ -1,8 +1,8 @@
 """Every plot of the report, and more. Each function returns its matplotlib figure.
 
-A figure shows by itself in a notebook, and `figure.savefig("name.png")` writes it. None of
-these touches pyplot or changes matplotlib's settings. A check in `bf.diagnose` has its plot
-here under the same name.
+A plot follows your theme, as from `seaborn.set_theme`, and has the report's look if you set none.
+One of a single panel takes `ax=`, and any takes `figure=`, which may be a subfigure. A plot of a
+fit also takes several by name. A check in `bf.diagnose` has its plot here under the same name.
 """
 
 from bayesfish.report.plots.advice import catch_options, forecast, kobe_matrix

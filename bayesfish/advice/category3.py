@@ -116,6 +116,11 @@ class RBRule(Category3Rule):
 
     A is the last advice, r the index's last two years over the three before, b = min(1,
     I/Itrigger) and m = 0.5. The settings are those of `RFBRule`.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> rule = bf.RBRule(index_trigger=0.5)
+        >>> procedure = bf.Procedure(rule=rule)
     """
 
     use: ClassVar[str] = "rb"
@@ -145,6 +150,11 @@ class RFBRule(RBRule):
         index_years: I is the mean of this many last values; 1 by default.
         multiplier: m. By default 0.95 for a `k` below 0.2, and else 0.9.
         stability: The least and greatest multiple of A, while b is 1; (0.7, 1.2) by default.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> rule = bf.RFBRule(linf=58, k=0.11)
+        >>> procedure = bf.Procedure(rule=rule)
     """
 
     use: ClassVar[str] = "rfb"
@@ -174,6 +184,11 @@ class CHRRule(Category3Rule):
         harvest_rate: H, of the dead catch. By default, the mean of catch/index over the past years
             with f > 1; or over all of them, in an MSE without `linf` and `k`.
         reference_years: The first and last of the years for that mean, in place of those.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> rule = bf.CHRRule(harvest_rate=0.2)
+        >>> procedure = bf.Procedure(rule=rule)
     """
 
     use: ClassVar[str] = "chr"

@@ -24,6 +24,11 @@ class FractileRule(Rule):
         trigger: MSY Btrigger, as a share of Bmsy.
         closure: The share of Bmsy below which F is 0.
         sd: The log sd of the catch, of b and of F/Fmsy, for an estimator that gives no draws.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> rule = bf.FractileRule(catch_fractile=0.25)
+        >>> procedure = bf.Procedure(estimator="biodyn", rule=rule)
     """
 
     use: ClassVar[str] = "fractile"

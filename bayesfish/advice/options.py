@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayesfish._checks import require_count
+from bayesfish._display import short
 from bayesfish._keywords import checks_keywords
-from bayesfish.assess.fit import Fit, short
+from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import settle_seed
 from bayesfish.errors import InputError, warn
 from bayesfish.project.condition import as_operating_model
@@ -58,6 +59,14 @@ def catch_options(
         intermediate: The target of the intermediate year. By default, the status quo F.
         seed: For recruitment or process error. All options meet the same.
         stock: Its name, where there are several. The others stay at their status quo F.
+
+    Returns:
+        A row for each option, with its catch, F, biomass and risk.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> om = bf.life_history(iterations=20, seed=1)
+        >>> table = bf.catch_options(om, seed=1)
     """
     seed = settle_seed(seed)
     om = as_operating_model(model, seed)
@@ -127,6 +136,14 @@ def kobe_matrix(
         years: How many to project.
         seed: For recruitment or process error. All catches meet the same.
         stock: Its name, where there are several. The others stay at their status quo F.
+
+    Returns:
+        `catch, year, p_no_overfishing, p_not_overfished, p_green`.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> table = bf.kobe_matrix(fit, catches=[50, 100], years=5, seed=1)
     """
     seed = settle_seed(seed)
     om = as_operating_model(model, seed)

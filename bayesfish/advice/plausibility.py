@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
+from bayesfish._display import short
 from bayesfish._types import Array
-from bayesfish.assess.fit import Fit, short
+from bayesfish.assess.fit import Fit
 from bayesfish.project.conditioned import AgeStock
 
 # Times the greater of F0.1 and F30%. An Fmsy that was given has had a review, and gets more room.

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ def _is_old() -> bool:
     return _arviz().__version__.startswith("0.")
 
 
-def _container(**groups: xr.Dataset) -> Any:
+def container(**groups: xr.Dataset) -> Any:
     return _arviz().InferenceData(**groups) if _is_old() else xr.DataTree.from_dict(groups)
 
 
@@ -51,14 +52,39 @@ def monte_carlo_error(draws: Array) -> Array:
     return _arviz().mcse(_labelled(draws), method="mean")["x"].values
 
 
+def autocorrelation(chains: Array) -> Array:
+    """By (chain, lag). A chain that never moved is wholly correlated with itself."""
+    with np.errstate(all="ignore"):
+        if _is_old():
+            found = _arviz().autocorr(chains)
+        else:
+            found = import_module("arviz_stats.base").array_stats.autocorr(chains)
+    return np.nan_to_num(found, nan=1.0)
+
+
+@_without_notices()
+def plot_ranks(chains: Array, ax: Any) -> None:
+    data = _labelled(chains)
+    if _is_old():
+        _arviz().plot_rank(container(posterior=data), ax=ax, show=False)
+        return
+    axes = {"/": xr.Dataset({"figure": _held(ax.figure)}), "plot": xr.Dataset({"x": _held(ax)})}
+    panel = _arviz().PlotCollection(
+        data, xr.DataTree.from_dict(axes), aes={"color": ["chain"]}, backend="matplotlib"
+    )
+    _arviz().plot_rank(container(posterior=data), plot_collection=panel)
+
+
+def _held(value: object) -> xr.DataArray:
+    return xr.DataArray(np.array(value, dtype=object))
+
+
 def energy_fraction(energy: Array) -> Array:
     """Each chain's Bayesian fraction of missing information, from (chain, draw)."""
     if _is_old():
         return _arviz().bfmi(energy)
     return (
-        _arviz()
-        .bfmi(_container(sample_stats=_labelled(energy).rename(x="energy")))["energy"]
-        .values
+        _arviz().bfmi(container(sample_stats=_labelled(energy).rename(x="energy")))["energy"].values
     )
 
 
@@ -70,17 +96,20 @@ def power_sensitivity(draws: Array, log_density: Array) -> Array:
     """
     if np.ptp(log_density) < 1e-9:
         return np.zeros(draws.shape[2])
-    data = _container(posterior=_labelled(draws), log_prior=_labelled(log_density))
+    data = container(posterior=_labelled(draws), log_prior=_labelled(log_density))
     if _is_old():
         return _arviz().psens(data, component="prior")["x"].values
     return _arviz().psense(data, group="prior")["x"].values
 
 
 @_without_notices()
-def leave_one_out(log_likelihood: Array) -> Any:
-    """PSIS-LOO from (chain, draw, observation), for `pointwise` and `stacking_weights`."""
-    total = _labelled(log_likelihood.sum(axis=2))
-    data = _container(posterior=total, log_likelihood=_labelled(log_likelihood))
+def leave_one_out(log_likelihood: Array, posterior: xr.Dataset | None = None) -> Any:
+    """PSIS-LOO from (chain, draw, observation), for `pointwise` and `stacking_weights`.
+
+    ArviZ takes the chains' efficiency from the `posterior`, for which the total can stand in.
+    """
+    posterior = _labelled(log_likelihood.sum(axis=2)) if posterior is None else posterior
+    data = container(posterior=posterior, log_likelihood=_labelled(log_likelihood))
     return _arviz().loo(data, pointwise=True)
 
 

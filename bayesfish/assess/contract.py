@@ -1,7 +1,8 @@
 """The few variables that any model must have, and all of a fit that follows from them.
 
 With ages they are `numbers` and `f`, and perhaps `natural_mortality`. Without, they are `r`, `K`
-and `biomass`, and perhaps `p` and `process_sd`. Draws lie along the dimension `sample`.
+and `biomass`, and perhaps `p` and `process_sd`; a user's own step takes the place of the three
+parameters. Draws lie along the dimension `sample`.
 """
 
 from collections.abc import Collection, Iterator
@@ -10,11 +11,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesfish._fingerprint import fingerprint
 from bayesfish._types import Array
 from bayesfish.assess.custom import process_errors
+from bayesfish.assess.own_dynamics import STEP_VALUES, Equilibria
 from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
+from bayesfish.inference import cache
+from bayesfish.inference.tape.equation import Equation
 from bayesfish.population import cohorts, production
 
 WITH_AGES, WITHOUT_AGES = ("numbers", "f"), ("r", "K", "biomass")
@@ -23,7 +28,12 @@ BLOCK_DATA = ("log_observed", "weight")
 # The standard normal process error at the end of the last year, where a model stops before it.
 LAST_ERROR = "last_process_error"
 CURVE = tuple(f"recruitment_{name}" for name in ("a", "b", "sd", "rho", "deviation"))
+# Each draw's parameters of a user's own curve.
+CURVE_VALUES = "recruitment_parameters"
+# A number by which `recall` finds a user's equation again, since a trace can hold only numbers.
+EQUATION_MARK = "equation_mark"
 
+Dynamics = str | Equation
 _Dims = tuple[str, ...]
 _ONE, _YEARS, _CELLS = (), ("year",), ("year", "age")
 _AGE_FORMS: dict[str, tuple[_Dims, ...]] = {
@@ -43,11 +53,28 @@ DEPARTS = "The history does not follow the equations that will project it"
 ASSUMED = "The model has no variable"
 
 
+def remember(equation: Equation) -> float:
+    """The equation's mark."""
+    digest = fingerprint(equation.model_dump_json())[:12]
+    cache.keep(digest, equation, on_disk=True)
+    return float(int(digest, 16))
+
+
+def recall(mark: float) -> Equation:
+    """That of a graph which was lately built on this machine."""
+    if (found := cache.fetch(f"{int(mark):012x}", on_disk=True)) is None:
+        raise InputError(
+            "These draws need your own step or curve, which a trace does not hold. Build the model "
+            "once more, or give it, as in `bf.from_pymc(trace, stock, model=...)`."
+        )
+    return found
+
+
 def require_names(names: Collection[Any], stock: Stock) -> bool:
     """Whether the model has ages."""
     if all(name in names for name in WITH_AGES) and stock.has_ages:
         return True
-    if all(name in names for name in WITHOUT_AGES):
+    if STEP_VALUES in names or all(name in names for name in WITHOUT_AGES):
         return False
     by_age = any(n in names for n in WITH_AGES) or (stock.has_ages and "K" not in names)
     if by_age and not stock.has_ages:
@@ -58,7 +85,8 @@ def require_names(names: Collection[Any], stock: Stock) -> bool:
     wanted = (
         "with ages needs `numbers` and `f`, by year and age"
         if by_age
-        else "without ages needs `r`, `K`, and `biomass` at the start of each catch year"
+        else "without ages needs `r`, `K`, and `biomass` at the start of each catch year, or else "
+        "`bf.graph.dynamics`"
     )
     absent = " or ".join(f"'{name}'" for name in needed if name not in names)
     raise InputError(
@@ -74,7 +102,7 @@ def labelled(draws: xr.Dataset, stock: Stock) -> xr.Dataset:
     draws = draws.rename({n: str(n).replace("/", "_") for n in draws.variables if "/" in str(n)})
     found = {
         name: _in_form(name, draws[name], forms, labels)
-        for name, forms in (_AGE_FORMS if by_age else _PRODUCTION_FORMS).items()
+        for name, forms in _forms(draws, by_age).items()
         if name in draws
     }
     for dim, own in labels.items():
@@ -99,6 +127,12 @@ def labelled(draws: xr.Dataset, stock: Stock) -> xr.Dataset:
             else draws.assign(natural_mortality=m.copy())
         )
     return draws
+
+
+def _forms(draws: xr.Dataset, by_age: bool) -> dict[str, tuple[_Dims, ...]]:
+    """To a user's own step, `r`, `K` and `p` are names like any other."""
+    free = ("r", "K", "p") if STEP_VALUES in draws else ()
+    return _AGE_FORMS if by_age else {n: x for n, x in _PRODUCTION_FORMS.items() if n not in free}
 
 
 def _in_form(
@@ -128,11 +162,13 @@ def natural_mortality(draws: xr.Dataset, stock: Stock) -> Array:
     return level[:, None, None] * stock["natural_mortality"].values
 
 
-def derived(draws: xr.Dataset, stock: Stock, dynamics: str) -> xr.Dataset:
+def derived(draws: xr.Dataset, stock: Stock, dynamics: Dynamics) -> xr.Dataset:
     """The series and the reference points that follow from `labelled` draws."""
     with np.errstate(all="ignore"):  # draws from a wide prior can overflow
         if has_ages(draws):
             found = _age_series(draws, stock)
+        elif isinstance(dynamics, Equation):
+            found = _own_series(draws, dynamics)
         else:
             found = _production_series(draws, stock.aggregate(), dynamics)
     return xr.Dataset({n: (("sample", "year")[: v.ndim], v) for n, v in found.items()})
@@ -145,6 +181,15 @@ def has_ages(draws: xr.Dataset) -> bool:
 def _age_series(draws: xr.Dataset, stock: Stock) -> dict[str, Array]:
     history = draws["numbers"].values, draws["f"].values, natural_mortality(draws, stock)
     return cohorts.series(*history, stock.data, np.array(stock.fbar) - stock.ages[0])
+
+
+def _own_series(draws: xr.Dataset, step: Equation) -> dict[str, Array]:
+    equilibria, biomass = Equilibria(step, draws[STEP_VALUES].values), draws["biomass"].values
+    msy, bmsy, fmsy = equilibria.msy()
+    found = {"msy": msy, "bmsy": bmsy, "fmsy": fmsy, "unfished_biomass": equilibria.b0}
+    found["b_bmsy"] = biomass / bmsy[:, None]
+    found["f_fmsy"] = draws["harvest_rate"].values / fmsy[:, None]
+    return {"b0": biomass[:, 0] / equilibria.b0} | found if "b0" not in draws else found
 
 
 def _production_series(draws: xr.Dataset, stock: Stock, dynamics: str) -> dict[str, Array]:
@@ -177,7 +222,7 @@ def _step(found: Any, dynamics: str) -> production.Year:
 
 
 def require_positive(draws: xr.Dataset, where: str) -> None:
-    for name in (n for n in (_AGE_FORMS if has_ages(draws) else _PRODUCTION_FORMS) if n in draws):
+    for name in (n for n in _forms(draws, has_ages(draws)) if n in draws):
         variable = draws[name]
         if name in (*WITHOUT_AGES, "numbers", "biomass_next"):
             wrong, needed = ~(variable > 0), "positive"
@@ -198,12 +243,29 @@ def require_positive(draws: xr.Dataset, where: str) -> None:
             )
 
 
-def departures(draws: xr.Dataset, stock: Stock, dynamics: str) -> list[str]:
+def departures(draws: xr.Dataset, stock: Stock, dynamics: Dynamics) -> list[str]:
     """Warnings where the history does not follow the equations that will project it."""
     with np.errstate(all="ignore"):
         if has_ages(draws):
             return list(_age_departures(draws, stock))
+        if isinstance(dynamics, Equation):
+            return list(_without_equilibrium(draws, dynamics))
         return list(_production_departures(draws, stock, dynamics))
+
+
+def _without_equilibrium(draws: xr.Dataset, step: Equation) -> Iterator[str]:
+    b0, least = draws["unfished_biomass"].values, 1e-3 * draws["biomass"].values.min(axis=1)
+    for rows, fate in ((np.isnan(b0), "never settles"), (b0 < least, "dies out")):
+        if rows.any():
+            yield (
+                f"In {rows.mean():.1%} of the draws the stock {fate} under {step!r} even with no "
+                "catch, so those have no MSY. Check the step, and bound its parameters."
+            )
+    if (share := np.mean(draws["fmsy"].values >= production.MAX_HARVEST_RATE)) > 0.05:
+        yield (
+            f"In {share:.0%} of the draws, the yield under {step!r} still rises at a harvest rate "
+            f"of {production.MAX_HARVEST_RATE}, so Fmsy is that cap. Check that recruits can fail."
+        )
 
 
 def _age_departures(draws: xr.Dataset, stock: Stock) -> Iterator[str]:
@@ -244,6 +306,8 @@ def assumptions(names: Collection[Any], has_form: bool) -> list[str]:
                 "`recruitment_b` are not used. Give `bf.PyMCModel(function, recruitment=...)`, "
                 "which `from_pymc` takes as its `model`."
             ]
+        return []
+    if STEP_VALUES in names:
         return []
     absent = {
         "p": "Schaefer's shape, p = 1, is assumed in the reference points and projections",

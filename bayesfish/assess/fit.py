@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesfish._display import as_html, short
 from bayesfish._storage import write_groups
-from bayesfish.assess import plausibility
+from bayesfish.assess import compat, plausibility, predictions, to_arviz
 from bayesfish.assess.compact import compacted, restored
 from bayesfish.assess.library import from_table, tool_of
 from bayesfish.data.stock import Stock
@@ -48,6 +49,12 @@ class Fit:
             maximum likelihood, and the count of `parameters` and the `seconds` for both.
         notes: How the data were used, and what the sampler had to do.
         warnings: What stands in the way of trusting the fit, with its `doubts` among them.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> list(fit.estimates().columns)
+        ['quantity', 'estimate', 'lower', 'upper']
     """
 
     stock: Stock
@@ -102,20 +109,26 @@ class Fit:
     def residuals(self) -> pd.DataFrame:
         """`source, year, age, observed, fitted, residual, standardized`, for each observation.
 
-        The residual is log(observed/fitted), and is standardised by the observation's sd.
+        The residual is log(observed/fitted), and is standardised by the observation's sd. For an
+        observed variable of your own that is not lognormal, it is observed - fitted.
         """
         if "residuals" in self._extras:  # an ensemble mixes models, so it keeps its residuals
             return self._extras["residuals"].to_dataframe().reset_index(drop=True)
-        draws = self._draws(500) if self.best is None else self.best.expand_dims("sample")
-        prediction, rows = self._problem.predict(draws), self._problem.observations
-        fitted = np.median(prediction.mean, axis=0)
-        residual = rows["observed"] - fitted
-        return rows[["source", "year", "age"]].assign(
-            observed=np.exp(rows["observed"]),
-            fitted=np.exp(fitted),
-            residual=residual,
-            standardized=residual / np.median(prediction.sd, axis=0),
-        )
+        return predictions.residuals(self)
+
+    def to_arviz(self, *, seed: int | None = None) -> Any:
+        """ArviZ's own object: an `InferenceData` for ArviZ 0.x, and a `DataTree` for 1.x.
+
+        It has the groups `posterior`, `sample_stats`, `log_likelihood`, `posterior_predictive`,
+        `observed_data` and `prior`. Only a sampled fit has the second, third and last. All the
+        observations are one variable, `log_observation`; your own are on the scale on which your
+        model observes them.
+
+        Args:
+            seed: For the replicates and the prior's draws. By default, the fit's.
+        """
+        rng = np.random.default_rng([self.seed if seed is None else seed, *b"arviz"])
+        return compat.container(**to_arviz.groups(self, rng))
 
     def summary(self) -> dict[str, Any]:
         """The verdict, its statistics and the estimates, as plain values."""
@@ -212,7 +225,7 @@ class Fit:
         median, lower, upper = np.quantile(draws, levels, axis=(0, 1))
         return (median if self.best is None else self.best[name].values), lower, upper
 
-    def __repr__(self) -> str:
+    def _heading(self) -> str:
         years, found = self.stock.years, self.statistics
         verdict = "converged" if self.converged else "NOT CONVERGED"
         if "rhat_max" in found:
@@ -227,14 +240,23 @@ class Fit:
         how += f", with {tool}'s model" if tool and self.method != "ensemble" else ""
         how = "as given in its files" if self.method == "given" else how
         how += ", but IN DOUBT" * bool(self.doubts)
-        lines = [f"Fit of {self.stock.name}, {years[0]}-{years[-1]}: {how}"]
-        for name, estimate, lower, upper in self.estimates().itertuples(index=False):
-            label = f"{name} {years[-1]}" if "year" in self.posterior[name].dims else name
+        return f"Fit of {self.stock.name}, {years[0]}-{years[-1]}: {how}"
+
+    def _dated_estimates(self) -> pd.DataFrame:
+        table, last = self.estimates(), self.stock.years[-1]
+        names = [
+            f"{n} {last}" if "year" in self.posterior[n].dims else n for n in table["quantity"]
+        ]
+        return table.assign(quantity=names)
+
+    def _repr_html_(self) -> str:
+        tables = {"Estimates, with 90% intervals": self._dated_estimates()}
+        return as_html(self._heading(), tables, self.notes, self.warnings)
+
+    def __repr__(self) -> str:
+        lines = [self._heading()]
+        for label, estimate, lower, upper in self._dated_estimates().itertuples(index=False):
             band = f"  (90%: {short(lower)} to {short(upper)})" if upper > lower else ""
             lines.append(f"  {label:<12}{short(estimate):>12}{band}")
         lines += [f"  Note: {text}" for text in self.notes]
         return "\n".join(lines + [f"  Warning: {text}" for text in self.warnings])
-
-
-def short(value: float) -> str:
-    return f"{float(f'{value:.3g}'):,.0f}" if 100 <= abs(value) < 1e12 else f"{value:#.3g}"

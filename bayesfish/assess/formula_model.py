@@ -24,6 +24,25 @@ def checked_formulas(given: str | dict[str, str] | None) -> Any:
     return given
 
 
+def as_tables(given: Any) -> Any:
+    """Covariates by name and then by year, from a data frame or from series."""
+    if hasattr(given, "columns"):
+        years = [name for name in given.columns if str(name).strip().lower() == "year"]
+        frame = given.set_index(years[0]) if years else given
+        given = {name: frame[name] for name in frame.columns}
+    if not isinstance(given, Mapping):
+        return given
+    tables = {}
+    for name, values in given.items():
+        if name in ("age", "year", "cohort"):
+            raise InputError(f"A covariate cannot be named '{name}'. Rename it.")
+        series = values.to_series() if hasattr(values, "to_series") else values
+        if hasattr(series, "dropna") and not series.index.is_unique:
+            raise InputError(f"The covariate '{name}' repeats a year. Give one value a year.")
+        tables[name] = series.dropna().to_dict() if hasattr(series, "dropna") else series
+    return tables
+
+
 class FormulaModel(BoundedModel):
     q: str | dict[str, str] | None = None
     index_sd: str | dict[str, str] | None = None
@@ -32,25 +51,7 @@ class FormulaModel(BoundedModel):
     fixed: dict[str, float] = {}
 
     _check_syntax = field_validator("q", "index_sd")(checked_formulas)
-
-    @field_validator("covariates", mode="before")
-    @classmethod
-    def _accept_frames(cls, given: Any) -> Any:
-        if hasattr(given, "columns"):
-            years = [name for name in given.columns if str(name).strip().lower() == "year"]
-            frame = given.set_index(years[0]) if years else given
-            given = {name: frame[name] for name in frame.columns}
-        if not isinstance(given, Mapping):
-            return given
-        tables = {}
-        for name, values in given.items():
-            if name in ("age", "year", "cohort"):
-                raise InputError(f"A covariate cannot be named '{name}'. Rename it.")
-            series = values.to_series() if hasattr(values, "to_series") else values
-            if hasattr(series, "dropna") and not series.index.is_unique:
-                raise InputError(f"The covariate '{name}' repeats a year. Give one value a year.")
-            tables[name] = series.dropna().to_dict() if hasattr(series, "dropna") else series
-        return tables
+    _accept_frames = field_validator("covariates", mode="before")(as_tables)
 
     def _without(self, dropped: Collection[str], stock: Stock) -> Self:
         short = slugs([index.name for index in stock.indices])

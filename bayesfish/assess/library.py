@@ -5,8 +5,10 @@ import tomllib
 from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
+from bayesfish._keywords import checks_keywords
+from bayesfish.assess.keywords import ModelKeywords
 from bayesfish.errors import InputError, suggest, warn
 
 if TYPE_CHECKING:
@@ -27,12 +29,25 @@ _TOOLS = {"sam": "SAM", "a4a": "a4a", "jabba": "JABBA", "aspic": "ASPIC", "biody
 _MERGED = ("priors", "fixed", "bounds", "start", "starts")
 
 
-def model(use: str | os.PathLike[str], /, **overrides: Any) -> "Model":
+@checks_keywords
+def model(use: str | os.PathLike[str], /, **overrides: Unpack[ModelKeywords]) -> "Model":
     """A ready-made model by name, or the one in a TOML file, with any settings overridden.
 
     The names are `catch-at-age`, `state-space` and `production`, which are recommended, and
     `a4a`, `sam`, `xsa`, `biodyn`, `jabba` and `aspic`, which reproduce those tools. `given` fits
     nothing, and takes the assessment that came with the data.
+
+    Args:
+        use: The name or the path.
+        **overrides: Settings of `StateSpace`, `CatchAtAge`, `SurplusProduction` or `XSA`.
+
+    Returns:
+        The model, whose `sample` and `optimize` fit a stock.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> bf.model("production", priors={"r": (0.2, 0.8)}).family
+        'production'
     """
     path = _find(use)
     try:

@@ -21,6 +21,7 @@ from bayesfish.assess.compact import as_restored
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.graph_problem import GraphProblem
 from bayesfish.assess.layout import Layout
+from bayesfish.assess.own_observations import conflicts
 from bayesfish.assess.problem import Problem
 from bayesfish.assess.readings import read
 from bayesfish.data.stock import Stock
@@ -71,8 +72,8 @@ class Model(Spec):
                 the fit is marked as not converged, with a warning.
             target_accept: The first target acceptance rate. Divergences raise it.
             cores: How many chains run at once. It does not change the result.
-            progress: True shows bars. A function is called with a label, the work done and the
-                work in all.
+            progress: Bars show by default in a terminal or a notebook, and False hides them. A
+                function is called with a label, the work done and the work in all.
         """
         options = nuts.Sampling(
             draws=draws,
@@ -216,7 +217,9 @@ class Model(Spec):
             if progress:
                 progress("Preparing the model", 1, 1)
             result = nuts.sample(problem, space, options, rng, progress)
-        alerts = problem.review(nuts.by_sample(result.posterior))
+            drawn = nuts.by_sample(result.posterior)
+            own = problem.own_observations(drawn, None)
+        alerts = (*problem.review(drawn), *conflicts(own))
         if result.failures:
             alerts = (unconverged.warning(result, problem), *alerts)
         seconds = {"compile": ready - began, "fit": time.perf_counter() - ready}
@@ -234,6 +237,7 @@ class Model(Spec):
             notes=(*problem.notes, *_fleets_added(stock, result.posterior), *unused, *result.notes),
             warnings=alerts,
             _options=options.model_dump(exclude={"cores"}),
+            _extras={"own": own} if own else {},
         )
 
     def _approximate(self, stock: Stock, seed: int | None, near: Fit | None = None) -> Fit:
@@ -277,7 +281,9 @@ class Model(Spec):
             rng = np.random.default_rng(seed)
             optimum = problem.maximize(rng, start)
             sampled = problem.derive(problem.draws_about(optimum, rng, draws))
-            log_sds = problem.log_sds(optimum)
+            best = problem.derive(optimum.theta[None])
+            own = problem.own_observations(sampled, best)
+            extras = {"log_sd": problem.log_sds(optimum), "own": own}
         seconds = {"compile": ready - began, "fit": time.perf_counter() - ready}
         return Fit(
             stock=stock,
@@ -286,7 +292,7 @@ class Model(Spec):
             method="ml",
             seed=seed,
             posterior=nuts.by_chain(sampled),
-            best=problem.derive(optimum.theta[None]).isel(sample=0, drop=True),
+            best=best.isel(sample=0, drop=True),
             converged=optimum.converged,
             statistics={
                 "nll": -optimum.value,
@@ -294,9 +300,9 @@ class Model(Spec):
                 "seconds": seconds,
             },
             notes=problem.notes + _fleets_added(stock, sampled),
-            warnings=optimum.notes + problem.review(sampled),
+            warnings=(*optimum.notes, *problem.review(sampled), *conflicts(own)),
             _options={"draws": draws},
-            _extras={"log_sd": log_sds} if log_sds else {},
+            _extras={name: group for name, group in extras.items() if group},
         )
 
 

@@ -29,7 +29,7 @@ def doubts(fit: "Fit") -> tuple[str, ...]:
     with np.errstate(all="ignore"):  # a statistic that is NaN raises no doubt
         if {"numbers", "f", "ssb", "fbar"} <= set(fit.posterior):
             return tuple(_with_ages(fit))
-        if {"biomass", "r", "K", "p", "harvest_rate", "fmsy"} <= set(fit.posterior):
+        if {"biomass", "harvest_rate", "fmsy"} <= set(fit.posterior):
             return tuple(_without_ages(fit))
     return ()
 
@@ -96,9 +96,15 @@ def _without_ages(fit: "Fit") -> Iterator[str]:
     biomass, rate = _central(fit, "biomass"), _central(fit, "harvest_rate")
     cure = "Give K or q a prior that you can justify, or add an absolute index."
     if "process_sd" in fit.posterior and _central(fit, "process_sd") > 0:
-        r, K, p, catch = (_central(fit, name) for name in ("r", "K", "p", "catch"))
-        dynamics = getattr(fit.resolved_model, "dynamics", "discrete")
-        expected = production.step(biomass, r, K, p, catch=catch, dynamics=dynamics).biomass
+        catch, dynamics = (
+            _central(fit, "catch"),
+            getattr(fit.resolved_model, "dynamics", "discrete"),
+        )
+        if isinstance(dynamics, str):
+            r, K, p = (_central(fit, name) for name in ("r", "K", "p"))
+            expected = production.step(biomass, r, K, p, catch=catch, dynamics=dynamics).biomass
+        else:
+            expected = np.roll(biomass, -1) / np.exp(_central(fit, "process_deviation"))
         smaller = "Give `process_sd` a smaller prior, and check the catch and the indices."
         yield from _hidden(expected[:-1], biomass[1:], catch[:-1].sum(), "production", smaller)
     heavy, fmsy = np.quantile(rate, 0.9), float(np.mean(_central(fit, "fmsy")))

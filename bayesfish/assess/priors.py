@@ -43,6 +43,19 @@ class Prior(Spec):
     range. A model takes a plain table with the same keys, or a pair for a range, too. It also
     takes any continuous distribution of PyMC, as in `pm.Weibull.dist(2, 0.4)`, of PreliZ or of
     SciPy. One that has no name here is kept as a `table` of its density.
+
+    Attributes:
+        dist: PyMC's name, such as "LogNormal" or "Beta".
+        mu: With `sigma` and `nu`, a location, a scale and degrees of freedom.
+        median: Of a lognormal, in place of `mu`.
+        alpha: With `beta`, the shapes of a beta or a gamma.
+        lam: The rate of an exponential.
+        lower: With `upper`, where it is truncated.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> prior = bf.Prior(dist="LogNormal", median=0.42, sigma=0.37)
+        >>> model = bf.model("production", priors={"r": prior})
     """
 
     dist: str

@@ -220,6 +220,10 @@ class Problem(ABC):
         """Warnings that only the fitted draws can give, such as a parameter that stayed vague."""
         return ()
 
+    def own_observations(self, draws: xr.Dataset, best: xr.Dataset | None) -> xr.Dataset | None:
+        """A user's observed variables, as `assess.own_observations` describes them."""
+        return None
+
     def with_observations(self, observed: Array) -> Stock:
         """The stock with these log values in the place of `observations`; NaN drops one."""
         return replaced_in(self.stock, self.observations.assign(observed=np.exp(observed)))

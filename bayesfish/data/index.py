@@ -42,6 +42,13 @@ class Index:
         absolute: Whether the values are in the stock's own units, so that q = 1.
         weight_at_age: The index's own weights of a fish, by `age` and perhaps `year`, where its
             biomass is not in the stock weights. Other years take the nearest year's.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> import xarray as xr
+        >>> cpue = bf.Index("cpue", xr.DataArray([1.2, 0.9], {"year": [2020, 2021]}))
+        >>> cpue.has_ages
+        False
     """
 
     name: str

@@ -85,6 +85,16 @@ def read_stock(
 
     Raises:
         InputError: With every fault that was found, each with its file and row.
+
+    Returns:
+        The stock.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> import pandas as pd
+        >>> table = {"year": range(2001, 2006), "catch": [5, 7, 9, 8, 6], "cpue": [9, 8, 6, 5, 5]}
+        >>> bf.read_stock(pd.DataFrame(table)).years[-1].item()
+        2005
     """
     if decimal not in (None, ".", ","):
         raise InputError(f'`decimal` is {decimal!r}. Give "." or ",".')

@@ -25,7 +25,18 @@ _Rho = Annotated[float, Field(gt=-1, lt=1)]
 
 @dataclass(frozen=True)
 class Simulation:
-    """A simulated `stock`, and its `truth` under the names that a fit's posterior uses."""
+    """A simulated `stock`, and its `truth` under the names that a fit's posterior uses.
+
+    Attributes:
+        stock: The data.
+        truth: The true values.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> made = bf.simulate_stock(seed=1, years=12)
+        >>> made.truth["ssb"].shape
+        (12,)
+    """
 
     stock: Stock
     truth: xr.Dataset
@@ -127,6 +138,23 @@ def simulate_stock(
         catch_rho: The correlation of the catch's errors between neighbouring ages.
         index_rho: Likewise, for each survey.
         fleets: How many fleets share the F. Each takes older fish than the one before.
+        first_year: The first catch year.
+        first_age: The age of the recruits.
+        steepness: Of the curve.
+        unfished_recruits: The scale of the stock.
+        recruitment_sd: Of log recruits about the curve.
+        recruitment_rho: Their autocorrelation.
+        catch_sd: Of the log catch at age.
+        index_sd: Of the log indices.
+        name: The stock's name.
+
+    Returns:
+        The stock and its truth.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> bf.simulate_stock(seed=1, ages=5).stock.ages.tolist()
+        [1, 2, 3, 4, 5]
     """
     settings = _Settings(
         seed=seed,

@@ -60,6 +60,21 @@ def simulate_production(
             named "cpue", or "cpue_1" and so on, and each has q = 1.
         process_sd: The sd of the yearly error in log biomass.
         timing: The time of year of the indices.
+        r: The growth rate.
+        K: The unfished biomass.
+        p: The shape.
+        b0: The first year's B/K.
+        dynamics: "discrete" or "continuous".
+        first_year: The first catch year.
+        name: The stock's name.
+
+    Returns:
+        The stock and its truth.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> bf.simulate_production(seed=1, K=500).truth["K"].item()
+        500.0
     """
     given = _Settings(
         seed=seed,

@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from bayesfish._display import as_html
 from bayesfish._limits import MAX_INDICES, check_limit
 from bayesfish.data.fleets import OF_FLEET, checked_fleets
 from bayesfish.data.index import Index, replaced
@@ -56,6 +58,12 @@ class Stock:
             `year` and `age`; `sum_members`, by `sum` and `fleet`, is 1 for the fleets in it.
         assessment: The `numbers` and `f` of an assessment that came with the data, by `year` and
             `age`, and by `iteration` if it has draws. The model `given` makes a fit of it.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> stock.until(1990)["catch_numbers"].shape
+        (10, 4)
     """
 
     data: xr.Dataset
@@ -258,13 +266,27 @@ class Stock:
             return None
         return Index(index.name, total, timing=index.timing or (0.5, 0.5))
 
-    def __repr__(self) -> str:
+    def _outline(self) -> str:
         what = f"catch {spans(self.years)}"
         if self.fbar:
             what += f", ages {spans(self.ages)}{'+' * self.plus_group}"
             what += f", Fbar {self.fbar[0]}-{self.fbar[1]}"
         if self.fleets is not None:
             what += f", {self.fleets.sizes['fleet']} fleets"
+        return what
+
+    def _repr_html_(self) -> str:
+        rows = [
+            (i.name, i.kind, spans(i.years), spans(i.values["age"].values) if i.has_ages else "")
+            for i in self.indices
+        ]
+        catch = self["catch"].to_dataframe().tail(5).reset_index()[["year", "catch"]]
+        indices = pd.DataFrame(rows, columns=["index", "kind", "years", "ages"])
+        tables = {"Indices": indices, "The last catches": catch}
+        return as_html(f"Stock '{self.name}': {self._outline()}", tables, self.notes)
+
+    def __repr__(self) -> str:
+        what = self._outline()
         lines = [f"Stock({self.name!r}: {what})", *(f"  {index!r}" for index in self.indices)]
         notes = [f"  Note: {textwrap.shorten(note, 90)}" for note in self.notes[:5]]
         return "\n".join(lines + notes + ["  More are in `.notes`."] * (len(self.notes) > 5))

@@ -42,7 +42,7 @@ def require(fit: Fit, check: str, method: str | None = None) -> None:
 
 
 def require_observations(fit: Fit, check: str) -> None:
-    if fit._problem.observations.empty:
+    if fit._problem.observations.empty and "own" not in fit._extras:
         raise InputError(f"{check} needs observations, and this fit has none. Add an index.")
 
 

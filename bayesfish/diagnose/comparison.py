@@ -9,7 +9,7 @@ from scipy.special import logsumexp, softmax
 
 from bayesfish._keywords import checks_keywords
 from bayesfish._types import Array
-from bayesfish.assess import compat
+from bayesfish.assess import compat, predictions, to_arviz
 from bayesfish.assess.fit import Fit
 from bayesfish.diagnose.common import CELL, require, require_observations
 from bayesfish.diagnose.skill import by_holdout
@@ -21,13 +21,22 @@ PARETO_K_LIMIT = 0.7
 def loo(fit: Fit) -> pd.DataFrame:
     """How well each log observation is predicted from the others, by PSIS-LOO.
 
+    Args:
+        fit: The fit to check.
+
     Returns:
         `source, year, age, elpd, pareto_k`. Above a k of 0.7 the observation moves the fit so
         much that its `elpd` is not reliable.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("production").sample(bf.simulate_production(seed=1).stock, seed=1)
+        >>> table = bf.diagnose.loo(fit)
     """
     require(fit, "PSIS-LOO", "nuts")
-    elpd, pareto_k = compat.pointwise(compat.leave_one_out(_log_likelihood(fit)))
-    return _observations(fit)[CELL].assign(elpd=elpd, pareto_k=pareto_k).reset_index(drop=True)
+    rows, density = _log_likelihood(fit)
+    elpd, pareto_k = compat.pointwise(compat.leave_one_out(density, to_arviz.posterior(fit)))
+    return rows[CELL].assign(elpd=elpd, pareto_k=pareto_k).reset_index(drop=True)
 
 
 @checks_keywords
@@ -57,6 +66,12 @@ def compare(
         parameters, aic, difference, weight, converged`, with Akaike weights. For "holdout",
         `model, coverage, interval_score, n, [rho, held,] difference, weight, converged`, with the
         stacking weights of the hidden values.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_production(seed=1).stock
+        >>> fits = {p: bf.model("biodyn", shape=float(p)).optimize(stock) for p in ("1", "2")}
+        >>> table = bf.diagnose.compare(fits)
     """
     require_named_fits(fits)
     if by not in ("likelihood", "holdout"):
@@ -92,8 +107,13 @@ def _by_aic(fits: Mapping[str, Fit]) -> pd.DataFrame:
 
 def _by_loo(fits: Mapping[str, Fit]) -> pd.DataFrame:
     results, within_sample = {}, []
-    for name, fit in fits.items():
-        log_likelihood = _log_likelihood(fit, _observations(fit).sort_values(CELL))
+    densities = {name: _log_likelihood(fit) for name, fit in fits.items()}
+    # An observation of a user's own counts where every model has it.
+    cells = [[*map(tuple, rows[CELL].fillna(-1).values)] for rows, _ in densities.values()]
+    common = set.intersection(*map(set, cells))
+    for (name, (_, density)), own in zip(densities.items(), cells, strict=True):
+        places = sorted((k for k, cell in enumerate(own) if cell in common), key=own.__getitem__)
+        log_likelihood = density[..., places]
         results[name] = compat.leave_one_out(log_likelihood)
         draws = log_likelihood[..., 0].size
         within_sample.append(logsumexp(log_likelihood, axis=(0, 1), b=1 / draws).sum())
@@ -119,10 +139,12 @@ def _observations(fit: Fit) -> pd.DataFrame:
     return fit._problem.observations.reset_index(drop=True).query("weight > 0")
 
 
-def _log_likelihood(fit: Fit, rows: pd.DataFrame | None = None) -> Array:
-    places = (_observations(fit) if rows is None else rows).index
-    values = fit._problem.log_likelihood(fit._draws(), alone=True)[:, places]
-    return values.reshape(fit.posterior.sizes["chain"], -1, len(places))
+def _log_likelihood(fit: Fit) -> tuple[pd.DataFrame, Array]:
+    require_observations(fit, "A measure of prediction")
+    rows, density = predictions.log_likelihood(fit)
+    if rows.empty:
+        raise InputError("This needs the density of each observation, and the fit has none.")
+    return rows, density
 
 
 def _require_same_observations(fits: Mapping[str, Fit]) -> None:

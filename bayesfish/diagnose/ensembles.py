@@ -10,9 +10,10 @@ import xarray as xr
 
 from bayesfish._checks import require_count
 from bayesfish._keywords import checks_keywords
-from bayesfish.assess.contract import natural_mortality
+from bayesfish.assess.contract import CURVE_VALUES, natural_mortality
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import settle_seed
+from bayesfish.assess.own_dynamics import STEP_VALUES
 from bayesfish.diagnose.common import CELL
 from bayesfish.diagnose.comparison import compare, require_named_fits
 from bayesfish.errors import InputError, suggest
@@ -29,6 +30,7 @@ _BIOLOGY = (
     "f_before_spawning",
     "m_before_spawning",
 )
+_OF_EQUATIONS = (STEP_VALUES, CURVE_VALUES)
 _PRODUCTION = ("r", "K", "msy", "bmsy", "fmsy")
 
 
@@ -53,6 +55,15 @@ def ensemble(
             "holdout" (stacking by the predictions of hidden surveys), or a weight for each name.
         seed: Chooses the draws.
         draws: How many there are in all.
+
+    Returns:
+        The pooled fit.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_production(seed=1).stock
+        >>> fits = {p: bf.model("biodyn", shape=float(p)).optimize(stock) for p in ("1", "2")}
+        >>> pooled = bf.diagnose.ensemble(fits, seed=1)
     """
     require_named_fits(fits)
     require_count("draws", draws)
@@ -193,7 +204,7 @@ def _shared_variables(parts: list[xr.Dataset], members: Mapping[str, Fit]) -> li
         str(name)
         for name, variable in parts[0].data_vars.items()
         if all(name in part and part[name].dims == variable.dims for part in parts)
-        and set(variable.dims) <= {"sample", "year", "age", "index"}
+        and (set(variable.dims) <= {"sample", "year", "age", "index"} or name in _OF_EQUATIONS)
         and (len(curves) == 1 or not str(name).startswith(("recruitment_", "steepness")))
     ]
 
@@ -202,7 +213,8 @@ def _mean_residuals(
     members: Mapping[str, Fit], shares: Mapping[str, float], leader: str, dropped: list[str]
 ) -> xr.Dataset:
     """The leader's observations against the members' weighted mean log fit."""
-    table = members[leader].residuals().query("source not in @dropped").reset_index(drop=True)
+    table = members[leader].residuals().query("source not in @dropped")
+    table = table.dropna(subset="year").reset_index(drop=True)
     total = pd.DataFrame(0.0, index=table.index, columns=["residual", "standardized", "share"])
     for name, fit in members.items():
         own = table[CELL].merge(fit.residuals().assign(share=1.0), how="left", on=CELL)

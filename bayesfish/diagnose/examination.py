@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfish._checks import require_count
+from bayesfish._display import as_html
 from bayesfish._keywords import checks_keywords
 from bayesfish._progress import Progress
 from bayesfish.assess.fit import Fit
@@ -58,6 +59,11 @@ class Examination:
             only a guide), "fail" or "not run". `unconverged` counts the refits that did not
             converge, and `method` names those by which the check's refits were made.
         tables: The table of each check that ran, under the name of its function.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> scorecard = bf.diagnose.examine(fit, checks=["residuals"]).scorecard
     """
 
     fit: Fit
@@ -68,6 +74,11 @@ class Examination:
     def passed(self) -> bool:
         """Whether no check failed. Look at the scorecard for those that were not run."""
         return not (self.scorecard["verdict"] == "fail").any()
+
+    def _repr_html_(self) -> str:
+        table = self.scorecard[["verdict", "name", "value", "threshold"]]
+        notes = filter(None, [in_words(methods_of([self.scorecard]))])
+        return as_html(f"Examination of {self.fit.stock.name}", {"": table}, notes)
 
     def __repr__(self) -> str:
         counts = self.scorecard["verdict"].value_counts()
@@ -118,6 +129,14 @@ def examine(
             priors, or short runs of NUTS where that is poor. "nuts" takes full runs. Any other fit
             is refitted as it was made.
         progress: Called with a label, the work done and the work in all.
+
+    Returns:
+        The scorecard, with the table of each check.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> examination = bf.diagnose.examine(fit, peels=2, replicates=3, starts=3)
     """
     require_fit(fit, "An examination")
     wanted = CHECKS if checks is None else short_names(checks)

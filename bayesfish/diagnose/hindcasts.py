@@ -46,12 +46,24 @@ def hindcast(
     """Predict the indices of each of the last years, from a refit that has not seen them.
 
     The refit for year y has every index up to y - 1, and the catch up to y. The years are the
-    last `peels` catch years in which an index was observed. `method` is as in `examine`.
+    last `peels` catch years in which an index was observed.
+
+    Args:
+        fit: The fit to check.
+        peels: How many refits.
+        method: As in `examine`.
+        seed: For the random numbers. By default, the fit's.
+        progress: As in a model's `sample`.
 
     Returns:
         `source, year, age, peel, observed, predicted, naive, converged, note, method, lower,
         upper`. `naive` is the value of the year before, or the latest one where there is a gap. The
         limits are those of a 90% interval, with the observation's own error.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> table = bf.diagnose.hindcast(fit, 3)
     """
     require(fit, "A hindcast")
     require_peels(fit, peels)
@@ -95,6 +107,11 @@ def holdout(
     Returns:
         `source, year, age, observed, estimate, lower, upper`, on the data's own scale. The limits
         are those of a 90% interval, with the observation's own error.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> table = bf.diagnose.holdout(fit)
     """
     rows, replicates, refit = predict_hidden(fit, years, method, seed)
     if not refit.converged:
@@ -143,12 +160,20 @@ def _replicates(fit: Fit, rng: np.random.Generator) -> Array:
 def mase(hindcast: pd.DataFrame) -> pd.DataFrame:
     """Each index's mean absolute log error of prediction, over that of its naive prediction.
 
+    Args:
+        hindcast: The table of `hindcast`.
+
     Returns:
         `source, n, mase, p_value, p_adjusted, unconverged, passed, coverage, interval_score`.
         Below 1 passes. A few years give a noisy ratio, so `p_value` is that of a paired t-test,
         over the years, that the model predicts worse than the naive value. `coverage` is the share
         of values inside their 90% intervals. The interval score is their mean log width, plus 20
         times the mean distance by which a value lies outside; lower is better.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> table = bf.diagnose.mase(bf.diagnose.hindcast(fit, 3))
     """
     columns = "source", "year", "observed", "predicted", "naive", "converged"
     require_table(hindcast, "hindcast", *columns)

@@ -20,7 +20,8 @@ def misfits(fit: Fit) -> tuple[str, ...]:
     """Indices that disagree, and strong patterns by year in the residuals, with what to try."""
     if fit.method in ("ensemble", "given") or fit._problem.observations.empty:
         return ()
-    table = residuals(fit).assign(drift=np.median(fit._problem.q_drift(fit._draws(200)), axis=0))
+    table = residuals(fit).head(len(fit._problem.observations)).astype({"year": int})
+    table = table.assign(drift=np.median(fit._problem.q_drift(fit._draws(200)), axis=0))
     table = table[fit._problem.observations["weight"].to_numpy() > 1e-6]
     conflict = list(_conflict(fit, table))
     return (*conflict, *_year_patterns(fit, table))

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
+from bayesfish.assess.own_dynamics import STEP_VALUES
 from bayesfish.diagnose.common import LEVEL, holm, require_fit
 from bayesfish.diagnose.state_residuals import has_states, one_step_residuals
 from bayesfish.errors import InputError
@@ -21,23 +22,33 @@ _LOESS_SPAN = 0.75
 def residuals(fit: Fit) -> pd.DataFrame:
     """Each observation's residual, log(observed/fitted), with what its plots need.
 
+    Args:
+        fit: The fit to check.
+
     Returns:
         The columns of `Fit.residuals`, and within each source: `trend`, a loess line of the
         residual on the year; `normal_quantile`, for a Q-Q plot of `standardized`; and `previous`,
         the residual of the year before at the same age. For a state-space model, `standardized` is
         the one-step-ahead residual.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> table = bf.diagnose.residuals(fit)
     """
     require_fit(fit, "A table of residuals")
     table = fit.residuals().reset_index(drop=True)
     if has_states(fit):
-        table["standardized"] = one_step_residuals(fit)["standardized"].to_numpy()
+        ahead = one_step_residuals(fit)["standardized"].to_numpy()
+        table.loc[: len(ahead) - 1, "standardized"] = ahead
     by_source = table.groupby("source", sort=False)
-    trend = np.empty(len(table))
-    for _, rows in by_source:
+    trend, dated = np.full(len(table), np.nan), table.dropna(subset=["year", "residual"])
+    for _, rows in dated.groupby("source", sort=False):
         trend[rows.index] = loess(rows["year"].to_numpy(float), rows["residual"].to_numpy())
     scores = by_source["standardized"]
     share = (scores.rank(method="first") - 0.5) / scores.transform("count")
-    earlier = table[["source", "age"]].assign(year=table["year"] + 1, previous=table["residual"])
+    earlier = dated[["source", "age"]].assign(year=dated["year"] + 1, previous=dated["residual"])
+    earlier = earlier.drop_duplicates(["source", "year", "age"])
     table = table.assign(trend=trend, normal_quantile=ndtri(share))
     return table.merge(earlier, how="left", on=["source", "year", "age"])
 
@@ -49,12 +60,21 @@ def runs_test(fit: Fit, *, by_age: bool = False) -> pd.DataFrame:
     ages is tested on its mean standardised residual of each year, or with `by_age` age by age.
     Totals are then left out.
 
+    Args:
+        fit: The fit to check.
+        by_age: Whether to test each age apart.
+
     Returns:
         `source, [age,] n, runs, expected_runs, p_value, p_adjusted, rmse, lag1, passed`. A row
         passes at p >= 0.05. `p_adjusted` allows for the count of rows, by Holm's method. `rmse`
         is that of the log residuals, and `lag1` is their autocorrelation.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> table = bf.diagnose.runs_test(fit)
     """
-    table = residuals(fit)
+    table = residuals(fit).dropna(subset=["year", "residual"])
     if table.empty or (by_age and table["age"].isna().all()):
         raise InputError(
             f"The fit has no observations{' by age' * by_age}, and so no runs to test."
@@ -79,9 +99,18 @@ def runs_test(fit: Fit, *, by_age: bool = False) -> pd.DataFrame:
 def process_deviations(fit: Fit) -> pd.DataFrame:
     """The log deviations of recruits from their curve, or of biomass from its production.
 
+    Args:
+        fit: The fit to check.
+
     Returns:
         `process, year, estimate, lower, upper`, with a 90% interval. It is empty where the model
         has no such process.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> fit = bf.model("state-space").optimize(stock, draws=50)
+        >>> table = bf.diagnose.process_deviations(fit)
     """
     require_fit(fit, "A table of process deviations")
     columns = ["process", "year", "estimate", "lower", "upper"]
@@ -102,6 +131,8 @@ def deviations(fit: Fit, draws: xr.Dataset) -> Array | None:
         return draws["recruitment_deviation"].values
     if "process_sd" not in draws or not draws["process_sd"].any():
         return None
+    if STEP_VALUES in draws:
+        return draws["process_deviation"].values
     biomass = np.column_stack([draws["biomass"].values, draws["biomass_next"].values])
     expected = step(
         biomass[:, :-1],

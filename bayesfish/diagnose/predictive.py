@@ -1,7 +1,6 @@
 """Do data that the fitted model makes up look like the real ones?"""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ import pandas as pd
 from bayesfish._keywords import checks_keywords
 from bayesfish._types import Array
 from bayesfish.assess.fit import Fit
-from bayesfish.assess.observations.prediction import Prediction
+from bayesfish.assess.predictions import Replicates, on_own_scale, replicates
 from bayesfish.diagnose.common import LEVEL, holm, random, require, require_observations
 from bayesfish.errors import InputError
 
@@ -20,12 +19,21 @@ _REPLICATES = 2000
 def predictive_intervals(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
     """Each observation beside the 90% interval of its replicates.
 
+    Args:
+        fit: The fit to check.
+        seed: For the random numbers. By default, the fit's.
+
     Returns:
         `source, year, age, observed, estimate, lower, upper, inside`.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> table = bf.diagnose.predictive_intervals(fit)
     """
-    rows, _, replicated = _replicate(fit, seed)
-    estimate, lower, upper = np.exp(np.quantile(replicated, [0.5, 0.05, 0.95], axis=0))
-    observed = np.exp(rows["observed"])
+    rows, _, _, replicated = _replicate(fit, seed)
+    estimate, lower, upper = on_own_scale(rows, np.quantile(replicated, [0.5, 0.05, 0.95], axis=0))
+    observed = pd.Series(on_own_scale(rows, rows["observed"].to_numpy()))
     return rows[["source", "year", "age"]].assign(
         observed=observed,
         estimate=estimate,
@@ -43,16 +51,24 @@ def predictive_check(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
     `autocorrelation` from year to year, and for a source with ages the `year effect`: the root
     mean square of each year's sum over the root of its count.
 
+    Args:
+        fit: The fit to check.
+        seed: For the random numbers. By default, the fit's.
+
     Returns:
         `source, statistic, observed, lower, upper, p_value, p_adjusted, passed`. The limits hold
         90% of the replicates. `p_value` is the share of draws whose replicate is the larger, and
         a row passes at p >= 0.05.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> table = bf.diagnose.predictive_check(fit)
     """
-    rows, prediction, replicated = _replicate(fit, seed)
-    real = (rows["observed"].to_numpy() - prediction.mean) / prediction.sd
-    made_up = (replicated - prediction.mean) / prediction.sd
-    results = []
-    for source, group in rows[rows["weight"] > 0].groupby("source", sort=False):
+    rows, mean, sd, replicated = _replicate(fit, seed)
+    real, made_up = (rows["observed"].to_numpy() - mean) / sd, (replicated - mean) / sd
+    results, counts = [], (rows["weight"] > 0) & ~np.isnan(made_up).all(axis=0)
+    for source, group in rows[counts].groupby("source", sort=False):
         for name, statistic in _statistics(group).items():
             seen, expected = statistic(real[:, group.index]), statistic(made_up[:, group.index])
             p_value = ((expected >= seen).sum() + 1) / (len(seen) + 1)
@@ -63,24 +79,20 @@ def predictive_check(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
     return table.assign(p_adjusted=holm(table["p_value"]), passed=table["p_value"] >= LEVEL)
 
 
-def _replicate(fit: Fit, seed: int | None) -> tuple[pd.DataFrame, Prediction, Array]:
+def _replicate(fit: Fit, seed: int | None) -> Replicates:
     require(fit, "A predictive check")
     require_observations(fit, "A predictive check")
     if fit.method == "xsa":
         raise InputError("A predictive check needs a likelihood, and XSA has none.")
     # Draws around an ML estimate ignore curvature, and would all fit the data worse than it does.
-    draws = fit._draws(_REPLICATES) if fit.best is None else fit.best.expand_dims("sample")
-    found = fit._problem.predict(draws)
-    repeat = np.arange(_REPLICATES) % len(found.mean)
-    sd = np.broadcast_to(found.sd, found.mean.shape)
-    prediction = replace(found, mean=found.mean[repeat], sd=sd[repeat])
-    rows = fit._problem.observations.reset_index(drop=True)
-    return rows, prediction, prediction.draw(random(fit, seed, "predictive"))
+    return replicates(fit, random(fit, seed, "predictive"), _REPLICATES, at_best=True)
 
 
 def _statistics(rows: pd.DataFrame) -> dict[str, Callable[[Array], Array]]:
     """Functions of the standardised residuals, by (draw, row), that apply to this source."""
-    years, ages = rows["year"].to_numpy(), rows["age"].fillna(-1).to_numpy(float)
+    is_dated = rows["year"].notna().all() and not rows.duplicated(["year", "age"]).any()
+    years = rows["year"].to_numpy() if is_dated else 2 * np.arange(len(rows))
+    ages = rows["age"].fillna(-1).to_numpy(float)
     before = pd.MultiIndex.from_arrays([years, ages]).get_indexer(
         pd.MultiIndex.from_arrays([years - 1, ages])
     )

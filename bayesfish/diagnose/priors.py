@@ -9,12 +9,11 @@ import xarray as xr
 from bayesfish._keywords import checks_keywords
 from bayesfish._progress import Progress
 from bayesfish._types import Array
-from bayesfish.assess import compat
+from bayesfish.assess import compat, to_arviz
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.priors import Prior
 from bayesfish.diagnose.common import elements, random, require, stacked, status_names
 from bayesfish.diagnose.refitting import Method, Refitter, require_method
-from bayesfish.errors import InputError
 
 SENSITIVITY_LIMIT = 0.05
 _DRAWS = 2000
@@ -28,20 +27,27 @@ def prior_draws(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
     A flat prior cannot be drawn from. Its parameter then has only posterior draws, and so may
     the status.
 
+    Args:
+        fit: The fit to check.
+        seed: For the random numbers. By default, the fit's.
+
     Returns:
         `quantity, kind, source, value`, where `kind` is "parameter" or "status" and `source` is
         "prior" or "posterior".
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("production").sample(bf.simulate_production(seed=1).stock, seed=1)
+        >>> table = bf.diagnose.prior_draws(fit)
     """
     require(fit, "A comparison with the priors", "nuts")
-    problem, rng, posterior = fit._problem, random(fit, seed, "prior"), fit._draws(_DRAWS)
+    joint = to_arviz.prior_draws(fit, random(fit, seed, "prior"), _DRAWS)
+    posterior = fit._draws(_DRAWS)
     parameters = _parameters(fit, posterior)
-    try:
-        with np.errstate(all="ignore"):  # a wide prior may overflow, and those draws are left out
-            joint = problem.sample_prior(rng, _DRAWS)
+    if "year" in joint.dims:
         prior = _status(fit, joint) | _parameters(fit, joint)
-    except InputError:
-        own = {name: problem.priors[name] for name in parameters if name in problem.priors}
-        prior = {name: given._draw(rng, _DRAWS) for name, given in own.items() if given._is_proper}
+    else:
+        prior = elements(joint, map(str, joint))
     tables = []
     for name, values in (_status(fit, posterior) | parameters).items():
         kind = "parameter" if name in parameters and name not in _REFERENCE_POINTS else "status"
@@ -55,10 +61,19 @@ def prior_draws(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
 def prior_posterior(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
     """The median and 90% interval of each quantity of `prior_draws`, before and after the data.
 
+    Args:
+        fit: The fit to check.
+        seed: For the random numbers. By default, the fit's.
+
     Returns:
         `quantity, kind, prior_lower, prior_median, prior_upper, lower, median, upper,
         contraction`. The contraction is 1 - (posterior spread/prior spread)^2, on the log scale
         for what is positive: near 0 the data said little, and near 1 they said it all.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("production").sample(bf.simulate_production(seed=1).stock, seed=1)
+        >>> table = bf.diagnose.prior_posterior(fit)
     """
     return summarize_draws(prior_draws(fit, seed=seed))
 
@@ -82,10 +97,18 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
     as a density of its log, so one that is flat in the log has no effect. Each single parameter
     is also tried against its own prior, since a very tight prior barely moves anything else.
 
+    Args:
+        fit: The fit to check.
+
     Returns:
         `prior, quantity, prior_sensitivity, likelihood_sensitivity, shift, diagnosis, passed`.
         A row passes below a prior sensitivity of 0.05. `shift` is the move of the quantity's
         mean, in posterior sds, for each doubling of the prior's power.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("production").sample(bf.simulate_production(seed=1).stock, seed=1)
+        >>> table = bf.diagnose.prior_sensitivity(fit)
     """
     require(fit, "The check of prior sensitivity", "nuts")
     problem, draws, chains = fit._problem, fit._draws(), fit.posterior.sizes["chain"]
@@ -135,12 +158,23 @@ def widen_priors(
 
     Power scaling near 1 shows that a tight prior holds its parameter, but not whether the data
     would put it elsewhere. Here the power is far below 1: the spread is at least doubled, and is
-    at least half of the median. `method` is as in `examine`.
+    at least half of the median.
+
+    Args:
+        fit: The fit to check.
+        method: As in `examine`.
+        seed: For the random numbers. By default, the fit's.
+        progress: As in a model's `sample`.
 
     Returns:
         `prior, quantity, estimate, lower, upper, wide_estimate, wide_lower, wide_upper,
         converged, note, method`, for the status and the prior's own parameter. It is empty where
         no such prior failed `prior_sensitivity`.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("production").sample(bf.simulate_production(seed=1).stock, seed=1)
+        >>> table = bf.diagnose.widen_priors(fit)
     """
     held = prior_sensitivity(fit).query("not passed")["prior"]
     require_method(fit, method)

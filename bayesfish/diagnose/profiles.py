@@ -44,6 +44,11 @@ def profile(
         A column for each name, then `component, nll, delta, converged`. The components are each
         source of data, and "total". `delta` is `nll` less the component's own at the lowest
         total; a total `delta` below 1.92 is inside the 95% interval of one quantity.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> table = bf.diagnose.profile(fit, "r", points=5)
     """
     names = [parameter] if isinstance(parameter, str) else list(parameter)
     if len(names) not in (1, 2) or len(set(names)) < len(names):

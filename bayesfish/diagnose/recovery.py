@@ -33,10 +33,22 @@ def self_test(
     """Simulate new observations from the fit, and refit them.
 
     The truth is the point estimate where there is one, and else another posterior draw for each
-    replicate. `method` is as in `examine`.
+    replicate.
+
+    Args:
+        fit: The fit to check.
+        replicates: How many data sets.
+        method: As in `examine`.
+        seed: For the random numbers. By default, the fit's.
+        progress: As in a model's `sample`.
 
     Returns:
         `replicate, quantity, year, truth, estimate, lower, upper, converged, note, method`.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> table = bf.diagnose.self_test(fit, 3)
     """
     require(fit, "The self-test")
     require_observations(fit, "The self-test")
@@ -57,9 +69,17 @@ def self_test(
 def self_test_summary(self_test: pd.DataFrame) -> pd.DataFrame:
     """The median relative error, and the share of 90% intervals that hold the truth.
 
+    Args:
+        self_test: The table of `self_test`.
+
     Returns:
         `quantity, year, bias, coverage, replicates, unconverged`. `coverage` is NaN for a method
         that gives no intervals.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> table = bf.diagnose.self_test_summary(bf.diagnose.self_test(fit, 3))
     """
     columns = "replicate", "quantity", "year", "truth", "estimate", "lower", "upper", "converged"
     require_table(self_test, "self_test", *columns)

@@ -34,6 +34,11 @@ class Jackknife:
         summary: `quantity, estimate, bias, se, corrected`.
         influence: `year, quantity, estimate, change, converged`, where `change` is relative to
             the estimate from all years.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> table = bf.diagnose.jackknife(fit).influence
     """
 
     fit: Fit
@@ -55,6 +60,21 @@ def bootstrap(
     The residual bootstrap draws from each source's own standardised residuals, centred and
     widened by sqrt(n/(n - k)) for the k parameters fitted. The parametric one draws from the
     fitted error distribution. Each draw of the result is one refit.
+
+    Args:
+        fit: By maximum likelihood.
+        kind: "residual" or "parametric".
+        replicates: How many refits.
+        seed: For the random numbers. By default, the fit's.
+        progress: As in a model's `sample`.
+
+    Returns:
+        A fit whose draws are the refits.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> resampled = bf.diagnose.bootstrap(fit, replicates=20, seed=1)
     """
     began = time.perf_counter()
     if kind not in _KINDS:
@@ -89,6 +109,19 @@ def jackknife(fit: Fit, *, seed: int | None = None, progress: Progress | None = 
 
     From the n refits, the bias is (n - 1)(mean - estimate), and the variance is (n - 1) times
     their mean square deviation. A quantity that varies in time is taken in the last catch year.
+
+    Args:
+        fit: The fit to check.
+        seed: For the random numbers. By default, the fit's.
+        progress: As in a model's `sample`.
+
+    Returns:
+        The refits, with their biases and each year's influence.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> refits = bf.diagnose.jackknife(fit)
     """
     began = time.perf_counter()
     fit = likelihood_fit(fit, "The jackknife")
@@ -122,6 +155,18 @@ def covariance(fit: Fit, quantities: Sequence[str] | None = None) -> pd.DataFram
     """The covariance of parameters and derived values, in the last year for those that vary.
 
     It comes from the delta method for maximum likelihood, and from the draws otherwise.
+
+    Args:
+        fit: The fit to check.
+        quantities: Their names; by default the main ones.
+
+    Returns:
+        A square table, by quantity.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> table = bf.diagnose.covariance(fit, ["r", "K"])
     """
     if not isinstance(fit, Fit) or fit.method == "xsa":
         raise InputError("A covariance needs a Fit with uncertainty, from `sample` or `optimize`.")
@@ -145,7 +190,20 @@ def covariance(fit: Fit, quantities: Sequence[str] | None = None) -> pd.DataFram
 
 
 def standard_errors(fit: Fit, quantities: Sequence[str] | None = None) -> pd.Series:
-    """The square roots of the diagonal of `covariance`."""
+    """The square roots of the diagonal of `covariance`.
+
+    Args:
+        fit: The fit to check.
+        quantities: Their names; by default the main ones.
+
+    Returns:
+        A value for each quantity.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> errors = bf.diagnose.standard_errors(fit, ["r", "K"])
+    """
     table = covariance(fit, quantities)
     return pd.Series(np.sqrt(np.diag(table)), table.index, name="se")
 

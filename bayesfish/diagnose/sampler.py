@@ -14,9 +14,17 @@ from bayesfish.inference.mixing import ESS_LIMIT, RHAT_LIMIT, mixing_table
 def convergence(fit: Fit) -> pd.DataFrame:
     """R-hat, effective sample sizes and Monte Carlo errors of each parameter and series.
 
+    Args:
+        fit: The fit to check.
+
     Returns:
         `parameter, mean, sd, mcse_mean, ess_bulk, ess_tail, rhat, passed`. A row passes
         with R-hat below 1.01 and both effective sample sizes above 400.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("production").sample(bf.simulate_production(seed=1).stock, seed=1)
+        >>> table = bf.diagnose.convergence(fit)
     """
     require(fit, "The check of convergence", "nuts")
     posterior = checked(fit.posterior)
@@ -38,7 +46,20 @@ def convergence(fit: Fit) -> pd.DataFrame:
 
 
 def chains(fit: Fit) -> pd.DataFrame:
-    """`chain, draws, divergences, bfmi`. A BFMI below 0.3 means that energy was explored poorly."""
+    """`chain, draws, divergences, bfmi`. A BFMI below 0.3 means that energy was explored poorly.
+
+    Args:
+        fit: The fit to check.
+
+    Returns:
+        A row for each chain.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("production").sample(bf.simulate_production(seed=1).stock, seed=1)
+        >>> len(bf.diagnose.chains(fit))
+        4
+    """
     require(fit, "The check of the chains", "nuts")
     if fit.sample_stats is None:
         raise InputError(

@@ -49,12 +49,24 @@ def retrospective(
 ) -> pd.DataFrame:
     """Refit with one year less, then two, and so on. Each index keeps its lag behind the catch.
 
-    `method` is as in `examine`.
+
+
+    Args:
+        fit: The fit to check.
+        peels: How many refits.
+        method: As in `examine`.
+        seed: For the random numbers. By default, the fit's.
+        progress: As in a model's `sample`.
 
     Returns:
         `peel, last_year, quantity, year, estimate, lower, upper, converged, note, method`. Peel 0
         is the fit to all the data, by the method of the others. `note` says why a refit did not
         converge.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> table = bf.diagnose.retrospective(fit, 2)
     """
     require(fit, "A retrospective")
     require_peels(fit, peels)
@@ -74,10 +86,19 @@ def mohns_rho(retrospective: pd.DataFrame, *, long_lived: bool = True) -> pd.Dat
 
     It passes from -0.15 to 0.20 for a long-lived stock, and else from -0.22 to 0.30.
 
+    Args:
+        retrospective: The table of `retrospective`.
+        long_lived: Which of those ranges applies.
+
     Returns:
         `quantity, rho, lower_limit, upper_limit, peels, unconverged, passed, held`. Peels that did
         not converge are used, and counted. `held` is the share of peels whose 90% interval holds
         the full fit's estimate, and is NaN for a method with no intervals.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> table = bf.diagnose.mohns_rho(bf.diagnose.retrospective(fit, 2))
     """
     columns = "peel", "last_year", "quantity", "year", "estimate", "converged"
     require_table(retrospective, "retrospective", *columns)
@@ -110,11 +131,23 @@ def leave_out_indices(
 ) -> pd.DataFrame:
     """Refit without each index in turn.
 
-    `method` is as in `examine`.
+
+
+    Args:
+        fit: The fit to check.
+        method: As in `examine`.
+        seed: For the random numbers. By default, the fit's.
+        progress: As in a model's `sample`.
 
     Returns:
         `left_out, quantity, year, estimate, lower, upper, converged, note, method`. `left_out` is
         empty for the fit to all the data, by the method of the others.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_production(seed=1, index_sd=[0.2, 0.3]).stock
+        >>> fit = bf.model("biodyn").optimize(stock, draws=50)
+        >>> table = bf.diagnose.leave_out_indices(fit)
     """
     require(fit, "Leaving out indices")
     used = set(fit._problem.observations["source"])
@@ -135,10 +168,21 @@ def jitter(
 ) -> pd.DataFrame:
     """Search for the maximum likelihood estimate again, from scattered starting values.
 
+    Args:
+        fit: The fit to check.
+        starts: How many searches.
+        seed: For the random numbers. By default, the fit's.
+        progress: As in a model's `sample`.
+
     Returns:
         `start, nll, difference, converged`, and the last year's status. Start 0 is the fit
         itself, so a negative `difference` is a better optimum than the fit's. `nll` includes any
         penalties.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> table = bf.diagnose.jitter(fit, 3)
     """
     require(fit, "Jittering the starts", "ml")
     require_count("starts", starts)

@@ -24,8 +24,17 @@ def one_step_residuals(fit: Fit) -> pd.DataFrame:
     The order is by year, source and age, and the parameters are held at their estimates. Where the
     model is right, these are independent and standard normal. The first year's say little.
 
+    Args:
+        fit: The fit to check.
+
     Returns:
         `source, year, age, standardized`.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> fit = bf.model("state-space").optimize(stock, draws=50)
+        >>> table = bf.diagnose.one_step_residuals(fit)
     """
     _require_states(fit, "One-step-ahead residuals")
     if "one_step" not in fit._cache:
@@ -41,8 +50,18 @@ def process_residuals(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
 
     A draw has shocks of the right size, which the estimates do not: they are shrunk towards zero.
 
+    Args:
+        fit: The fit to check.
+        seed: For the random numbers. By default, the fit's.
+
     Returns:
         `process, year, age, standardized`.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> fit = bf.model("state-space").optimize(stock, draws=50)
+        >>> table = bf.diagnose.process_residuals(fit)
     """
     _require_states(fit, "Process residuals")
     rng, draws, shocks = random(fit, seed, "process"), fit._draws(), fit._problem.process_residuals

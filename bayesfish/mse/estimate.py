@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from bayesfish.mse.observed import Observed
 from bayesfish.population import cohorts
 from bayesfish.population.recruitment import CURVES
 from bayesfish.project.conditioned import AgeStock
-from bayesfish.project.dynamics import AgePopulation, Population, ProductionPopulation
+from bayesfish.project.dynamics import AgePopulation, Population, without_ages
 from bayesfish.project.reference import production_points
 
 _CLOSED_F = 1e-3
@@ -80,14 +81,14 @@ def from_ages(
     return Estimate(ssb, fbar[:, -1], fbar.mean(axis=1), data.points, population)
 
 
-def from_production(data: Observed, found: Mapping[str, Array], dynamics: str) -> Estimate:
-    """From `r`, `K`, `p`, `biomass_next`, and the last years of `biomass` and `harvest_rate`."""
-    r, K, p, rates = found["r"], found["K"], found["p"], found["harvest_rate"]
+def from_production(data: Observed, found: Mapping[str, Array], dynamics: Any) -> Estimate:
+    """From what `without_ages` needs, and the last years of `biomass` and `harvest_rate`."""
+    population, rates = without_ages(found, dynamics), found["harvest_rate"]
     settings = data.median.settings
     return Estimate(
         biomass=found["biomass"][:, -1],
         f=rates[:, -1],
         status_quo=rates[:, -settings.mean_years :].mean(axis=1),
-        points=production_points(r, K, p, data.median),
-        population=ProductionPopulation(found["biomass_next"], r, K, p, dynamics),
+        points=production_points(population, data.median),
+        population=population,
     )

@@ -20,7 +20,12 @@ class StandIn(Choice):
 
 
 class PerfectKnowledge(StandIn):
-    """The true stock, biology and reference points in the last year of data. The lags remain."""
+    """The true stock, biology and reference points in the last year of data. The lags remain.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> procedure = bf.Procedure(estimator=bf.PerfectKnowledge(), rule=bf.ICESRule())
+    """
 
     use: ClassVar[str] = "perfect"
 
@@ -35,6 +40,10 @@ class Shortcut(StandIn, BiasedError):
         bias: The mean error in the stock's size, such as 0.1 for 10% too high.
         sd: Of the log error.
         autocorrelation: Of the log error, from year to year.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> procedure = bf.Procedure(estimator=bf.Shortcut(bias=0.1), rule=bf.ICESRule())
     """
 
     use: ClassVar[str] = "shortcut"

@@ -68,6 +68,15 @@ def evaluate(
         client: A Dask client, or the address of a scheduler.
         checkpoint: A folder for finished chunks. The same call, with its seed, resumes from them.
         progress: Called with a label, the iterations done and the iterations in all.
+
+    Returns:
+        The futures and their statistics.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> om = bf.life_history(iterations=20, seed=1)
+        >>> procedure = bf.Procedure(estimator="shortcut", rule=bf.ICESRule())
+        >>> result = bf.evaluate(om, {"ices": procedure}, years=6, seed=1)
     """
     plan = make_plan(models, procedures, years, settle_seed(seed), weights)
     result = execute(plan, periods, keep, chunk_size, workers, client, checkpoint, progress)

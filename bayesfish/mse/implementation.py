@@ -31,4 +31,9 @@ class Implementation(BiasedError):
         bias: The mean overshoot, such as 0.1 for 10%.
         sd: Of the log error.
         autocorrelation: Of the log error, from year to year.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> overshoot = bf.Implementation(bias=0.1, sd=0.2)
+        >>> procedure = bf.Procedure(rule=bf.ConstantCatch(), implementation=overshoot)
     """

@@ -15,7 +15,7 @@ from bayesfish.errors import InputError, suggest
 from bayesfish.mse import custom
 from bayesfish.mse.observed import Observed, assumed_biology
 from bayesfish.project.conditioned import Conditioned
-from bayesfish.project.dynamics import AtAge, ProductionPopulation, Year
+from bayesfish.project.dynamics import AgePopulation, AtAge, Year
 from bayesfish.project.noise import Noise, Wander
 
 _Sd = Annotated[float, Field(ge=0)]
@@ -49,6 +49,11 @@ class Observation(Spec):
         timing: When in the year the running indices are seen, in place of their own timing.
         catch_offset: Added to the catch numbers, as some VPAs need against zeros, except in
             a closed year.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> creep = bf.Observation(q_drift=0.02, index_sd=0.3)
+        >>> procedure = bf.Procedure(observation=creep, rule=bf.IndexRatio())
     """
 
     index_sd: _Sd | dict[str, _Sd] | None = None
@@ -314,7 +319,7 @@ def _abundance(
     """What the index is proportional to, as the assessment models define it."""
     time = float(np.mean(index.timing or model.timing))
     if year.at_age is None:
-        assert isinstance(year.end, ProductionPopulation)
+        assert not isinstance(year.end, AgePopulation)
         between = (1 - time) * year.biomass + time * year.end.biomass
         whole_year = index.timing == (0, 1) or (index.timing is None and time == 0.5)
         if model.form == "continuous" and whole_year:

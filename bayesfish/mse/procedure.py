@@ -19,6 +19,7 @@ from bayesfish.mse.observation import Observation
 from bayesfish.mse.refits import BayesianRefit, assessor_for, works_with_ages
 from bayesfish.mse.tac import ShortTermForecast
 from bayesfish.project import levels
+from bayesfish.project.conditioned import OWN
 from bayesfish.project.fleets import checked_shares, fleets_in, require_fleets
 from bayesfish.project.own_curve import own_form
 from bayesfish.project.reference import COMMON, require_no_ages
@@ -80,6 +81,10 @@ class Procedure(Spec):
         first_tac: The TAC until the first decision takes effect. By default, the last catch.
         shares: How fleets divide the TAC: a share by name; "recent", the default, for those of
             the last catches; or "status quo" to keep their F in proportion.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> procedure = bf.Procedure(estimator="xsa", rule=bf.ICESRule(), tac_change=(0.8, 1.2))
     """
 
     observation: Observation | Function = Observation()
@@ -257,6 +262,15 @@ def procedure(use: str | None = None, **settings: Any) -> Procedure:
         use: "ices-xsa" is that of the FLR tutorial on MSE. "biodyn" refits that model every three
             years, for a hockey-stick rule, and "fractile" every year, for that rule. "rfb", "rb"
             and "chr" are those rules alone. With None, `settings` give the whole procedure.
+        **settings: Those of `Procedure`.
+
+    Returns:
+        The procedure.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> bf.procedure("biodyn", every=1).every
+        1
     """
     if use is not None and (not isinstance(use, str) or use not in READY_MADE):
         raise InputError(f"use: there is no procedure named '{use}'. {suggest(use, READY_MADE)}")
@@ -283,7 +297,7 @@ def conditioning_for(
         return given
     own_curve = own_form(fit)
     settings = {"reference": "median"} | ({} if own_curve else {"recruitment_sd": "pooled"})
-    if not given.keys() & {"recruitment_a", "recruitment_b"}:
+    if own_curve != OWN and not given.keys() & {"recruitment_a", "recruitment_b"}:
         settings["recruitment"] = own_curve or "beverton-holt"
     if not given.keys() & {"blim", "bpa", "points"}:
         settings["bpa"] = "0.5 bmsy"

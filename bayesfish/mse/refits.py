@@ -11,6 +11,7 @@ from pydantic import Field, field_validator
 from bayesfish._types import Array
 from bayesfish.assess import library
 from bayesfish.assess.model import Model
+from bayesfish.assess.own_dynamics import STEP_VALUES
 from bayesfish.assess.problem import Problem
 from bayesfish.data.index import Index
 from bayesfish.data.stock import Stock
@@ -34,6 +35,11 @@ class BayesianRefit(Choice):
         model: A production model, or the name or table of one. By default, `production`.
         percentile: Of the posterior of the TAC. Below 50 is cautious.
         draws: For each of four chains. They are doubled, twice at most, until the checks pass.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> cautious = bf.BayesianRefit(model="production", percentile=35)
+        >>> procedure = bf.Procedure(estimator=cautious, rule=bf.HockeyStick())
     """
 
     use: ClassVar[str] = "nuts"
@@ -141,7 +147,10 @@ class _Graph(Assessor):
             if not hasattr(self, "_dynamics"):
                 self.check(data, 0)
             values = {name: rows(name, years) for name in ("biomass", "harvest_rate")}
-            values |= {n: rows(n, years)[:, -1] for n in ("r", "K", "p", "biomass_next")}
+            if STEP_VALUES in example:
+                values[STEP_VALUES] = rows(STEP_VALUES)
+            else:
+                values |= {n: rows(n, years)[:, -1] for n in ("r", "K", "p", "biomass_next")}
             return replace(from_production(data, values, self._dynamics), reasons=reasons)
         level = rows("m_level") if "m_level" in example else np.ones(len(data.catch))
         by_fleet = rows("f_by_fleet").swapaxes(1, 2) if "f_by_fleet" in example else None

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesfish._display import as_html
 from bayesfish._storage import write_groups
 from bayesfish.errors import InputError
 from bayesfish.mse.statistics import STATISTICS, YEARLY
@@ -55,6 +56,13 @@ class MSEResult:
         warnings: Failed decisions, years in which the cap on F held the catch back, and whatever
             else stands in the way of trusting the result.
         seconds: How long the run took.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> om = bf.life_history(iterations=20, seed=1)
+        >>> procedure = bf.Procedure(estimator="shortcut", rule=bf.ICESRule())
+        >>> result = bf.evaluate(om, {"ices": procedure}, years=6, seed=1)
+        >>> table = result.performance()
     """
 
     data: xr.Dataset
@@ -188,7 +196,7 @@ class MSEResult:
             **plain,
         )
 
-    def __repr__(self) -> str:
+    def _headline(self) -> tuple[str, pd.DataFrame]:
         cases = len(self.operating_models)
         head = f"MSEResult: {self.iterations:,} iterations, {self.years[0]}-{self.years[-1]}"
         head += f", the reference set of {cases} operating models" * (cases > 1)
@@ -197,6 +205,14 @@ class MSEResult:
         table = self._tidy(table[(table["operating_model"] == shown) & (table["period"] == "all")])
         rows = [name for name in PLACES[1:] if name in table]
         wide = table.pivot_table("value", rows, "statistic", sort=False)[_HEADLINE].reset_index()
+        return head, wide.rename_axis(columns=None)
+
+    def _repr_html_(self) -> str:
+        head, wide = self._headline()
+        return as_html(head, {"Over all the years": wide}, self.notes, self.warnings)
+
+    def __repr__(self) -> str:
+        head, wide = self._headline()
         text = wide.to_string(index=False, float_format=lambda v: f"{v:,.{3 * (v < 100)}f}")
         notes = (f"Note: {note}" for note in self.notes if NOT_USED in note)
         return "\n".join([head, text, *notes, *(f"Warning: {text}" for text in self.warnings)])

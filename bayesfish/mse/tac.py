@@ -19,6 +19,11 @@ class ShortTermForecast(Spec):
     Attributes:
         intermediate: What is assumed for the years between the data and the advice: that each
             "tac" is taken, or the "status quo" F.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> tac = bf.ShortTermForecast(intermediate="status quo")
+        >>> procedure = bf.Procedure(estimator="shortcut", rule=bf.ICESRule(), tac=tac)
     """
 
     intermediate: Literal["tac", "status quo"] = "tac"

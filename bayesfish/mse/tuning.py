@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,24 @@ from bayesfish.project.rules import Rule
 _GRID, _ROUNDS = 5, 7
 _SIGNS = {"at_most": "<=", "at_least": ">=", "equals": "="}
 _RUN_OPTIONS = ("chunk_size", "workers", "client", "checkpoint")
+
+
+class TuneKeywords(TypedDict, total=False):
+    """The keywords of `tune`, so that an editor can complete them."""
+
+    parameter: str
+    statistic: str
+    maximize: str
+    period: str
+    stock: str
+    between: tuple[float, float]
+    at_most: float
+    at_least: float
+    equals: float
+    chunk_size: int
+    workers: int
+    client: Any
+    checkpoint: Any
 
 
 class Goal(Spec):
@@ -89,6 +107,13 @@ class Tuning:
         trials: `value, statistic, mc_se, objective, meets` for each value that was tried.
         seed: The seed of the search. The check uses the next.
         warnings: As of an `MSEResult`: the doubts of the fits, and the troubles of the check.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> om = bf.life_history(iterations=20, seed=1)
+        >>> procedure = bf.Procedure(estimator="shortcut", rule=bf.ICESRule())
+        >>> tuned = bf.tune(om, procedure, between=(0.2, 2), at_most=0.2, years=6, seed=1)
+        >>> best = tuned.procedure
     """
 
     parameter: str
@@ -126,13 +151,18 @@ def tune(
     weights: Mapping[str, float] | None = None,
     periods: Mapping[str, tuple[int, int]] | None = None,
     progress: Any = None,
-    **settings: Any,
+    **keywords: Unpack[TuneKeywords],
 ) -> Tuning:
     """Search one parameter on fixed random numbers, and check the answer on new ones.
 
     Several operating models are judged as their weighted reference set. `years`, `seed`,
     `weights`, `periods`, `progress`, `chunk_size`, `workers`, `client` and `checkpoint` are as in
     `evaluate`.
+
+    Args:
+        models: One operating model, or several by name.
+        procedure: The one to tune.
+        years: How many to project.
 
     Keyword Args:
         parameter: A setting of the rule ("ftarget" by default), or of the procedure. One that is
@@ -145,7 +175,17 @@ def tune(
         maximize: A statistic; "catch" by default.
         period: Over which both are measured; "all" by default.
         stock: Whose procedure is tuned and judged, where there are several.
+
+    Returns:
+        The tuned procedure, with the trials and the check.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> om = bf.life_history(iterations=20, seed=1)
+        >>> procedure = bf.Procedure(estimator="shortcut", rule=bf.ICESRule())
+        >>> tuned = bf.tune(om, procedure, between=(0.2, 2), at_most=0.2, years=6, seed=1)
     """
+    settings: dict[str, Any] = dict(keywords)
     options = {key: settings.pop(key) for key in _RUN_OPTIONS if key in settings}
     settings.pop("keep", None)
     goal, seed = Goal(**settings), settle_seed(seed)

@@ -86,9 +86,8 @@ class Equilibrium:
 
     def fcrash(self) -> Array:
         """The F at which the smallest stock just replaces itself, or NaN where there is none."""
-        trace = np.full(self.a.shape, 1e-100)
-        per_ssb = self.curve.recruits(trace, self.a, self.b) / trace
-        rare = self if self.density is None else self.with_mortality(self.density[1](0 * trace))
+        per_ssb = self.curve.most_per_spawner(self.a, self.b)
+        rare = self if self.density is None else self.with_mortality(self.density[1](0 * self.a))
         return first_root(lambda f: rare._parents(rare.per_recruit(f)) * per_ssb - 1, self._grid())
 
     def f_at_ssb(self, ssb: Array) -> Array:

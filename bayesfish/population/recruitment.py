@@ -7,6 +7,8 @@ h, which is R/R0 where s = SSB/unfished SSB is 0.2. A new curve is one more clas
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,14 +16,40 @@ import numpy as np
 from bayesfish._jit import kernel
 from bayesfish._types import Array
 from bayesfish.errors import InputError, suggest
-from bayesfish.population.search import highest
+from bayesfish.population.search import first_root, highest
 
 # Of the segmented curve's corner, which is rounded inside the model so that it has a gradient.
 SHARPNESS = 20.0
+# Where a user's curve is searched, in multiples of the highest past SSB.
+_FALLING_SSB = np.r_[1e3, 100, np.geomspace(30, 0.01, 80), 1e-3, 1e-4, 1e-6][:, None]
 
 
 class Curve(ABC):
-    """Arguments broadcast. `spr` is SSB per recruit."""
+    """What a projection needs of one. Arguments broadcast. `spr` is SSB per recruit."""
+
+    @abstractmethod
+    def shape(self, ssb: Array, b: Array) -> Array:
+        """g(S, b)."""
+
+    @abstractmethod
+    def balance(self, gain: Array, b: Array) -> Array:
+        """The S at which S = gain x g(S, b); zero or less where the stock cannot persist."""
+
+    def recruits(self, ssb: Array, a: Array, b: Array) -> Array:
+        return a * self.shape(ssb, b)
+
+    def most_per_spawner(self, a: Array, b: Array) -> Array:
+        """The highest R/S, which is at the origin unless the curve is depensatory."""
+        trace = np.full(a.shape, 1e-100)
+        return self.recruits(trace, a, b) / trace
+
+    def equilibrium_recruits(self, spr: Array, a: Array, b: Array) -> Array:
+        ssb = np.maximum(self.balance(a * spr, b), 0)
+        return self.recruits(ssb, a, b)
+
+
+class NamedCurve(Curve):
+    """One of ours, which a model can estimate, and least squares can fit."""
 
     name: ClassVar[str]
     # The default prior of h, or None for a curve that has no steepness.
@@ -32,14 +60,6 @@ class Curve(ABC):
         "lower": 0.2,
     }
     most_steepness: ClassVar[float] = np.inf
-
-    @abstractmethod
-    def shape(self, ssb: Array, b: Array) -> Array:
-        """g(S, b)."""
-
-    @abstractmethod
-    def balance(self, gain: Array, b: Array) -> Array:
-        """The S at which S = gain x g(S, b); zero or less where the stock cannot persist."""
 
     @abstractmethod
     def candidates(self, ssb: Array) -> Array:
@@ -53,13 +73,6 @@ class Curve(ABC):
     def from_steepness(self, unfished: Any, h: Any, spr: Any, library: Any = np) -> tuple[Any, Any]:
         """a and b, from R0, h and the unfished SSB per recruit."""
 
-    def recruits(self, ssb: Array, a: Array, b: Array) -> Array:
-        return a * self.shape(ssb, b)
-
-    def equilibrium_recruits(self, spr: Array, a: Array, b: Array) -> Array:
-        ssb = np.maximum(self.balance(a * spr, b), 0)
-        return self.recruits(ssb, a, b)
-
     def fit(self, ssb: Array, recruits: Array, b: Array | None = None) -> tuple[Array, Array]:
         """a and b for each row, by least squares on log recruits. A given b is kept."""
         log_recruits = np.log(recruits)
@@ -72,7 +85,7 @@ class Curve(ABC):
         return np.exp(log_a(b).mean(axis=1)), b
 
 
-class BevertonHolt(Curve):
+class BevertonHolt(NamedCurve):
     """R = a S/(b + S)."""
 
     name = "beverton-holt"
@@ -95,7 +108,7 @@ class BevertonHolt(Curve):
         return 4 * h * unfished / (5 * h - 1), unfished * spr * (1 - h) / (5 * h - 1)
 
 
-class Ricker(Curve):
+class Ricker(NamedCurve):
     """R = a S exp(-b S)."""
 
     name = "ricker"
@@ -116,7 +129,7 @@ class Ricker(Curve):
         return (5 * h) ** 1.25 / spr, 1.25 * library.log(5 * h) / (unfished * spr)
 
 
-class Segmented(Curve):
+class Segmented(NamedCurve):
     """R = a min(S, b), with the break inside the range of past SSB."""
 
     name = "segmented"
@@ -137,7 +150,7 @@ class Segmented(Curve):
         return 5 * h / spr, unfished * spr / (5 * h)
 
 
-class Mean(Curve):
+class Mean(NamedCurve):
     """R = a, the geometric mean, whatever the SSB."""
 
     name = "mean"
@@ -157,6 +170,31 @@ class Mean(Curve):
 
     def from_steepness(self, unfished: Any, h: Any, spr: Any, library: Any = np) -> tuple[Any, Any]:
         return unfished, library.zeros_like(unfished)
+
+
+@dataclass(frozen=True)
+class OwnCurve(Curve):
+    """R = a function(parameters, S). The last axis of b has those, and the highest past SSB."""
+
+    function: Callable[[Array], Array]
+
+    def shape(self, ssb: Array, b: Array) -> Array:
+        inputs = np.array(np.broadcast_to(b, np.broadcast_shapes((*np.shape(ssb), 1), b.shape)))
+        inputs[..., -1] = ssb
+        return self.function(inputs)[..., 0]
+
+    def balance(self, gain: Array, b: Array) -> Array:
+        """The greatest, which is the stable one where the curve is depensatory."""
+        grid = _FALLING_SSB * b[:, -1]
+        grows = gain * self.shape(grid, b) >= grid
+        first = grows.argmax(axis=0)
+        ends = np.take_along_axis(grid, np.array([(first - 1).clip(0), first]), axis=0)
+        found = first_root(lambda ssb: ssb - gain * self.shape(ssb, b), ends)
+        return np.where(grows.any(axis=0), found, 0)
+
+    def most_per_spawner(self, a: Array, b: Array) -> Array:
+        grid = _FALLING_SSB * b[:, -1]
+        return (self.recruits(grid, a, b) / grid).max(axis=0)
 
 
 CURVES = {curve.name: curve for curve in (BevertonHolt(), Ricker(), Segmented(), Mean())}

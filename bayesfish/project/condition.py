@@ -2,32 +2,35 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
 from bayesfish._checks import require_count
+from bayesfish._display import short
 from bayesfish._keywords import checks_keywords
 from bayesfish._types import Array
 from bayesfish.assess.contract import ASSUMED, DEPARTS
-from bayesfish.assess.fit import Fit, short
+from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import settle_seed
+from bayesfish.assess.own_dynamics import STEP_VALUES
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, warn
 from bayesfish.population.recruitment import CURVES
-from bayesfish.project.conditioned import AgeStock, Conditioned, ProductionStock
+from bayesfish.project import covariates
+from bayesfish.project.conditioned import OWN, AgeStock, Conditioned, ProductionStock
 from bayesfish.project.fitted_errors import fitted_errors, last_fitted_indices, lasting_survival
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.own_curve import PARTS, deviations, own_curve, own_form
 from bayesfish.project.pairs import FAR, Pairs, extrapolated, propose_blim
-from bayesfish.project.settings import AGE_ONLY, CURVE_SETTINGS, Conditioning
+from bayesfish.project.settings import AGE_ONLY, CURVE_SETTINGS, Conditioning, ConditionKeywords
 from bayesfish.project.unused import unused_inputs
 
 _AGE = ("numbers", "f", "ssb", "fbar", "recruits", "biomass", "catch")
 _MORTALITY = ("m_level", "natural_mortality")
 _BY_FLEET = ("f_by_fleet", "catch_by_fleet")
-_PRODUCTION = ("r", "K", "p", "biomass_next", "biomass", "harvest_rate", "catch")
+_PRODUCTION = ("biomass_next", "biomass", "harvest_rate", "catch")
 _LEAST_PAIRS = 4
 # The defaults are chosen on these many draws, whatever the seed and the count of iterations.
 _TRIAL_DRAWS = 400
@@ -44,7 +47,7 @@ def condition(
     iterations: int = 1000,
     seed: int | None = None,
     name: str | None = None,
-    **settings: Any,
+    **settings: Unpack[ConditionKeywords],
 ) -> OperatingModel:
     """An operating model in which each iteration is one whole draw of the fit.
 
@@ -71,6 +74,9 @@ def condition(
         recruitment_sd: Their sd, or "pooled" for the mean over iterations.
         recruitment_rho: Their autocorrelation.
         bias_correction: Whether the curve is the mean of future recruits, and not their median.
+        covariates: Future values of those that recruitment depends on, by name: one number, or
+            values by year, of which the last lasts. They act through each draw's own effect. By
+            default, any that the model was given for the years after the catch.
         process_sd: In place of the fitted process error, of production or of survival.
         survival: "mean" lets a state-space fit's recent deviations in survival fade, as its model
             does. "recent" carries on their mean over `mean_years`, as a change in M.
@@ -84,8 +90,17 @@ def condition(
         reference: Whether status is judged by the reference points of each "iteration", as by
             default, or by those of the "median" stock.
         relations: A list of `DensityDependentM`, `Relation` and `Shift`.
+
+    Returns:
+        The operating model.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> bf.condition(fit, iterations=40, seed=1).first_year
+        26
     """
-    options, seed = Conditioning(**_with_points(points, settings)), settle_seed(seed)
+    options, seed = Conditioning(**_with_points(points, dict(settings))), settle_seed(seed)
     require_fit(fit)
     require_count("iterations", iterations)
     reasons: list[str] = []
@@ -277,30 +292,37 @@ def _production_stock(
 ) -> tuple[Conditioned, str]:
     if given := [key for key in AGE_ONLY[:-1] if key in options.model_fields_set]:
         raise InputError(f"'{name}' is a production stock, with no recruits. Leave out {given}.")
-    draws = _arrays(source, (*_PRODUCTION, "process_sd"), fit.stock)
-    changing = [key for key in ("r", "K") if draws[key].ndim > 1]
+    settings: Any = fit.resolved_model
+    step = None if isinstance(settings.dynamics, str) else settings.dynamics
+    if step and options.stochastic_msy:
+        raise InputError(
+            f"stochastic_msy: SPiCT's formulas do not hold for {step!r}. Leave it out."
+        )
+    parameters = (STEP_VALUES,) if step else ("r", "K", "p")
+    draws = _arrays(source, (*parameters, *_PRODUCTION, "process_sd"), fit.stock)
+    changing = [key for key in ("r", "K") if key in draws and draws[key].ndim > 1]
     draws |= {f"{key}_by_year": draws[key] for key in changing}
     draws |= {key: draws[key][:, -1].copy() for key in changing}
     draws = _own_variables(fit, source) | draws | last_fitted_indices(fit, source)
     draws |= fitted_errors(fit, source, None)
     if options.process_sd is not None or "process_sd" not in draws:
-        draws["process_sd"] = np.full_like(draws["r"], options.process_sd or 0)
+        draws["process_sd"] = np.full_like(draws["biomass_next"], options.process_sd or 0)
     _refuse_gaps(draws, name)
-    settings: Any = fit.resolved_model
-    stock = fit.stock.aggregate()
-    model = ProductionStock(name, stock, options, draws, settings.dynamics, settings.timing)
+    stock, form = fit.stock.aggregate(), OWN if step else settings.dynamics
+    model = ProductionStock(name, stock, options, draws, form, settings.timing, equation=step)
     sd = np.median(draws["process_sd"])
     kept = f" The future keeps the last year's {' and '.join(changing)}." * bool(changing)
     assumed = "".join(f" {text}" for text in fit.notes if text.startswith(ASSUMED))
-    return model, (
-        f"{name}: {model.form} production with the shape p = {np.median(draws['p']):.3g}, and a "
-        f"process error of sd {sd:.2f}.{kept}{assumed}"
-    )
+    if step:
+        how = f"the model's own step, {step!r}"
+    else:
+        how = f"{form} production with the shape p = {np.median(draws['p']):.3g}"
+    return model, f"{name}: {how}, and a process error of sd {sd:.2f}.{kept}{assumed}"
 
 
 def _own_variables(fit: Fit, source: xr.Dataset) -> dict[str, Array]:
     """A user's single numbers, so that each iteration's can be handed to a relation."""
-    names = [n for n in getattr(fit.resolved_model, "variables", ()) if n in source]
+    names = [n for n in (*getattr(fit.resolved_model, "variables", ()), *"rKp") if n in source]
     found = {n: source[n].values.astype(float) for n in names if source[n].ndim == 1}
     return {name: values for name, values in found.items() if np.isfinite(values).all()}
 
@@ -324,19 +346,27 @@ def _age_stock(
         draws |= lasting_survival(draws, source, options.mean_years)
     _refuse_gaps(draws, name)
     own = own_form(fit)
+    draws |= covariates.effects(fit, source, options.covariates)
     form = options.recruitment or own or "beverton-holt"
+    equation = getattr(fit.resolved_model, "recruitment", None) if form == OWN else None
     changed = (
         options.recruitment_a or options.recruitment_years or options.recruitment_b is not None
     )
+    model = AgeStock(name, stock, options, draws, form, equation=equation)
     if form == own and not changed:
-        curve, origin = own_curve(fit, source, AgeStock(name, stock, options, draws, form))
+        curve, origin = own_curve(fit, source, model)
+    elif form == OWN:
+        raise InputError(
+            f"The fit's curve is your own {equation!r}, which cannot be fitted again or fixed. "
+            "Name one of ours as `recruitment`, or leave out the other settings of the curve."
+        )
     else:
         origin = "as given" if options.recruitment_a else "by least squares on each draw"
         if own is None and "steepness" in source:
             origin += "; the posterior's `steepness` does not suit the curve, and is not used"
-        curve = _least_squares(AgeStock(name, stock, options, draws, form))
-    draws |= with_deviations(curve, options)
-    return described(AgeStock(name, stock, options, draws, form), origin)
+        curve = _least_squares(model)
+    model, note = described(replace(model, draws=draws | with_deviations(curve, options)), origin)
+    return model, note + covariates.note(fit, options.covariates)
 
 
 def _least_squares(model: AgeStock) -> dict[str, Array]:
@@ -350,7 +380,7 @@ def _least_squares(model: AgeStock) -> dict[str, Array]:
     given_b = None if options.recruitment_b is None else options.recruitment_b * ones
     a, b = curve.fit(pairs.ssb, pairs.recruits, given_b)
     a = a if options.recruitment_a is None else options.recruitment_a * ones
-    residuals = pairs.residuals(model.form, a, b)
+    residuals = pairs.residuals(curve, a, b)
     sd = residuals.std(axis=1, ddof=1)
     rho = _autocorrelation(residuals) * (options.deviations == "ar1")
     return dict(zip(PARTS, (a, b, sd, rho, deviations(model, a, b)), strict=True))
@@ -396,8 +426,9 @@ def described(model: AgeStock, origin: str) -> tuple[AgeStock, str]:
 
 def _far(model: Conditioned, bmsy: Array) -> tuple[np.ndarray, np.ndarray]:
     """The rows whose SSBmsy is far above any past SSB, and those where it extends the curve."""
+    assert isinstance(model, AgeStock)
     top = model.draws["ssb"].max(axis=1)
-    return bmsy > FAR * top, extrapolated(model.form, model.draws["recruitment_b"], top, bmsy)
+    return bmsy > FAR * top, extrapolated(model.curve, model.draws["recruitment_b"], top, bmsy)
 
 
 def _review(om: OperatingModel, model: Conditioned) -> Iterator[str]:

@@ -14,16 +14,27 @@ import xarray as xr
 
 from bayesfish._types import Array
 from bayesfish.data.stock import Stock
+from bayesfish.inference.tape.equation import Equation
 from bayesfish.population import cohorts
 from bayesfish.population.equilibrium import Equilibrium
 from bayesfish.population.fleets import Fleets
 from bayesfish.population.harvest import Biology
-from bayesfish.population.recruitment import CURVES
-from bayesfish.project.dynamics import AgePopulation, AtAge, Population, ProductionPopulation, Year
+from bayesfish.population.recruitment import CURVES, Curve, OwnCurve
+from bayesfish.project.dynamics import (
+    AgePopulation,
+    AtAge,
+    OwnPopulation,
+    Population,
+    ProductionPopulation,
+    Year,
+    without_ages,
+)
 from bayesfish.project.noise import Noise, Wander
 from bayesfish.project.settings import Conditioning
 
 MAX_FBAR = 5.0
+# The form of a curve or of dynamics that a user wrote.
+OWN = "own"
 # However good recent survival has been, fish go on dying at this share of their M.
 _LEAST_M_SHARE = 0.25
 # What follows the row, for the draws that are not simply by year and then by age.
@@ -34,6 +45,9 @@ _DIMS = {
     **dict.fromkeys(("index_error_sd", "index_power", "last_fitted_index"), ("index", "age")),
     **dict.fromkeys(("q_drift_sd", "index_heavy_share"), ("index",)),
     "extra_mortality": ("age",),
+    "step_values": ("step_value",),
+    "recruitment_b": ("curve_parameter",),
+    "future_covariate_effect": ("future_year",),
     "catch_heavy_share": ("fleet",),
     "index_error_correlation": ("index", "age", "other_age"),
     "catch_error_sd": ("fleet", "age"),
@@ -51,6 +65,7 @@ class Conditioned(ABC):
         form: The name of the stock-recruit curve, or of the production dynamics.
         timing: When in the year an index is seen, unless it says so itself.
         observed: False where the data are only a template, as for life-history values.
+        equation: The user's own curve or step, where the `form` is `OWN`.
         accepted: The median stock, where it is to be that of other draws of the same fit.
     """
 
@@ -62,11 +77,11 @@ class Conditioned(ABC):
     timing: float = 0.5
     observed: bool = True
     accepted: Self | None = None
+    equation: Equation | None = None
 
     family: ClassVar[str]
     size_name: ClassVar[str]
     f_name: ClassVar[str]
-    affected: ClassVar[tuple[str, ...]]
     measures: ClassVar[tuple[str, ...]]
 
     @property
@@ -127,6 +142,11 @@ class Conditioned(ABC):
         }
         return replace(self, draws=draws)
 
+    @property
+    @abstractmethod
+    def affected(self) -> tuple[str, ...]:
+        """What a relation can change."""
+
     @abstractmethod
     def start(self) -> Population:
         """The stock at the start of the first projected year."""
@@ -144,8 +164,20 @@ class Conditioned(ABC):
 class AgeStock(Conditioned):
     family = "age"
     size_name, f_name = "ssb", "fbar"
-    affected = ("natural_mortality", "recruitment", "weight")
     measures = ("biomass", "ssb", "numbers")
+
+    @property
+    def affected(self) -> tuple[str, ...]:
+        return "natural_mortality", "recruitment", "weight"
+
+    @property
+    def curve(self) -> Curve:
+        return OwnCurve(self.equation) if self.form == OWN and self.equation else CURVES[self.form]
+
+    @property
+    def plain_recruits(self) -> Array:
+        """By (row, year), as they would have been with each covariate at its mean."""
+        return self.draws["recruits"] * np.exp(-self.draws.get("covariate_effect", 0))
 
     @property
     def max_f(self) -> float:
@@ -217,7 +249,7 @@ class AgeStock(Conditioned):
     def equilibrium(self) -> Equilibrium:
         a, b = self.draws["recruitment_a"], self.draws["recruitment_b"]
         rest = self.stock.plus_group, self.max_f, self.stock.ages[0] == 0
-        return Equilibrium(self.biology, CURVES[self.form], a, b, *rest)
+        return Equilibrium(self.biology, self.curve, a, b, *rest)
 
     def start(self) -> AgePopulation:
         draws, plus_group = self.draws, self.stock.plus_group
@@ -229,7 +261,7 @@ class AgeStock(Conditioned):
             numbers=numbers,
             past_ssb=tuple(draws["ssb"][:, -lag] for lag in range(self.stock.ages[0], 0, -1)),
             biology=self.biology,
-            curve=CURVES[self.form],
+            curve=self.curve,
             a=draws["recruitment_a"],
             b=draws["recruitment_b"],
             plus_group=plus_group,
@@ -278,7 +310,17 @@ class AgeStock(Conditioned):
         """Of the recruits that the fit has for the first projected year."""
         parents = self.draws["ssb"][:, -max(self.stock.ages[0], 1)]
         a, b = self.draws["recruitment_a"], self.draws["recruitment_b"]
-        return np.log(self.draws["recruits_next"] / CURVES[self.form].recruits(parents, a, b))
+        return np.log(self.plain_next_recruits / self.curve.recruits(parents, a, b))
+
+    @property
+    def plain_next_recruits(self) -> Array:
+        return self.draws["recruits_next"] * np.exp(-self._covariate_effect(self.first_year))
+
+    def _covariate_effect(self, year: int) -> Array | float:
+        """On log recruits. The last that is given lasts."""
+        if (effects := self.draws.get("future_covariate_effect")) is None:
+            return 0.0
+        return effects[:, min(year - self.first_year, effects.shape[1] - 1)]
 
     def past(self) -> Year:
         draws, catch = self.draws, self.draws["catch"]
@@ -290,6 +332,10 @@ class AgeStock(Conditioned):
         return Year(draws["fbar"], none, catch, none, *sizes, self.start(), at_age)
 
     def deviations(self, noise: Noise) -> Callable[[int], Array]:
+        random = self._random_deviations(noise)
+        return lambda year: random(year) + self._covariate_effect(year)
+
+    def _random_deviations(self, noise: Noise) -> Callable[[int], Array]:
         fitted, correct = self.draws["recruitment_deviation"], self.settings.bias_correction
         if self.settings.deviations == "resample":
             pool = np.ascontiguousarray(fitted[:, within(self.stock, self.settings, fitted)])
@@ -325,17 +371,26 @@ class AgeStock(Conditioned):
 class ProductionStock(Conditioned):
     family = "production"
     size_name, f_name = "biomass", "harvest_rate"
-    affected = ("r", "K")
     measures = ("biomass",)
 
-    def start(self) -> ProductionPopulation:
-        biomass, r, K, p = (self.draws[name] for name in ("biomass_next", "r", "K", "p"))
-        return ProductionPopulation(biomass, r, K, p, self.form, self.settings.max_f)
+    @property
+    def affected(self) -> tuple[str, ...]:
+        if self.equation is None:
+            return "r", "K"
+        labels = self.equation.inputs[len(self.equation.outputs) : -1]
+        return tuple(dict.fromkeys(label.partition("[")[0] for label in labels))
+
+    def start(self) -> ProductionPopulation | OwnPopulation:
+        return without_ages(self.draws, self.equation or self.form, self.settings.max_f)
 
     def past(self) -> Year:
         biomass, catch = self.draws["biomass"], self.draws["catch"]
         after = np.column_stack([biomass[:, 1:], self.draws["biomass_next"]])
-        none, end = np.zeros_like(catch), replace(self.start(), biomass=after)
+        # Only its biomass is read.
+        none, end = (
+            np.zeros_like(catch),
+            ProductionPopulation(after, after, after, after, self.form),
+        )
         return Year(self.draws["harvest_rate"], none, catch, none, biomass, biomass, end)
 
     def deviations(self, noise: Noise) -> Callable[[int], Array]:

@@ -3,14 +3,16 @@
 The operating model, forecasts and a procedure's view of the stock all move by these steps.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from bayesfish._types import Array
+from bayesfish.assess import own_dynamics
 from bayesfish.errors import InputError
+from bayesfish.inference.tape.equation import Equation
 from bayesfish.population import production
 from bayesfish.population.fleets import Allocation, ByFleet, Fleets, efforts
 from bayesfish.population.harvest import Biology, Harvest, harvest
@@ -182,7 +184,59 @@ class ProductionPopulation:
         return replace(self, biomass=self.biomass * factor)
 
 
-Population = AgePopulation | ProductionPopulation
+@dataclass(frozen=True)
+class OwnPopulation:
+    """Moved by a user's `step`. It is `scale` times the size that `values` give, in every way."""
+
+    step: Equation
+    values: Array
+    max_f: float | None = None
+    scale: Array | float = 1.0
+
+    @property
+    def biomass(self) -> Array:
+        return self.values[..., 0] * self.scale
+
+    def fish(self, basis: str, target: Array, deviation: Array | float = 0.0) -> Year:
+        """As for a `ProductionPopulation`."""
+        start, most = self.biomass, self.max_f or production.MAX_HARVEST_RATE
+        wanted = target * start if basis == "f" else target + 0 * start
+        values, taken = own_dynamics.fish(
+            self.step, self.values, np.minimum(wanted, most * start) / self.scale
+        )
+        values[:, 0] *= np.exp(deviation)
+        capped = taken * self.scale < wanted * (1 - 1e-12)
+        catch, end = np.where(capped, taken * self.scale, wanted), replace(self, values=values)
+        return Year(catch / start, capped, catch, np.zeros_like(start), start, start, end)
+
+    def changed(self, affects: str, change: Callable[[Array], Array]) -> Self:
+        """With `change` applied to one of the step's parameters, as (row, element)."""
+        names = [label.partition("[")[0] for label in self.step.inputs[:-1]]
+        own = [k for k, name in enumerate(names) if name == affects and k >= len(self.step.outputs)]
+        values = self.values.copy()
+        values[:, own] = change(values[:, own])
+        return replace(self, values=values)
+
+    def moved_to(self, other: "Population") -> Self:
+        assert isinstance(other, OwnPopulation)
+        count = len(self.step.outputs)
+        return replace(self, values=np.hstack([other.values[:, :count], self.values[:, count:]]))
+
+    def scaled(self, factor: Array) -> Self:
+        return replace(self, scale=self.scale * factor)
+
+
+Population = AgePopulation | ProductionPopulation | OwnPopulation
+
+
+def without_ages(
+    draws: Mapping[str, Array], dynamics: str | Equation, max_f: float | None = None
+) -> ProductionPopulation | OwnPopulation:
+    """The stock after the last catch, from a fit's variables of that year."""
+    if isinstance(dynamics, Equation):
+        return OwnPopulation(dynamics, draws[own_dynamics.STEP_VALUES], max_f)
+    biomass, r, K, p = (draws[name] for name in ("biomass_next", "r", "K", "p"))
+    return ProductionPopulation(biomass, r, K, p, dynamics, max_f)
 
 
 def allocated(population: Population, allocation: Allocation | None) -> Population:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesfish._display import as_html
 from bayesfish._keywords import checks_keywords
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import settle_seed
@@ -50,6 +51,12 @@ class Forecast:
         seed: The seed, which gives the same numbers again.
         warnings: Those of the operating model, and targets that were not reached.
         notes: The assumptions about the future, and what was given but is not used.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> om = bf.life_history(iterations=20, seed=1)
+        >>> bf.forecast(om, f=0.2, years=2, seed=1).table()["year"].tolist()
+        [2026, 2027]
     """
 
     data: xr.Dataset
@@ -73,6 +80,10 @@ class Forecast:
         table["p_below_blim"] = data["below_blim"].mean("iteration")
         dims = [dim for dim in ("stock", "year") if dim in data.dims]
         return table.to_dataframe(dims)[["basis", *table.data_vars]].reset_index()
+
+    def _repr_html_(self) -> str:
+        title = f"Forecast: medians of {self.data.sizes['iteration']:,} iterations"
+        return as_html(title, {"": self.table()}, self.notes, self.warnings)
 
     def __repr__(self) -> str:
         head = f"Forecast: medians of {self.data.sizes['iteration']:,} iterations"
@@ -113,6 +124,14 @@ def forecast(
             give one for that very year.
         years: How many to project. By default as many as the targets cover, or else 3.
         seed: For recruitment or process error.
+
+    Returns:
+        Each iteration's projected years.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> om = bf.life_history(iterations=20, seed=1)
+        >>> future = bf.forecast(om, f={2026: 0.3, 2027: "fmsy"}, seed=1)
     """
     seed = settle_seed(seed)
     om = as_operating_model(model, seed)

@@ -67,6 +67,11 @@ def life_history(
     Each iteration has its own simulated history, so a procedure sees a simulated past too: the
     catch at age and one survey at age. Ages run from 1 to a plus group.
 
+    Args:
+        iterations: How many histories.
+        seed: Without one, a seed is drawn and recorded.
+        name: The stock's name.
+
     Keyword Args:
         natural_mortality: A number (0.2), or a range from which each iteration's is drawn.
         steepness: Likewise (0.75).
@@ -81,6 +86,13 @@ def life_history(
         last_year: Its last year (2025).
         recruitment_sd: 0.5 by default. This, `recruitment_rho`, `bias_correction`, `max_f`,
             `bpa`, `blim`, `reference` and `relations` are as in `condition`.
+
+    Returns:
+        The operating model.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> om = bf.life_history(natural_mortality=(0.15, 0.25), iterations=20, seed=1)
     """
     shared = set(Conditioning.model_fields) - set(_NOT_HERE)
     life = LifeHistory(**{key: value for key, value in values.items() if key not in shared})

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesfish._display import as_html, short
 from bayesfish._storage import write_groups
 from bayesfish._types import Array
-from bayesfish.assess.fit import short
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
+from bayesfish.inference.tape.equation import Equation
 from bayesfish.population.recruitment import CURVES
 from bayesfish.project.bands import quantiles
 from bayesfish.project.conditioned import FAMILIES, AgeStock, Conditioned
@@ -41,6 +42,11 @@ class OperatingModel:
         relations: What moves the biology in the projected years, in the order applied.
         notes: The assumptions about the future, in words.
         warnings: What stands in the way of trusting the projections.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> om = bf.life_history(iterations=20, seed=1)
+        >>> table = om.reference_points()
     """
 
     _models: tuple[Conditioned, ...]
@@ -114,7 +120,7 @@ class OperatingModel:
             raise InputError(f"'{model.name}' is a production stock, and has no recruits.")
         ssb = np.linspace(0, 1.2 * np.median(model.draws["ssb"], axis=0).max(), 101)[1:]
         a, b = model.draws["recruitment_a"], model.draws["recruitment_b"]
-        recruits = CURVES[model.form].recruits(ssb[:, None], a, b)
+        recruits = model.curve.recruits(ssb[:, None], a, b)
         return pd.DataFrame({"ssb": ssb, **quantiles(recruits, interval)})
 
     def by_curve(self, stock: str | None = None) -> pd.DataFrame:
@@ -137,7 +143,10 @@ class OperatingModel:
                 points = ReferencePoints(
                     replace(model.median, draws=draws, form=form, settings=own)
                 )
-            beyond = extrapolated(form, points.model.draws["recruitment_b"], top, points["bmsy"])
+            stock_with = points.model
+            assert isinstance(stock_with, AgeStock)
+            b = stock_with.draws["recruitment_b"]
+            beyond = extrapolated(stock_with.curve, b, top, points["bmsy"])
             rows.append(
                 {"curve": form, "used": form == model.form}
                 | {name: float(points[name][0]) for name in ("fmsy", "msy", "bmsy")}
@@ -156,6 +165,15 @@ class OperatingModel:
         for number, model in enumerate(self._models):
             groups[f"draws_{number}"] = model.dataset()
         return write_groups(path, "operating-model", groups, meta)
+
+    def _repr_html_(self) -> str:
+        rows = [
+            {"stock": m.name, "form": m.form} | {n: self._points(m, True)[n][0] for n in COMMON}
+            for m in self._models
+        ]
+        title = f"Operating model: {self.iterations:,} iterations, projected from {self.first_year}"
+        tables = {"Reference points of the median stock": pd.DataFrame(rows)}
+        return as_html(title, tables, (*self.notes, *map(repr, self.relations)), self.warnings)
 
     def __repr__(self) -> str:
         lines = [
@@ -257,6 +275,7 @@ class OperatingModel:
             groups |= {f"data_{number}_{name}": group for name, group in data.items()}
             settings = model.settings.model_dump(exclude_unset=True, exclude={"relations"})
             plain = {name: getattr(model, name) for name in (*_STOCK_FIELDS, "family")}
+            plain |= {"equation": model.equation.model_dump()} if model.equation else {}
             stocks.append({**plain, "data": meta, "settings": settings})
         plain = {name: getattr(self, name) for name in ("iterations", "seed", "notes", "warnings")}
         return groups, {**plain, "stocks": stocks, "relations": plain_table(self.relations)}
@@ -272,6 +291,7 @@ class OperatingModel:
                     stock=Stock._from_groups(data, saved["data"]),
                     settings=Conditioning(**saved["settings"]),
                     draws={str(name): values.values for name, values in draws.items()},
+                    equation=Equation(**saved["equation"]) if "equation" in saved else None,
                     **{name: saved[name] for name in _STOCK_FIELDS},
                 )
             )
@@ -287,6 +307,19 @@ def combine(models: Sequence[OperatingModel], *, relations: Sequence[Any] = ()) 
     The stocks need different names, the same last year and the same number of iterations. Those
     that were conditioned with one seed take the same draw of their fits in each iteration, as
     stocks from one joint posterior must. Each stock's future noise is its own.
+
+    Args:
+        models: One for each stock.
+        relations: A list of `Relation` and `Shift`.
+
+    Returns:
+        The operating model of all the stocks.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> parts = [bf.life_history(iterations=20, seed=1, name=name) for name in ("cod", "sprat")]
+        >>> bf.combine(parts).names
+        ('cod', 'sprat')
     """
     parts = list(models) if isinstance(models, list | tuple) else []
     if not parts or not all(isinstance(part, OperatingModel) for part in parts):

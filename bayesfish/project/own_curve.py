@@ -6,11 +6,14 @@ import numpy as np
 import xarray as xr
 
 from bayesfish._types import Array
+from bayesfish.assess.contract import CURVE_VALUES
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.spawners import spawners_of
+from bayesfish.inference.tape.equation import Equation
 from bayesfish.population.recruitment import CURVES
 from bayesfish.population.search import highest
-from bayesfish.project.conditioned import AgeStock
+from bayesfish.project.conditioned import OWN, AgeStock
+from bayesfish.project.covariates import past_effect
 from bayesfish.project.pairs import Pairs
 
 PARTS = tuple(f"recruitment_{name}" for name in ("a", "b", "sd", "rho", "deviation"))
@@ -23,6 +26,8 @@ _MOST_BIAS = 0.7
 def own_form(fit: Fit) -> str | None:
     """The name of the curve whose parameters the posterior holds, if it holds any."""
     named, posterior = getattr(fit.resolved_model, "recruitment", None), fit.posterior
+    if CURVE_VALUES in posterior and isinstance(named, Equation):
+        return OWN
     if "recruitment_a" in posterior:
         return named if named in CURVES and np.isfinite(posterior["recruitment_a"]).all() else None
     if fit.method == "ensemble" or "steepness" not in posterior or posterior["steepness"].ndim > 2:
@@ -39,7 +44,12 @@ def own_curve(fit: Fit, source: xr.Dataset, model: AgeStock) -> tuple[dict[str, 
     source = source.sel(year=model.stock.years).transpose("sample", ...)
     curve = {n: np.array(source[n].values, dtype=float, order="C") for n in PARTS if n in source}
     origin = "from the posterior"
-    if "recruitment_a" not in curve:
+    if model.form == OWN:
+        highest_ssb = model.draws["ssb"].max(axis=1)
+        curve["recruitment_a"] = np.ones(model.rows)
+        curve["recruitment_b"] = np.column_stack([source[CURVE_VALUES].values, highest_ssb])
+        origin = f"by {model.equation!r}, {origin}"
+    elif "recruitment_a" not in curve:
         curve["recruitment_a"], curve["recruitment_b"], origin = _from_steepness(source, model)
         if getattr(fit.resolved_model, "recruitment", None) is None:
             origin += (
@@ -54,19 +64,21 @@ def own_curve(fit: Fit, source: xr.Dataset, model: AgeStock) -> tuple[dict[str, 
     if sd := _single(source, _SD):
         curve["recruitment_sd"] = source[sd].values.astype(float)
     else:
-        curve["recruitment_sd"] = Pairs.of(model).residuals(model.form, a, b).std(axis=1, ddof=1)
+        curve["recruitment_sd"] = Pairs.of(model).residuals(model.curve, a, b).std(axis=1, ddof=1)
         origin += ". The model has no `recruitment_sd`, so the sd is that of each draw's residuals"
     if "recruitment_shift" in source and np.abs(source["recruitment_shift"]).max() > 1e-9:
         curve = _shifted(curve, source["recruitment_shift"].values)
         origin += ", with the mean and the variance of what the extension adds"
+    if "covariate_effect" not in model.draws and (past := past_effect(fit, source)) is not None:
+        curve = _shifted(curve, past)
     return curve, origin
 
 
 def deviations(model: AgeStock, a: Array, b: Array) -> Array:
     """log(recruits/curve) by (row, year); NaN where the parents precede the history."""
-    expected = CURVES[model.form].recruits(model.parents(), a[:, None], b[:, None])
+    expected = model.curve.recruits(model.parents(), a[:, None], b[:, None])
     with np.errstate(divide="ignore"):
-        return np.log(model.draws["recruits"] / expected)
+        return np.log(model.plain_recruits / expected)
 
 
 def _shifted(curve: dict[str, Array], shift: Array) -> dict[str, Array]:
@@ -90,7 +102,7 @@ def _from_steepness(source: xr.Dataset, model: AgeStock) -> tuple[Array, Array, 
     per_recruit = alive @ spawners.biology[1]
 
     def residuals(unfished: Any) -> Array:
-        return pairs.residuals(model.form, *curve.from_steepness(unfished, steepness, per_recruit))
+        return pairs.residuals(model.curve, *curve.from_steepness(unfished, steepness, per_recruit))
 
     name = _single(source, _UNFISHED)
     if name and (source[name] > 0).all():

@@ -4,9 +4,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from bayesfish._display import short
 from bayesfish._types import Array
-from bayesfish.assess.fit import short
-from bayesfish.population.recruitment import CURVES
+from bayesfish.population.recruitment import CURVES, Curve
 from bayesfish.project.conditioned import AgeStock, within
 from bayesfish.project.settings import PA_MARGIN
 
@@ -40,7 +40,7 @@ class Pairs(NamedTuple):
     @classmethod
     def of(cls, model: AgeStock) -> Self:
         """Those within the model's `recruitment_years`."""
-        ssb, recruits = model.parents(), model.draws["recruits"]
+        ssb, recruits = model.parents(), model.plain_recruits
         known = np.where((ssb > 0) & (recruits > 0), 0, np.nan)
         used = within(model.stock, model.settings, known)
         pairs = cls(model.stock.years[used], ssb[:, used], recruits[:, used])
@@ -49,15 +49,15 @@ class Pairs(NamedTuple):
         return cls(
             np.append(pairs.years, model.first_year),
             np.column_stack([pairs.ssb, model.draws["ssb"][:, -model.stock.ages[0]]]),
-            np.column_stack([pairs.recruits, model.draws["recruits_next"]]),
+            np.column_stack([pairs.recruits, model.plain_next_recruits]),
         )
 
     def median(self) -> Self:
         ssb, recruits = (np.median(values, axis=0, keepdims=True) for values in self[1:])
         return self._replace(ssb=ssb, recruits=recruits)
 
-    def residuals(self, form: str, a: Array, b: Array) -> Array:
-        return np.log(self.recruits / CURVES[form].recruits(self.ssb, a[:, None], b[:, None]))
+    def residuals(self, curve: Curve, a: Array, b: Array) -> Array:
+        return np.log(self.recruits / curve.recruits(self.ssb, a[:, None], b[:, None]))
 
 
 def lag_one(values: Array) -> Array:
@@ -67,10 +67,9 @@ def lag_one(values: Array) -> Array:
     return (early * late).sum(axis=1) / np.maximum(scale, np.finfo(float).tiny)
 
 
-def extrapolated(form: str, b: Array, highest_ssb: Array, bmsy: Array) -> np.ndarray:
+def extrapolated(curve: Curve, b: Array, highest_ssb: Array, bmsy: Array) -> np.ndarray:
     """The rows whose SSBmsy rests on a part of the curve that the data do not show."""
-    shape = CURVES[form].shape
-    rise = shape(np.maximum(bmsy, highest_ssb), b) / shape(highest_ssb, b)
+    rise = curve.shape(np.maximum(bmsy, highest_ssb), b) / curve.shape(highest_ssb, b)
     return (rise > _STILL_RISING) | (rise < 1 / _STILL_RISING)
 
 
@@ -108,7 +107,9 @@ def propose_blim(
         words = bloss = "the 10th percentile of past SSB"
     if stock_type is None:
         stock_type = 5
-        if corner >= least_break and _has_a_break(pairs, pairs.residuals("segmented", a, b)):
+        if corner >= least_break and _has_a_break(
+            pairs, pairs.residuals(CURVES["segmented"], a, b)
+        ):
             stock_type = 2 if np.mean(ssb > corner) >= _LEAST_PLATEAU else 3
         elif lowest > _median_bmsy(model) * (0.5 if history.max() < 2 * lowest else 1):
             stock_type = 6

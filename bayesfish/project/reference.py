@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayesfish._types import Array
+from bayesfish.assess.own_dynamics import STEP_VALUES, Equilibria, yield_curve
 from bayesfish.errors import InputError
 from bayesfish.population import production
 from bayesfish.population.equilibrium import Equilibrium
 from bayesfish.project import levels
 from bayesfish.project.conditioned import AgeStock, Conditioned, ProductionStock
+from bayesfish.project.dynamics import OwnPopulation, ProductionPopulation
 from bayesfish.project.relations import DensityDependentM
 from bayesfish.project.settings import Conditioning
 
@@ -20,14 +22,20 @@ COMMON = ("fmsy", "msy", "bmsy", "b0", "bpa", "blim")
 _F_POINTS = {"f0.1": Equilibrium.f01, "fmax": Equilibrium.fmax, "fcrash": Equilibrium.fcrash}
 
 
-def production_points(r: Array, K: Array, p: Array, model: Conditioned) -> dict[str, Array]:
+def production_points(
+    stock: ProductionPopulation | OwnPopulation, model: Conditioned
+) -> dict[str, Array]:
     """By the model's settings. A row that has no stochastic points keeps its deterministic ones."""
-    points = np.array(production.reference_points(r, K, p))
+    if isinstance(stock, OwnPopulation):
+        found = Equilibria(stock.step, stock.values, stock.max_f)
+        return _completed(levels.msy_based(*found.msy(), found.b0), model.settings)
+    parameters = stock.r, stock.K, stock.p
+    points = np.array(production.reference_points(*parameters))
     if model.settings.stochastic_msy:
-        lowered = np.array(production.stochastic_points(r, K, p, model.draws["process_sd"]))
+        lowered = np.array(production.stochastic_points(*parameters, model.draws["process_sd"]))
         points = np.where(np.isnan(lowered), points, lowered)
     msy, bmsy, fmsy = points
-    return _completed(levels.msy_based(msy, bmsy, fmsy, K), model.settings)
+    return _completed(levels.msy_based(msy, bmsy, fmsy, stock.K), model.settings)
 
 
 def _completed(own: dict[str, Array], settings: Conditioning) -> dict[str, Array]:
@@ -119,6 +127,11 @@ class ReferencePoints:
 
     def curve(self) -> pd.DataFrame:
         """The first row's equilibria, from no fishing to collapse."""
+        if isinstance(self.model, ProductionStock) and self.model.equation:
+            f, landings, biomass = yield_curve(
+                self.model.equation, self.model.draws[STEP_VALUES][:1]
+            )
+            return pd.DataFrame({"f": f[0], "landings": landings[0], "biomass": biomass[0]})
         if isinstance(self.model, ProductionStock):
             return pd.DataFrame(self._production_state(self["b0"] * np.linspace(1, 0.005, 200)))
         top = np.fmin(self["fcrash"], 6 * self["fmsy"])[0]
@@ -128,8 +141,7 @@ class ReferencePoints:
     @cached_property
     def _common(self) -> dict[str, Array]:
         if isinstance(self.model, ProductionStock):
-            r, K, p = (self.model.draws[name] for name in ("r", "K", "p"))
-            return production_points(r, K, p, self.model)
+            return production_points(self.model.start(), self.model)
         if self.model.settings.stochastic_msy:
             raise InputError(
                 "stochastic_msy: this is for production models. With ages, use `eqsim`."
@@ -140,8 +152,11 @@ class ReferencePoints:
         )
 
     def _production_state(self, biomass: Array) -> dict[str, Array]:
-        r, K, p = (self.model.draws[name] for name in ("r", "K", "p"))
-        landings = production.surplus(biomass, r, K, p) + 0.0
+        if isinstance(stock := self.model.start(), OwnPopulation):
+            landings = Equilibria(stock.step, stock.values, stock.max_f).rate_at(biomass) * biomass
+        else:
+            r, K, p = (self.model.draws[name] for name in ("r", "K", "p"))
+            landings = production.surplus(biomass, r, K, p) + 0.0
         return {
             "f": landings / np.maximum(biomass, 1e-300),
             "landings": landings,

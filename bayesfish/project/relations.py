@@ -11,6 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from bayesfish._checks import require_count
 from bayesfish._types import Array
 from bayesfish.assess.model import settle_seed
+from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 from bayesfish.population.equilibrium import Equilibrium
@@ -19,7 +20,8 @@ from bayesfish.project.dynamics import AgePopulation, Population
 from bayesfish.project.noise import Noise
 from bayesfish.project.tables import Choice, function_name
 
-Affects = Literal["natural_mortality", "recruitment", "weight", "r", "K"]
+# What a relation can change in our own models. A user's step adds its parameters.
+AFFECTED = ("natural_mortality", "recruitment", "weight", "r", "K")
 # Gives a stock's "biomass", "ssb" or "numbers", so many years ago.
 Measure = Callable[[str, str, int], Array]
 Effect = Callable[[Population, Measure], Population]
@@ -62,6 +64,19 @@ _ByIteration = Annotated[
 ]
 
 
+_Factors = Annotated[float, Field(ge=0)] | tuple[Annotated[float, Field(ge=0)], ...]
+
+
+def _by_year_or_iteration(given: Any) -> Any:
+    if "year" in getattr(given, "dims", ()):
+        given = dict(zip(given["year"].values.tolist(), given.transpose("year", ...), strict=True))
+    if isinstance(given, Mapping | pd.DataFrame) or (
+        isinstance(given, pd.Series) and given.index.name != "iteration"
+    ):
+        return {year: np.asarray(values).tolist() for year, values in given.items()}
+    return np.asarray(given, dtype=object).tolist()
+
+
 class Influence(Choice):
     """Anything that changes one stock's biology in the projected years."""
 
@@ -74,6 +89,10 @@ class Influence(Choice):
     def _effect(self, world: Projection, name: str) -> Effect:
         """Its effect on the stock `name`, in whichever year `world` has reached."""
         raise NotImplementedError
+
+    def _counts(self) -> set[int]:
+        """The lengths of any values that are by iteration."""
+        return set()
 
     def _change(self, ages: np.ndarray, value: Any, how: str) -> Callable[[Array], Array]:
         column = np.reshape(value, (-1, 1))
@@ -102,6 +121,12 @@ class DensityDependentM(Influence):
         ages: The first and last age that take this M. The others then keep their own.
         in_reference_points: Whether rules and statistics use the equilibria that include this
             relation. By default they keep those of the fitted M.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> change = bf.DensityDependentM(m0=0.2, m1=0.4)
+        >>> round(float(change.predict(biomass=50, b0=100)), 2)
+        0.3
     """
 
     use: ClassVar[str] = "density-dependent-m"
@@ -229,20 +254,29 @@ class Relation(Influence):
         source: The stock that is measured.
         target: The stock that is affected. It may be the source.
         by: The source's total "biomass" or "numbers" at the start of the year, or its "ssb".
-        affects: "natural_mortality", "recruitment" or "weight"; for a production stock "r" or "K".
+        affects: "natural_mortality", "recruitment" or "weight"; for a production stock "r" or "K",
+            or any parameter of its own step.
         how: Whether the value is to "scale" what is affected, or to "set" it.
         lag: Years between the measurement and the effect.
         ages: The first and last age affected, for M and weight. By default, all.
         reference: The x at which the power is 1. By default, each iteration's last fitted x.
         function: A function of an array of x, or a fitted regression: one with `predict`, or
             with `slope` and `intercept`.
+        power: Of x/reference.
+        intercept: With `slope`, a straight line in x.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> om = bf.life_history(iterations=20, seed=1)
+        >>> change = bf.Relation(source="stock", target="stock", affects="weight", power=-0.1)
+        >>> future = bf.forecast(om.with_relations(change), f=0.2, seed=1)
     """
 
     use: ClassVar[str] = "relation"
     source: str
     target: str
     by: Literal["biomass", "ssb", "numbers"] = "biomass"
-    affects: Affects = "natural_mortality"
+    affects: str = "natural_mortality"
     how: Literal["scale", "set"] = "scale"
     lag: int = Field(0, ge=0)
     power: float | None = None
@@ -320,17 +354,25 @@ class Shift(Influence):
     """A stated change, for a robustness case such as a recruitment failure or a rise in M.
 
     Attributes:
-        affects: "recruitment", "natural_mortality" or "weight"; for a production stock "r" or "K".
-        factor: What that is multiplied by.
+        affects: "recruitment", "natural_mortality" or "weight"; for a production stock "r" or "K",
+            or any parameter of its own step.
+        factor: What that is multiplied by: a number; a list with one for each iteration; or a
+            table or a series by year, of either. A year that the table lacks is not changed.
         start: The first calendar year of the change. By default, the first projected year.
         end: Its last year. By default it lasts.
         stock: Its name, where the operating model has several.
         ages: The first and last age affected, for M and weight. By default, all.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> om = bf.life_history(iterations=20, seed=1)
+        >>> change = bf.Shift(affects="recruitment", factor={2026: 0.1, 2027: 0.5})
+        >>> future = bf.forecast(om.with_relations(change), f=0.2, seed=1)
     """
 
     use: ClassVar[str] = "shift"
-    affects: Affects
-    factor: float = Field(ge=0)
+    affects: str
+    factor: Annotated[_Factors | dict[int, _Factors], BeforeValidator(_by_year_or_iteration)]
     start: int | None = None
     end: int | None = None
     stock: str | None = None
@@ -339,20 +381,49 @@ class Shift(Influence):
     def _possible(self) -> Self:
         if self.start is not None and self.end is not None:
             _in_order((self.start, self.end))
-        if self.factor == 0 and self.affects != "recruitment":
+        if not self._factors or 0 in self._counts():
+            raise InputError("factor: it is empty. Give a number, or values by year or iteration.")
+        if min(map(np.min, self._factors.values())) == 0 and self.affects != "recruitment":
             raise InputError(f"factor: {self.affects} cannot be 0. Give a factor above 0.")
+        if isinstance(self.factor, dict) and (self.start, self.end) != (None, None):
+            raise InputError("A `factor` by year has its own years. Leave out `start` and `end`.")
         return self
+
+    def __repr_args__(self) -> Any:
+        values = tuple(np.hstack(list(self._factors.values())))
+        factor = _brief(values)
+        if isinstance(self.factor, dict):
+            factor = f"{min(values):g} to {max(values):g} in {spans(sorted(self.factor))}"
+        is_one = isinstance(self.factor, float)
+        return [
+            (n, factor if n == "factor" and not is_one else v) for n, v in super().__repr_args__()
+        ]
+
+    @property
+    def _factors(self) -> dict[Any, Any]:
+        """By year, or else under None."""
+        return self.factor if isinstance(self.factor, dict) else {None: self.factor}
+
+    @property
+    def _first_year(self) -> int | None:
+        return min(self.factor) if isinstance(self.factor, dict) else self.start
+
+    def _counts(self) -> set[int]:
+        return {len(values) for values in self._factors.values() if isinstance(values, tuple)}
 
     def _wiring(self) -> tuple[str | None, str, None]:
         return self.stock, self.affects, None
 
     def _effect(self, world: Projection, name: str) -> Effect:
-        change = self._change(world.models[name].stock.ages, self.factor, "scale")
+        ages, rows = world.models[name].stock.ages, np.array(world.iterations)
         start, end = self.start or -np.inf, self.end or np.inf
+        factors = {y: np.take(values, rows, mode="wrap") for y, values in self._factors.items()}
 
         def effect(population: Population, measure: Measure) -> Population:
-            active = start <= world.year <= end
-            return population.changed(self.affects, change) if active else population
+            factor = factors.get(world.year, factors.get(None))
+            if factor is None or not start <= world.year <= end:
+                return population
+            return population.changed(self.affects, self._change(ages, factor, "scale"))
 
         return effect
 

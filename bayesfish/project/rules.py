@@ -66,7 +66,16 @@ class Rule(Choice):
 
 
 class ConstantF(Rule):
-    """The same F every year, applied to the estimated stock."""
+    """The same F every year, applied to the estimated stock.
+
+    Attributes:
+        f: A number, or a share such as "0.8 fmsy".
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> rule = bf.ConstantF(f="0.8 fmsy")
+        >>> procedure = bf.Procedure(estimator="shortcut", rule=rule)
+    """
 
     use: ClassVar[str] = "constant-f"
     f: FLevel = "fmsy"
@@ -76,7 +85,16 @@ class ConstantF(Rule):
 
 
 class ConstantCatch(Rule):
-    """The same TAC every year: `catch`, or by default the last one."""
+    """The same TAC every year: `catch`, or by default the last one.
+
+    Attributes:
+        catch: A number, or a share such as "0.8 msy".
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> rule = bf.ConstantCatch(catch="0.8 msy")
+        >>> procedure = bf.Procedure(rule=rule)
+    """
 
     use: ClassVar[str] = "constant-catch"
     gives = "catch"
@@ -93,6 +111,18 @@ class ICESRule(Rule):
     one estimated. Btrigger is by default MSY Btrigger, where the operating model has `eqsim`'s
     points, and else Bpa. Below `rebuild`, such as "blim", F is cut until the projected SSB is back
     there a year later, or else to 0, as in ICES's advice.
+
+    Attributes:
+        ftarget: The F of a healthy stock: a number, or a share such as "0.8 fmsy".
+        btrigger: The biomass below which F is cut.
+        blim: The biomass below which F is at its least.
+        rebuild: The SSB that a stock below it must be brought back to.
+        biomass_year: "advice" or "data".
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> rule = bf.ICESRule(ftarget=0.3, btrigger=150_000)
+        >>> procedure = bf.Procedure(estimator="shortcut", rule=rule)
     """
 
     use: ClassVar[str] = "ices"
@@ -130,6 +160,18 @@ class HockeyStick(Rule):
     """F is `fmin` up to `blim` and `ftarget` from `btrigger`, with a straight line between.
 
     The defaults are biodyn's. `biomass_year` is as in `ICESRule`.
+
+    Attributes:
+        ftarget: The F of a healthy stock: a number, or a share such as "0.8 fmsy".
+        btrigger: The biomass below which F is cut.
+        blim: The biomass below which F is at its least.
+        fmin: That least F.
+        biomass_year: "advice" or "data".
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> rule = bf.HockeyStick(ftarget="0.7 fmsy", btrigger="0.8 bmsy")
+        >>> procedure = bf.Procedure(estimator="shortcut", rule=rule)
     """
 
     use: ClassVar[str] = "hockey-stick"
@@ -161,7 +203,18 @@ class IndexRule(Rule):
 
 
 class IndexSlope(IndexRule):
-    """TAC = last TAC x (1 + `gain` x the slope of the log index over the last `years`)."""
+    """TAC = last TAC x (1 + `gain` x the slope of the log index over the last `years`).
+
+    Attributes:
+        index: Its name. By default, every running one has its say.
+        gain: How strongly the TAC follows the slope.
+        years: How many give the slope.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> rule = bf.IndexSlope(gain=1.5, years=5)
+        >>> procedure = bf.Procedure(rule=rule)
+    """
 
     use: ClassVar[str] = "index-slope"
     gain: float = Field(1.0, ge=0)
@@ -176,7 +229,17 @@ class IndexSlope(IndexRule):
 
 
 class IndexRatio(IndexRule):
-    """TAC = last TAC x `multiplier` x the index's last two years over the three before them."""
+    """TAC = last TAC x `multiplier` x the index's last two years over the three before them.
+
+    Attributes:
+        index: Its name. By default, every running one has its say.
+        multiplier: Below 1 is cautious.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> rule = bf.IndexRatio(multiplier=0.9)
+        >>> procedure = bf.Procedure(rule=rule)
+    """
 
     use: ClassVar[str] = "index-ratio"
     multiplier: float = Field(1.0, gt=0)

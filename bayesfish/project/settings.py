@@ -1,10 +1,11 @@
 """The choices that turn a fit into an operating model."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypedDict
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from bayesfish._spec import Spec
+from bayesfish.assess.formula_model import as_tables
 from bayesfish.errors import InputError, suggest
 from bayesfish.population.recruitment import known_curve
 from bayesfish.project import levels
@@ -16,9 +17,34 @@ PA_MARGIN = 1.4
 CURVE_SETTINGS = ("recruitment", "recruitment_a", "recruitment_b", "recruitment_years")
 AGE_ONLY = (
     *CURVE_SETTINGS,
-    *("recruitment_sd", "recruitment_rho", "deviations", "bias_correction"),
+    *("recruitment_sd", "recruitment_rho", "deviations", "bias_correction", "covariates"),
     *("precautionary", "survival", "mean_years"),
 )
+
+
+class ConditionKeywords(TypedDict, total=False):
+    """The keywords of `condition`, so that an editor can complete them."""
+
+    draws: str
+    recruitment: str
+    deviations: str
+    survival: str
+    reference: str
+    recruitment_a: float
+    recruitment_b: float
+    recruitment_rho: float
+    process_sd: float
+    max_f: float
+    recruitment_sd: float | str
+    bpa: float | str
+    blim: float | str
+    bias_correction: bool
+    stochastic_msy: bool
+    precautionary: bool
+    mean_years: int
+    recruitment_years: Any
+    covariates: Any
+    relations: Any
 
 
 class Conditioning(Spec):
@@ -33,6 +59,7 @@ class Conditioning(Spec):
     recruitment_rho: float | None = Field(None, gt=-1, lt=1)
     deviations: Literal["lognormal", "ar1", "resample"] | None = None
     bias_correction: bool = False
+    covariates: Annotated[dict[str, float | dict[int, float]], BeforeValidator(as_tables)] = {}
     process_sd: float | None = Field(None, ge=0)
     survival: Literal["mean", "recent"] = "mean"
     stochastic_msy: bool = False

@@ -47,7 +47,7 @@ def unused_shifts(relations: Iterable[Influence], last_year: int) -> list[str]:
     return [
         f"{relation!r} is not used, as the projection ends in {last_year}."
         for relation in relations
-        if isinstance(relation, Shift) and (relation.start or last_year) > last_year
+        if isinstance(relation, Shift) and (relation._first_year or last_year) > last_year
     ]
 
 

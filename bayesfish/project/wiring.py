@@ -64,10 +64,12 @@ def _problems(models: Mapping[str, Conditioned], relation: Influence, count: int
             yield f"'{source.name}' is a production stock, with no {reads[1]}. Use its biomass."
         if reads[2] > len(source.stock.years):
             yield f"lag: '{source.name}' has only {len(source.stock.years)} years. Shorten it."
-    if isinstance(relation, DensityDependentM) and (wrong := relation._counts() - {count}):
+    if wrong := relation._counts() - {count}:
         yield f"It has {wrong.pop()} values for {count} iterations. Give one, or one for each."
     if isinstance(relation, Shift):
-        for name, year in {"start": relation.start, "end": relation.end}.items():
+        years = {"start": relation.start, "end": relation.end, "factor": relation._first_year}
+        years["factor"] = None if relation.start else years["factor"]
+        for name, year in years.items():
             if year is not None and year < model.first_year:
                 yield (
                     f"{name}: {year} is before the projection. Give a calendar year, "

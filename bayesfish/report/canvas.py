@@ -1,128 +1,32 @@
-"""The look that all plots share, and their layout.
+"""The marks that the plots share: bands, dots, guides and labels."""
 
-Figures are made without pyplot and under a temporary style, so nothing global changes. They
-are laid out in inches, because measuring every label would cost more than drawing the plot.
-"""
-
-import functools
-import io
 import textwrap
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ParamSpec
+from collections.abc import Iterable, Sequence
+from typing import Any
 
-import matplotlib.style
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
+from bayesfish.report.panels import size_of
+from bayesfish.report.theme import GREY, colours
 from bayesfish.report.wording import plain, tick
 
-WIDTH = 9.0
-# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = (
-    "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#F0E442"
-)  # fmt: skip
-INK, GREY = "#222222", "#777777"
-_COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, "#555555")
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "os^Dv"
 # Past this many marks a picture is smaller and quicker than their outlines.
 _MOST_OUTLINES = 700
-_LEFT, _RIGHT, _ABOVE, _BELOW = 0.66, 0.14, 0.3, 0.46
-
-_STYLE = {
-    **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), ".15"),
-    "axes.grid": True,
-    "axes.axisbelow": True,
-    "lines.solid_capstyle": "round",
-    "patch.edgecolor": "white",
-    "xtick.bottom": False,
-    "ytick.left": False,
-    "font.size": 9,
-    "font.sans-serif": ["DejaVu Sans", "Helvetica", "Arial", "sans-serif"],
-    "text.parse_math": False,
-    "axes.titlesize": 9.5,
-    "axes.titleweight": "bold",
-    "axes.titlelocation": "left",
-    "axes.titley": 1.0,
-    "axes.edgecolor": "#aaaaaa",
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.xmargin": 0.02,
-    "grid.color": "#e9e9e9",
-    "image.cmap": "cividis",
-    "lines.linewidth": 1.5,
-    "patch.force_edgecolor": False,
-    "xtick.labelsize": 8,
-    "ytick.labelsize": 8,
-    "xtick.major.size": 0,
-    "ytick.major.size": 0,
-    "legend.frameon": False,
-    "legend.fontsize": 8.5,
-}
-
-Settings = ParamSpec("Settings")
-
-
-class _Picture(Figure):
-    """A figure that a notebook shows even where pyplot was never set up."""
-
-    def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png")
-        return buffer.getvalue()
-
-
-def styled(draw: Callable[Settings, Figure]) -> Callable[Settings, Figure]:
-    """Run a plotting function under our style, and give the user's back afterwards."""
-
-    @functools.wraps(draw)
-    def wrapper(*args: Settings.args, **kwargs: Settings.kwargs) -> Figure:
-        with matplotlib.style.context(_STYLE, after_reset=True):
-            return draw(*args, **kwargs)
-
-    return wrapper
-
-
-def blank(height: float) -> Figure:
-    return _Picture(figsize=(WIDTH, height), dpi=110)
-
-
-def panels(
-    count: int, columns: int = 2, height: float = 2.4, *, left: float = _LEFT, right: float = _RIGHT
-) -> tuple[Figure, list[Axes]]:
-    """A figure of `count` panels in rows. `height`, `left` and `right` are a panel's, in inches."""
-    rows = -(-count // columns)
-    columns = -(-count // rows)
-    figure, width = blank(rows * height), WIDTH / columns
-    inner = (width - left - right, height - _ABOVE - _BELOW)
-    corners = [
-        (i % columns * width + left, (rows - 1 - i // columns) * height + _BELOW)
-        for i in range(count)
-    ]
-    return figure, [add_panel(figure, *corner, *inner) for corner in corners]
-
-
-def add_panel(figure: Figure, x: float, y: float, width: float, height: float) -> Axes:
-    """A panel at this place, in inches, with as many short tick labels as fit."""
-    across, up = figure.get_size_inches()
-    ax = figure.add_axes((x / across, y / up, width / across, height / up))
-    for axis, room in ((ax.xaxis, width / 0.5), (ax.yaxis, height / 0.26)):
-        axis.set_major_locator(MaxNLocator(int(np.clip(room, 3, 7)), steps=[1, 2, 5, 10]))
-        axis.set_major_formatter(FuncFormatter(tick))
-    ax.xaxis.set_label_coords(0.5, -0.23 / height)
-    ax.yaxis.set_label_coords(-0.44 / width, 0.5)
-    return ax
 
 
 def label(ax: Axes, title: object = "", x: str = "", y: str = "") -> None:
     """Name a panel and its axes. An axis of years, ages or lags gets whole numbers."""
-    width, height = ax.get_position().size * ax.figure.get_size_inches()  # type: ignore[union-attr]
+    width, height = size_of(ax)
     ax.set_title(plain(title, int((width + 0.15) * 12)))
     ax.set_xlabel(plain(x, int((width + 0.6) * 14)))
     lines = textwrap.wrap(plain(y), int((height + 0.55) * 14), max_lines=2, placeholder="…")
-    ax.set_ylabel("\n".join(lines), fontsize=9 if len(lines) < 2 else 7.5, linespacing=1)
+    smaller: Any = {"fontsize": "small"} if len(lines) > 1 else {}
+    ax.set_ylabel("\n".join(lines), linespacing=1, **smaller)
     for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
         locator = axis.get_major_locator()
         if name in ("Year", "Age", "Lag", "Draw", "Start") and isinstance(locator, MaxNLocator):
@@ -160,8 +64,8 @@ def logarithmic(ax: Axes, which: str = "y") -> None:
 
 def line_style(number: int) -> dict[str, Any]:
     """The look of the nth of several lines. Dashes take over where the colours run out."""
-    turn, place = divmod(number, len(_COLOURS))
-    return {"color": _COLOURS[place], "linestyle": _DASHES[turn % len(_DASHES)]}
+    turn, place = divmod(number, len(colours.cycle))
+    return {"color": colours.cycle[place], "linestyle": _DASHES[turn % len(_DASHES)]}
 
 
 def mark_style(number: int) -> dict[str, Any]:
@@ -174,43 +78,52 @@ def ordered_colours(count: int, scale: str = "viridis") -> Sequence[Any]:
     return [*map(tuple, matplotlib.colormaps[scale](np.arange(1, count + 1) / (count + 2))[:, :3])]
 
 
-def band(ax: Axes, x: Any, lower: Any, upper: Any, color: Any = BLUE, **style: Any) -> None:
+def band(ax: Axes, x: Any, lower: Any, upper: Any, color: Any = None, **style: Any) -> None:
     """Shade an interval, unless it has no width, as for a fit with one draw."""
     if np.any(np.asarray(upper) > np.asarray(lower)):
-        ax.fill_between(x, lower, upper, color=color, **{"alpha": 0.2, "linewidth": 0, **style})
+        ax.fill_between(
+            x, lower, upper, color=color or colours.main, **{"alpha": 0.2, "linewidth": 0, **style}
+        )
 
 
 def ribbon(ax: Axes, rows: Any, name: object = None, *, x: str = "year", **style: Any) -> None:
     """A table's `estimate` as a line, over the band from its `lower` to its `upper`."""
-    style = {"color": BLUE, "marker": "o" if len(rows[x]) == 1 else "", **style}
+    style = {"color": colours.main, "marker": "o" if len(rows[x]) == 1 else "", **style}
     band(ax, rows[x], rows["lower"], rows["upper"], style["color"], alpha=style.pop("shade", 0.2))
     ax.plot(rows[x], rows["estimate"], label=entry(name), **style)
 
 
 def dots(ax: Axes, x: Any, y: Any, name: object = None, **style: Any) -> None:
     """Points as one artist."""
-    style = {"color": INK, "marker": "o", "markersize": 3.2, "markeredgewidth": 0, **style}
+    style = {"color": colours.ink, "marker": "o", "markersize": 3.2, "markeredgewidth": 0, **style}
     many = np.size(x) > _MOST_OUTLINES
     ax.plot(x, y, linestyle="", label=entry(name), rasterized=many, **style)
 
 
-def density(ax: Axes, values: Any, name: object = None, *, along: str = "x", color: str) -> None:
-    """A shaded kernel density, with Scott's bandwidth."""
-    if (width := np.std(values) * len(values) ** -0.2) > 0:
-        grid = np.linspace(min(values) - 3 * width, max(values) + 3 * width, 150)
-        heights = np.exp(-0.5 * ((grid[:, None] - values) / width) ** 2).mean(axis=1)
-        fill = ax.fill_between if along == "x" else ax.fill_betweenx
-        look: Any = {"facecolor": (color, 0.25), "edgecolor": color, "label": entry(name)}
-        fill(grid, 0, heights / (width * np.sqrt(2 * np.pi)), **look)
+def density(ax: Axes, values: Any, name: object = None, *, along: str = "x", **style: Any) -> None:
+    """A shaded kernel density, unless the values are all the same."""
+    import seaborn
+
+    if len(values) > 1 and np.ptp(values) > 1e-9 * np.abs(values).max():
+        seaborn.kdeplot(**{along: values}, ax=ax, fill=True, label=entry(name), **style)
 
 
-def bubbles(ax: Axes, years: Any, ages: Any, share: Any, colours: Any) -> float:
+def heat_map(ax: Axes, grid: Any, **style: Any) -> None:
+    """A data frame's cells, with as many of its labels as fit."""
+    import seaborn
+
+    steps = -(-np.array(grid.shape[::-1]) // (size_of(ax) / (0.42, 0.17)).clip(1)).astype(int)
+    seaborn.heatmap(grid, ax=ax, xticklabels=int(steps[0]), yticklabels=int(steps[1]), **style)
+    ax.tick_params(labelrotation=0)
+
+
+def bubbles(ax: Axes, years: Any, ages: Any, share: Any, shades: Any) -> float:
     """Circles whose areas are `share` of the largest that fits a cell. Returns that area."""
-    width, height = ax.get_position().size * ax.figure.get_size_inches()  # type: ignore[union-attr]
+    width, height = size_of(ax)
     cell = 72 * min(width / (np.ptp(years) + 2), height / (np.ptp(ages) + 1.4))
     area = float(min(1.25 * cell, 20) ** 2)
     many = len(share) > _MOST_OUTLINES
-    ax.scatter(years, ages, area * share, colours, alpha=0.8, linewidths=0, rasterized=many)
+    ax.scatter(years, ages, area * share, shades, alpha=0.8, linewidths=0, rasterized=many)
     ax.set(xlim=(min(years) - 1, max(years) + 1), ylim=(min(ages) - 0.7, max(ages) + 0.7))
     return area
 
@@ -224,11 +137,11 @@ def guide(ax: Axes, *, x: Any = None, y: Any = None, name: object = None, **styl
         ax.axhline(y, **style)
 
 
-def remark(ax: Axes, text: str, color: str = INK) -> None:
+def remark(ax: Axes, text: str) -> None:
     """A few words in the panel's top right corner."""
-    box = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 1.5}
+    box = {"facecolor": ax.get_facecolor(), "alpha": 0.75, "linewidth": 0, "pad": 1.5}
     place: dict[str, Any] = {"transform": ax.transAxes, "ha": "right", "va": "top"}
-    ax.text(0.99, 0.98, text, size=8, color=color, bbox=box, **place)
+    ax.text(0.99, 0.98, text, size="small", bbox=box, **place)
 
 
 def entry(name: object) -> str | None:
@@ -237,48 +150,3 @@ def entry(name: object) -> str | None:
         return None
     text = plain(name, 48)
     return f" {text}" if text.startswith("_") else text
-
-
-def with_caution(figure: Figure, text: str) -> Figure:
-    """Add a line of warning below the panels, if there is one."""
-    if text:
-        before = figure.get_figheight()
-        after = before + 0.2
-        figure.set_figheight(after)
-        for ax in figure.axes:
-            x, y, width, height = ax.get_position().bounds
-            ax.set_position((x, (y * before + 0.2) / after, width, height * before / after))
-        figure.text(_LEFT / WIDTH, 0.06 / after, text, size=8, color=RED)
-    return figure
-
-
-def with_legend(figure: Figure) -> Figure:
-    """Add a strip above the panels that names each labelled artist once."""
-    handles: dict[str, Any] = {}
-    for ax in figure.axes:
-        for handle, name in zip(*ax.get_legend_handles_labels(), strict=True):
-            handles.setdefault(name, handle)
-    if not handles:
-        return figure
-    widths = np.array([0.52 + 0.066 * len(name) for name in handles])
-    columns = next(
-        count
-        for count in range(len(widths), 0, -1)
-        if sum(column.max() for column in np.array_split(widths, count)) < WIDTH - 0.5
-    )
-    rows = -(-len(handles) // columns)
-    before = figure.get_figheight()
-    after = before + 0.08 + 0.19 * rows
-    figure.set_figheight(after)
-    for ax in figure.axes:
-        ax.set_position(tuple(ax.get_position().bounds * np.tile([1, before / after], 2)))
-    figure.legend(
-        handles.values(),
-        handles,
-        loc="upper left",
-        bbox_to_anchor=(0.55 / WIDTH, 1),
-        ncols=columns,
-        borderaxespad=0.2,
-        columnspacing=1.5,
-    )
-    return figure

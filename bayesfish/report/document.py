@@ -13,7 +13,7 @@ from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 from bayesfish.mse.result import MSEResult
-from bayesfish.report import page
+from bayesfish.report import page, theme
 from bayesfish.report.contents import Contents
 from bayesfish.report.plots.inputs import as_truth
 from bayesfish.report.sections import advice, checks, data, estimates, fits, model, mse, summary
@@ -21,12 +21,20 @@ from bayesfish.report.wording import assessment_name, heading, plain
 
 
 class Report:
-    """What `bf.report` returns. It is drawn once, when it is first saved or shown."""
+    """What `bf.report` returns. It is drawn once, when it is first saved or shown.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_production(seed=1).stock
+        >>> bf.report(stock, title="Our data")
+        Report('Our data')
+    """
 
     def __init__(self, contents: Contents, title: str) -> None:
         self._contents, self._title = contents, title
 
     @cached_property
+    @theme.ours()
     def html(self) -> str:
         """The whole page. It has no scripts, and asks nothing of the network."""
         contents = self._contents
@@ -82,6 +90,14 @@ def report(
             reference points, the first for this stock gives its status.
         title: By default it is made from the stock's name.
         truth: The simulation that made the data, whose true values are shown too.
+
+    Returns:
+        The report, whose `save` writes one HTML file.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_production(seed=1).stock
+        >>> path = bf.report(stock).save("report.html")
     """
     if isinstance(fit, MSEResult):
         contents, name = Contents(None, None, as_truth(truth)), ", ".join(fit.stocks)
@@ -106,6 +122,7 @@ def report(
     return Report(contents, plain(title or heading(what, name)))
 
 
+@theme.ours()
 def save_data_plots(stock: Stock, folder: str | os.PathLike[str]) -> list[Path]:
     """Write each plot of the data as a PNG file."""
     paths = []

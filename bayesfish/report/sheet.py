@@ -1,6 +1,5 @@
 """The advice sheet: a catch for next year, with all that a manager needs beside it."""
 
-import html
 import os
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayesfish._display import as_html
 from bayesfish._keywords import checks_keywords
 from bayesfish._storage import atomic_path
 from bayesfish._version import __version__
@@ -24,7 +24,7 @@ from bayesfish.assess.model import settle_seed
 from bayesfish.data.stock import Stock
 from bayesfish.data.write import write_csv, write_text
 from bayesfish.errors import InputError, warn
-from bayesfish.report import page
+from bayesfish.report import page, theme
 from bayesfish.report.sections import sheet as parts
 from bayesfish.report.wording import assessment_name, heading, plain
 from bayesfish.report.workbook import workbook
@@ -59,9 +59,19 @@ class Advice(Findings):
             headline says that the advice is in doubt.
         mc_se: The Monte Carlo standard error of `catch`.
         seed: The seed, which gives the same numbers again.
+        kind: "ages", "production" or "index".
+        name: The stock's name.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> sheet = bf.advise(fit, iterations=100, seed=1)
+        >>> sheet.year
+        27
     """
 
     @cached_property
+    @theme.ours()
     def html(self) -> str:
         """The sheet as one page, which opens offline and prints on A4."""
         subtitle = f"Advice{f' for {self.year}' if self.year else ''}, by {_METHODS[self.kind]}"
@@ -126,8 +136,12 @@ class Advice(Findings):
         return "\n".join(lines + [f"Warning: {text}" for text in parts.cautions(self)])
 
     def _repr_html_(self) -> str:
-        look = "width: 100%; height: 720px; border: 1px solid #d9dee4"
-        return f'<iframe title="Advice" style="{look}" srcdoc="{html.escape(self.html)}"></iframe>'
+        banner = parts.headline(self)
+        tables = {
+            t.caption: pd.DataFrame(t.rows, columns=t.header) for t in parts.tables(self).values()
+        }
+        title = f"{self._title}: {banner.headline}. {banner.detail}"
+        return as_html(title, tables, self.notes, parts.cautions(self))
 
 
 @checks_keywords
@@ -158,6 +172,15 @@ def advise(
         rule: A `FractileRule`, `RFBRule`, `RBRule` or `CHRRule`, or the name or table of one.
         mean_length: For those last rules, as in `rfb`; and so are `lengths`, `discard_rate` and
             `discard_survival`.
+
+    Returns:
+        The advice sheet.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> sheet = bf.advise(fit, intermediate={"catch": 50}, iterations=100, seed=1)
+        >>> path = sheet.save("advice.html")
     """
     how = AdviceSettings(**settings)
     if isinstance(how.rule, Category3Rule) and isinstance(fit, Fit | Stock):
@@ -197,12 +220,35 @@ def rfb(index: Any, *, catch: Any = None, name: str = "stock", **settings: Any) 
         linf: With `k`, `lc`, `index_trigger` and the other settings of `RFBRule`.
         discard_rate: The share of the catch that is discarded.
         discard_survival: The share of those that survive. The rule then sets the dead catch.
+
+    Returns:
+        The advice sheet.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> index = [9, 8, 10, 11, 12]
+        >>> sheet = bf.rfb(index, last_advice=100, mean_length=36, linf=58, k=0.11, lc=26)
     """
     return _by_index(RFBRule, index, catch, name, settings)
 
 
 def rb(index: Any, *, catch: Any = None, name: str = "stock", **settings: Any) -> Advice:
-    """Advice by ICES's rb rule, which needs no lengths. The inputs are those of `rfb`."""
+    """Advice by ICES's rb rule, which needs no lengths. The inputs are those of `rfb`.
+
+    Args:
+        index: A biomass index: a list that ends with its latest value, or values by year.
+        catch: The catch, likewise.
+        name: The stock's name.
+        **settings: Those of `RBRule`, and the keywords of `rfb`.
+
+    Returns:
+        The advice sheet.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> bf.rb([10, 10, 10, 15, 15], last_advice=100, index_trigger=5).catch
+        75.0
+    """
     return _by_index(RBRule, index, catch, name, settings)
 
 
@@ -210,6 +256,20 @@ def chr(index: Any, *, catch: Any = None, name: str = "stock", **settings: Any) 
     """Advice by ICES's chr rule. The inputs are those of `rfb`, with `CHRRule`'s settings.
 
     Give `harvest_rate`; or `catch`, with `reference_years` or with mean lengths by year.
+
+    Args:
+        index: A biomass index: a list that ends with its latest value, or values by year.
+        catch: The catch, likewise.
+        name: The stock's name.
+        **settings: Those of `CHRRule`, and the keywords of `rfb`.
+
+    Returns:
+        The advice sheet.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> bf.chr([9, 8, 10, 11, 12], harvest_rate=10, last_advice=55, index_trigger=5).catch
+        60.0
     """
     return _by_index(CHRRule, index, catch, name, settings)
 

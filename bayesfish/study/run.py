@@ -66,6 +66,16 @@ def run_study(
         force: Whether to replace another run's results in `out`.
         overrides: Changes to the file's tables, such as `{"mse": {"iterations": 100}}`.
         progress: Called with a label, the work done and the work in all.
+
+    Returns:
+        The results, which are also written to `out`.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> from pathlib import Path
+        >>> path = bf.write_lowestoft(bf.simulate_stock(seed=1, years=12, ages=4).stock, "data")
+        >>> size = Path("study.toml").write_text('data.stock = "data"\\nmodel.use = "xsa"')
+        >>> results = bf.run_study("study.toml", "results")
     """
     began = time.perf_counter()
     plan = make_plan(open_request([Path(path)], overrides or {}))

@@ -12,6 +12,7 @@ from bayesfish.mse.procedure import conditioning_for
 from bayesfish.project.condition import condition
 from bayesfish.project.life_history import life_history
 from bayesfish.project.operating_model import OperatingModel, combine
+from bayesfish.project.relations import AFFECTED
 from bayesfish.project.settings import Conditioning
 from bayesfish.study.assessment import Assessment, one_step, plan_assessment
 from bayesfish.study.request import Request, merged
@@ -186,7 +187,12 @@ class Worlds:
             raise InputError("Every operating model has a weight of 0. Give one a weight.")
         for tables in self.relations.values():
             for relation in Conditioning(relations=tables).relations:
-                target, _, reads = relation._wiring()
+                target, affects, reads = relation._wiring()
+                if affects not in AFFECTED:
+                    raise InputError(
+                        f"relations: nothing named '{affects}' can be affected. "
+                        f"{suggest(affects, AFFECTED)}"
+                    )
                 for name in {target, reads and reads[0]} - {None, *self.names}:
                     raise InputError(
                         f"relations: there is no stock named '{name}'. {suggest(name, self.names)}"

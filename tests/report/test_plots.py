@@ -1,10 +1,13 @@
+import base64
 import inspect
 import io
+import re
 from dataclasses import replace
 
 import matplotlib
 import numpy as np
 import pytest
+import seaborn
 from matplotlib import pyplot
 from matplotlib.text import Text
 
@@ -106,7 +109,7 @@ def test_trace_finds_one_element_by_its_label(aged_fit):
     ax = bf.plot.trace(aged_fit, ["f[1990, 3]"]).axes[0]
     chain = aged_fit.posterior["f"].sel(year=1990, age=3, chain=1).values
     steps, values = line(ax, "Chain 2").get_data()
-    assert values == pytest.approx(chain[steps])
+    assert values == pytest.approx(chain[steps.astype(int)])
 
 
 @pytest.mark.parametrize("name", ["trace", "rank", "autocorrelation", "pairs", "energy"])
@@ -135,14 +138,14 @@ def test_names_stay_plain_text(aged):
     assert_nothing_is_cut_off(figure)
 
 
-def test_a_plot_neither_changes_nor_takes_the_users_settings(pooled_fit):
-    usual = bf.plot.kobe(pooled_fit).axes[0].xaxis.label.get_size()
-    with matplotlib.rc_context({"font.size": 30, "text.usetex": True}):
+def test_a_plot_takes_the_users_settings_and_changes_none(pooled_fit):
+    with matplotlib.rc_context({"font.size": 14, "axes.facecolor": "beige"}):
         before, figures = dict(matplotlib.rcParams), pyplot.get_fignums()
         figure = bf.plot.kobe(pooled_fit)
         assert dict(matplotlib.rcParams) == before
         assert pyplot.get_fignums() == figures
-    assert figure.axes[0].xaxis.label.get_size() == usual
+    assert figure.axes[0].xaxis.label.get_size() == 14
+    assert figure.axes[0].get_facecolor() == matplotlib.colors.to_rgba("beige")
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 
@@ -166,3 +169,45 @@ def test_a_plot_that_does_not_apply_says_why(pooled, pooled_fit, aged_fit):
             draw(value)
     with pytest.raises(bf.InputError, match="Did you mean 'ssb'"):
         bf.plot.series(aged_fit, ["SSB"])
+
+
+def test_plots_of_one_panel_follow_a_theme_on_the_users_axes(pooled, pooled_fit):
+    with matplotlib.rc_context():
+        seaborn.set_theme(style="darkgrid")
+        figure = matplotlib.figure.Figure()
+        a, b, c, d = figure.subplots(2, 2).flat
+        assert bf.plot.kobe(pooled_fit, ax=a) is bf.plot.catch(pooled.stock, ax=b) is figure
+        bf.plot.production_curve(pooled_fit, ax=c)
+        bf.plot.series(pooled_fit, "biomass", ax=d)
+        assert line(d, "Estimate").get_color() == seaborn.color_palette().as_hex()[0]
+        assert "#0072b2" in "".join(
+            base64.b64decode(text).decode()
+            for text in re.findall(r'base64,([^"]+)"', bf.report(pooled.stock).html)
+        )
+    assert len(figure.axes) == 4 and all(ax.has_data() for ax in figure.axes)
+    with pytest.raises(bf.InputError, match="has 4 panels"):
+        bf.plot.series(pooled_fit, ax=a)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        "kobe",
+        "series",
+        "selectivity",
+        "catchability",
+        "stock_recruit",
+        "equilibrium",
+        "process_deviations",
+        "fitted",
+        "residuals",
+        "trace",
+    ],
+)
+def test_a_plot_takes_several_fits_by_name_and_a_subfigure(aged_fit, name):
+    figure = matplotlib.figure.Figure(figsize=(9, 16))
+    part = figure.subfigures(2)[1]
+    assert getattr(bf.plot, name)({"one": aged_fit, "two": aged_fit}, figure=part) is figure
+    texts = {text.get_text().partition(":")[0].partition(",")[0] for text in part.findobj(Text)}
+    assert {"one", "two"} <= texts

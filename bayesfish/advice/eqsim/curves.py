@@ -48,7 +48,7 @@ def bootstrapped(
     found = []
     for form in forms:
         a, b, sd = fitted(sample, form, corner)
-        rho = lag_one(own.residuals(form, a, b)).clip(-_MOST_RHO, _MOST_RHO)
+        rho = lag_one(own.residuals(CURVES[form], a, b)).clip(-_MOST_RHO, _MOST_RHO)
         found.append([np.full(len(a), list(CURVES).index(form)), a, b, sd, rho])
     table = np.array(found)
     form, *values = table[table[:, 3].argmin(axis=0), :, np.arange(len(rows))].T
@@ -59,7 +59,7 @@ def fitted(pairs: Pairs, form: str, corner: float | None) -> tuple[Array, Array,
     """a and b by least squares on log recruits, and the root mean square residual."""
     fixed = np.full(len(pairs.ssb), corner) if corner and form == "segmented" else None
     a, b = CURVES[form].fit(pairs.ssb, pairs.recruits, fixed)
-    return a, b, np.sqrt((pairs.residuals(form, a, b) ** 2).mean(axis=1))
+    return a, b, np.sqrt((pairs.residuals(CURVES[form], a, b) ** 2).mean(axis=1))
 
 
 def summary(
@@ -73,7 +73,7 @@ def summary(
     rows = [] if forms else [(names[curves.form[0]], 1.0, *np.median(curves[1:], axis=1))]
     for form in forms:
         a, b, sd = fitted(median, form, corner)
-        rho = lag_one(median.residuals(form, a, b)) * curves.rho.any()
+        rho = lag_one(median.residuals(CURVES[form], a, b)) * curves.rho.any()
         weight = np.mean(curves.form == names.index(form))
         rows.append((form, weight, a[0], b[0], sd[0], rho[0]))
     return pd.DataFrame(rows, columns=["curve", "weight", "a", "b", "sd", "rho"])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesfish._display import short
 from bayesfish._keywords import checks_keywords
 from bayesfish._types import Array
 from bayesfish.advice import plausibility
@@ -17,12 +18,13 @@ from bayesfish.advice.eqsim.reading import Yield, f_at_risk
 from bayesfish.advice.eqsim.result import EqSim
 from bayesfish.advice.eqsim.settings import EqSimSettings
 from bayesfish.advice.eqsim.simulation import Simulation
-from bayesfish.assess.fit import Fit, short
+from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import settle_seed
 from bayesfish.data.labels import spans
 from bayesfish.errors import InputError, warn
+from bayesfish.population.recruitment import CURVES
 from bayesfish.project.condition import conditioned, require_fit, trial_stock, within_evidence
-from bayesfish.project.conditioned import AgeStock
+from bayesfish.project.conditioned import OWN, AgeStock
 from bayesfish.project.levels import ICES_POINTS
 from bayesfish.project.own_curve import own_form
 from bayesfish.project.pairs import Pairs, extrapolated, propose_blim
@@ -30,6 +32,10 @@ from bayesfish.project.settings import Conditioning
 from bayesfish.project.unused import unused_recruits
 
 GIVEN = "Given"
+_OWN_CURVE = (
+    "The model's own curve is not used in these points, which follow ICES's curves. "
+    "`condition(fit).reference_points()` has those of yours."
+)
 _LEAST_PAIRS, _FEW_PAIRS = 6, 12
 _USUAL_SIGMA, _Z95 = 0.2, 1.645
 _YEARS_AT_FMSY = 5
@@ -74,6 +80,16 @@ def eqsim(fit: Fit, *, seed: int | None = None, **settings: Any) -> EqSim:
         draws: "best" gives every iteration the maximum likelihood estimate.
         iterations: 1,000 by default.
         years: Of each projection, whose last quarter is kept; 200 by default.
+
+    Returns:
+        The points, with the curves that they were read from.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> fit = bf.model("catch-at-age").optimize(stock, draws=50)
+        >>> points = bf.eqsim(fit, iterations=40, years=40, seed=1)
+        >>> fmsy = points["fmsy"]
     """
     options = EqSimSettings(**settings)
     require_fit(fit)
@@ -150,6 +166,7 @@ class _Procedure:
                 *by_proxy,
                 *self._notes(table, forms, corner),
                 *self.how.unused(),
+                *[_OWN_CURVE] * (self.model.form == OWN),
                 *unused_recruits(self.model),
             ),
             warnings=(*doubts, *self.cautions),
@@ -231,7 +248,7 @@ class _Procedure:
     def _choose_curves(self) -> tuple[tuple[str, ...], float | None]:
         """The curves to fit, or none for the posterior's own; and any fixed break."""
         how, form = self.how, self.model.form
-        estimated = own_form(self.fit) == form and not how.recruitment_years
+        estimated = own_form(self.fit) == form != OWN and not how.recruitment_years
         sound = not how.recruitment and self.shown.recruitment is None and form != "mean"
         if estimated and not how.breakpoint and (sound or how.recruitment == (form,)):
             return (), None
@@ -371,7 +388,7 @@ class _Procedure:
         return [
             row.curve
             for row in table[table["weight"] >= 0.25].itertuples()
-            if extrapolated(row.curve, np.array([row.b]), top, np.array([bmsy]))[0]
+            if extrapolated(CURVES[row.curve], np.array([row.b]), top, np.array([bmsy]))[0]
         ]
 
     def _notes(self, table: pd.DataFrame, forms: Any, corner: float | None) -> tuple[str, ...]:

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from bayesfish._display import as_html, short
 from bayesfish.advice.eqsim.curves import Curves
-from bayesfish.assess.fit import short
 from bayesfish.data.stock import Stock
 from bayesfish.errors import suggest
 from bayesfish.project.pairs import Pairs
@@ -31,6 +31,13 @@ class EqSim:
         notes: The assumptions, in words.
         warnings: What stands in the way of using the points, with the doubts first.
         doubts: The checks of sense that the fit or the points fail, and what to try.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> fit = bf.model("catch-at-age").optimize(stock, draws=50)
+        >>> points = bf.eqsim(fit, iterations=40, years=40, seed=1)
+        >>> procedure = bf.Procedure(estimator="shortcut", rule=points.rule())
     """
 
     stock: Stock
@@ -69,6 +76,11 @@ class EqSim:
         if point not in self._values:
             raise KeyError(f"There is no point '{point}'. {suggest(point, self._values)}")
         return self._values[point]
+
+    def _repr_html_(self) -> str:
+        table = self.table().assign(basis=list(self.basis.values()))
+        title = f"Reference points of {self.stock.name}" + ", IN DOUBT" * bool(self.doubts)
+        return as_html(title, {"": table}, self.notes, self.warnings)
 
     def __repr__(self) -> str:
         lines = [f"Reference points of {self.stock.name}" + ", IN DOUBT" * bool(self.doubts)]

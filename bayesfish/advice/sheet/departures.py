@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from bayesfish.assess.fit import Fit, short
+from bayesfish._display import short
+from bayesfish.assess.fit import Fit
 from bayesfish.data.labels import spans
 from bayesfish.project.conditioned import AgeStock
 from bayesfish.project.fitted_errors import recent_survival

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from pydantic import BeforeValidator, Field
 
+from bayesfish._display import short
 from bayesfish._spec import Spec
 from bayesfish._types import Array
 from bayesfish.advice.category3 import Category3Rule
 from bayesfish.advice.fractile import FractileRule
 from bayesfish.advice.options import options_table
-from bayesfish.assess.fit import Fit, short
+from bayesfish.assess.fit import Fit
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 from bayesfish.project.condition import conditioned

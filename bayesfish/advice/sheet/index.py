@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from bayesfish._checks import within
+from bayesfish._display import short
 from bayesfish.advice import lengths
 from bayesfish.advice.category3 import LC_YEARS, Category3Rule, CHRRule, RBRule, Signs
 from bayesfish.advice.sheet import findings
 from bayesfish.advice.sheet.findings import FOR_FORECASTS, AdviceSettings, Findings
-from bayesfish.assess.fit import short
 from bayesfish.data.index import Index
 from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock

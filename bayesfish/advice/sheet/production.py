@@ -92,7 +92,7 @@ def advice_by_production(fit: Fit, points: Any, how: AdviceSettings, seed: int) 
     known = {"f_fmsy": {"fmsy": 1.0}, "b_bmsy": {"bmsy": 1.0, "btrigger": bpa, "blim": blim}}
     doubts = [*missed_intermediate(start)]
     doubts += findings.in_other_units(how, float(np.median(part.draws["catch"][:, -3:])))
-    if not np.ptp(part.draws["K"]) and not np.ptp(part.draws["r"]):
+    if not np.ptp(part.draws["biomass_next"]) and not np.ptp(start["f_fmsy"].values[:, 0]):
         doubts.append("The fit has no uncertainty, so the fractiles add little or no caution.")
     doubts += _unlowered(part.draws) if stochastic else []
     with warnings.catch_warnings(action="ignore", category=BayesfishWarning):  # It is among those.

@@ -9,6 +9,7 @@ from bayesfish.assess.names import BY_INDEX
 from bayesfish.assess.observations.of_cohorts import CohortData
 from bayesfish.assess.observations.table import CATCH
 from bayesfish.assess.priors import Prior
+from bayesfish.assess.recruitment_covariates import is_of_covariates
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
 
@@ -82,9 +83,10 @@ def recruitment_settings(model: Settings) -> dict[str, Any]:
     curve = model.recruitment
     if curve is None:
         curve = "beverton-holt" if model.defaults == "penalised" and model.r is None else "none"
-    if curve != "none" and not free:
+    if curve != "none" and not (free or is_of_covariates(str(model.r), model.covariates)):
         raise InputError(
-            f'r = "{model.r}" and recruitment = "{curve}" both describe the recruits. Leave out '
+            f'r = "{model.r}" and recruitment = "{curve}" both describe the recruits. Under a '
+            'curve, r can have only terms of the `covariates`, as in "~ temperature". Leave out '
             'r, or set recruitment = "none".'
         )
     if curve == "none" and model.autocorrelation:

@@ -60,7 +60,9 @@ def build_graph(structure: Structure) -> Any:
         if "log_recruits" in graph:
             names = "unfished_recruits", "steepness", "recruitment_sd", "recruitment_rho"
             curve = structure.spawners, structure.recruitment, submodels.log("r"), history
-            about_curve(population, *curve, *(submodels.scalar(name, 0.0) for name in names))
+            effect = sum(submodels.scalar(name) * x for name, x in structure.covariates.items())
+            settings = [*(submodels.scalar(name, 0.0) for name in names), effect]
+            about_curve(population, *curve, *settings)
             notes().hidden.add("log_recruits")
         if usual_recruits.cache_info().currsize:
             ratios = recruits / usual_recruits() if is_replaced("recruitment") else np.ones(1)

@@ -35,6 +35,7 @@ class Structure:
     population: Population
     data: CohortData
     spawners: Spawners
+    covariates: Mapping[str, Array]
     scalars: Mapping[str, Scalar]
     blocks: list[Block]
     spans: Mapping[str, slice]
@@ -81,6 +82,7 @@ class CatchAtAgeLayout(Layout):
         self.structure = Structure(
             population=whole_population(stock),
             data=data,
+            covariates=parts.covariates,
             starts=parts.nearest(parts.guess, {}, _RIDGE),
             **{
                 n: getattr(parts, n)

@@ -25,7 +25,7 @@ class CatchAtAge(FormulaModel):
     Attributes:
         f: Fishing mortality.
         q: Catchability: one formula, or a table of them by index name.
-        r: Recruits.
+        r: Recruits. Under a `recruitment` curve, the covariates that scale it, as in "~ warmth".
         n1: Numbers in the first year, from the second age up.
         catch_sd: The sd of the log catch at age.
         index_sd: The sd of the log indices: one formula, or a table by index name.
@@ -48,6 +48,11 @@ class CatchAtAge(FormulaModel):
         fixed: Values for single parameters, such as `steepness`, that are not to be estimated.
         bounds: The lowest and the highest value, by parameter. They truncate its prior.
         phases: By parameter, the phase in which maximum likelihood frees it; by default 1.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> fit = bf.CatchAtAge(f="~ factor(age) + s(year, k = 4)").optimize(stock, draws=50)
     """
 
     family: ClassVar[str] = "catch-at-age"

@@ -21,6 +21,7 @@ from bayesfish.assess.names import distinct, for_any_index, for_index, slug, slu
 from bayesfish.assess.observations.of_cohorts import CohortData
 from bayesfish.assess.observations.table import CATCH, Whole
 from bayesfish.assess.priors import Prior
+from bayesfish.assess.recruitment_covariates import centred, slope_prior
 from bayesfish.assess.spawners import spawners_of
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
@@ -67,6 +68,7 @@ class Submodels:
         spans: The cells of eta of each submodel, and of all the `q` and all the `sd` together.
         q_cell, sd_cell: The cell of eta for each observation, or -1 where it has none.
         fished: The place of each F of eta among all years and ages. Elsewhere F is 0.
+        covariates: By the name of its slope, each one that the curve depends on, by year class.
         spawners: The parents of each year class.
         labels: What a message calls each element of a free variable.
     """
@@ -77,6 +79,7 @@ class Submodels:
         self.blocks: list[Block] = []
         self.spans: dict[str, slice] = {}
         self.guess = np.empty(0)
+        self.covariates: dict[str, Array] = {}
         self.labels: dict[str, list[str]] = {}
         self.q_cell, self.sd_cell = np.full((2, len(seen.year)), -1)
         self._short = slugs([index.name for index in stock.indices])
@@ -93,6 +96,9 @@ class Submodels:
             self._add("r", None, np.full(len(born), ages[0]), born, recruits)
         else:
             self._add_curve(recruits)
+            self.covariates = centred(model.r, model.covariates, born, years)
+            for name, values in self.covariates.items():
+                self._scalar(name, partial(slope_prior, values), within=(-np.inf, np.inf))
         self._add("n1", None, ages[1:], np.full(len(ages) - 1, years[0]), np.log(numbers[0, 1:]))
 
         first = len(self.guess)

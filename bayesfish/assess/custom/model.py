@@ -16,6 +16,7 @@ from bayesfish.assess.observations.table import HELD_OUT
 from bayesfish.assess.readings import read, unwatched
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
+from bayesfish.inference.tape.equation import Equation
 from bayesfish.population.recruitment import known_curve
 
 _OF_AGES = ("natural_mortality", "f", "recruitment", "catchability")
@@ -52,16 +53,16 @@ class GraphModel(BoundedModel):
         phases: By free variable, the phase in which maximum likelihood frees it; by default 1.
     """
 
-    recruitment: str | None = None
-    dynamics: Literal["discrete", "continuous"] = "discrete"
+    recruitment: str | Equation | None = None
+    dynamics: Literal["discrete", "continuous"] | Equation = "discrete"
     timing: float = Field(0.0, ge=0, le=1)
     variables: tuple[str, ...] = ()
     observed: bool = False
 
     @field_validator("recruitment")
     @classmethod
-    def _known_curve(cls, name: str | None) -> str | None:
-        return known_curve(name)
+    def _known_curve(cls, name: Any) -> Any:
+        return name if isinstance(name, Equation) else known_curve(name)
 
     def _graph(self, stock: Stock) -> Any:
         """`build`, with the error after the last biomass where the graph stops short of it."""
@@ -97,7 +98,7 @@ class GraphModel(BoundedModel):
         return None
 
     def _code(self) -> Any:
-        return self._functions(), self.recruitment
+        return self._functions(), self.recruitment is not None
 
     @property
     def _has_code(self) -> bool:
@@ -134,12 +135,27 @@ class PyMCModel(GraphModel):
 
     With ages it must have the variables `numbers` and `f`, by year and age, and may have
     `natural_mortality`. Without, it must have `r`, `K` and `biomass` at the start of each catch
-    year, and may have `p` and `process_sd`. `bf.graph` has blocks to build it from.
+    year, and may have `p` and `process_sd`; or it has a step of its own, from `bf.graph.dynamics`.
+    `bf.graph` has other blocks to build it from.
 
     Attributes:
         function: It is called again for each refit, with that refit's stock.
         dynamics: Those that project a model without ages: "discrete" or "continuous".
         timing: When in the year a model without ages sees the indices that state no time.
+        bounds: The lowest and the highest value, by free variable.
+        phases: By free variable, the phase in which maximum likelihood frees it.
+        recruitment: The name of the curve whose parameters a model with ages has.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> import pymc as pm
+        >>> def schaefer(stock):
+        ...     with pm.Model() as model:
+        ...         r, K = pm.LogNormal("r", -0.7, 0.3), pm.LogNormal("K", 7, 0.5)
+        ...         bf.graph.production(stock, r, K)
+        ...         bf.graph.observe(stock)
+        ...     return model
+        >>> fit = bf.PyMCModel(schaefer).optimize(bf.simulate_production(seed=1).stock, draws=50)
     """
 
     family: ClassVar[str] = "pymc"

@@ -24,7 +24,7 @@ from bayesfish.population import cohorts
 
 ESTIMATED = (
     "The model does not use `bf.graph.observe`, so each index's q and sd are estimated from each "
-    "draw's history, for the residuals and the checks."
+    "draw's history, for hindcasts and an MSE, and for the checks of any that it does not observe."
 )
 _BY_ROW = ("sample", "observation")
 
@@ -40,7 +40,7 @@ def with_predictions(
     data: Mapping[str, Array],
     likelihoods: Mapping[str, Array],
     timing: float,
-    dynamics: str,
+    dynamics: contract.Dynamics,
 ) -> xr.Dataset:
     """`data` and `likelihoods` have the values and the log densities of the observed variables."""
     if has_block(draws, data):
@@ -112,9 +112,9 @@ def _at_age(draws: xr.Dataset, stock: Stock) -> tuple[pd.DataFrame, Array]:
 
 
 def _of_biomass(
-    draws: xr.Dataset, stock: Stock, timing: float, dynamics: str
+    draws: xr.Dataset, stock: Stock, timing: float, dynamics: contract.Dynamics
 ) -> tuple[pd.DataFrame, Array]:
-    data = plain_observations(stock, timing, dynamics)
+    data = plain_observations(stock, timing, dynamics if isinstance(dynamics, str) else "discrete")
     rows, year, time = data.rows.frame(), data.year, data.time
     biomass = np.column_stack([draws["biomass"].values, draws["biomass_next"].values])
     late = np.where(time == YEAR_MEAN, 0.5, time)
@@ -139,25 +139,29 @@ def _estimated(stock: Stock, rows: pd.DataFrame, expected: Array) -> tuple[Array
 def _matched(
     rows: pd.DataFrame, data: Mapping[str, Array], likelihoods: Mapping[str, Array]
 ) -> Array | None:
-    """The model's own log density of each log observation, with NaN where it has none.
+    """The model's own log density of each log observation, with NaN where it has none."""
+    sizes = {name: density[0].size for name, density in likelihoods.items()}
+    seen = {name: data[name] for name in sizes if np.size(data.get(name, ())) == sizes[name]}
+    found = None
+    for name, (places, holds_logs) in matches(rows, seen).items():
+        density = likelihoods[name].reshape(len(likelihoods[name]), -1)
+        found = np.full((len(density), len(rows)), np.nan) if found is None else found
+        found[:, places] = density + (0 if holds_logs else np.log(np.ravel(seen[name])))
+    return found
 
-    An observed variable is recognised by its values, which are the stock's or their logs.
-    """
+
+def matches(rows: pd.DataFrame, seen: Mapping[str, Array]) -> dict[str, tuple[list[int], bool]]:
+    """The rows of each observed variable that holds the stock's values, and whether as logs."""
     waiting: dict[float, deque[int]] = defaultdict(deque)
     for row in np.flatnonzero(rows["weight"] > 1e-6):
         waiting[round(rows["observed"].iloc[row], 9)].append(int(row))
-    found = None
-    for name, density in likelihoods.items():
-        values = np.ravel(data.get(name, ())).astype(float)
-        if not values.size or values.size != density[0].size:
-            continue
-        as_logs = [(np.log(values),) * 2] if (values > 0).all() else []
-        for logs, jacobian in ((values, 0 * values), *as_logs):
+    found = {}
+    for name, given in seen.items():
+        values = np.ravel(given).astype(float)
+        for logs in (values, *([np.log(values)] if (values > 0).all() else [])):
             keys = [round(value, 9) for value in logs]
-            if all(len(waiting[key]) >= keys.count(key) for key in set(keys)):
-                found = np.full((len(density), len(rows)), np.nan) if found is None else found
-                places = [waiting[key].popleft() for key in keys]
-                found[:, places] = density.reshape(len(density), -1) + jacobian
+            if keys and all(len(waiting[key]) >= keys.count(key) for key in set(keys)):
+                found[name] = [waiting[key].popleft() for key in keys], logs is values
                 break
     return found
 

@@ -14,6 +14,7 @@ from bayesfish.assess.bound_graph import BoundGraph, bind
 from bayesfish.assess.custom import observations
 from bayesfish.assess.graph_problem import GraphProblem
 from bayesfish.assess.observations.prediction import Prediction
+from bayesfish.assess.own_observations import LEAST_SAMPLES, tabulated
 from bayesfish.assess.problem import Problem, Refit
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
@@ -69,9 +70,8 @@ class OwnProblem(GraphProblem):
             found.append(observations.ESTIMATED)
         elif own := self._own_observations:
             found.append(
-                f"Your own observations ({', '.join(own)}) inform the fit, which warns if it "
-                "disagrees with them. The residuals, the predictive checks and LOO are of the "
-                "stock's data alone."
+                f"Your own observations ({', '.join(own)}) inform the fit, and join the stock's "
+                "in the residuals, the predictive checks and LOO."
             )
         found += [
             f"The correlation of '{name}' between ages changes by year. The fit allows for that, "
@@ -203,18 +203,32 @@ class OwnProblem(GraphProblem):
     def review(self, draws: xr.Dataset) -> tuple[str, ...]:
         some = draws.isel(sample=slice(None, None, max(1, draws.sizes["sample"] // 500)))
         own = contract.departures(some, self.stock, self.model.dynamics)
-        if self._draws is None and self._own_observations:
-            from bayesfish.assess.custom.replicates import conflicts
-
-            seen = {name: self._data[name] for name in self._own_observations}
-            own += conflicts(
-                self.graph, lambda: self._given._graph(self._whole), seen, draws, self.theta_of
-            )
         rivals = [
             text for modes in self._modes if self._is_sampled for text in modes.rivals(self._size)
         ]
         keeps_form = self.layout and not {"r", "K"} & set(self._given.replacements)
         return (*rivals, *own, *(self.layout.review(draws) if keeps_form else ()))
+
+    def own_observations(self, draws: xr.Dataset, best: xr.Dataset | None) -> xr.Dataset | None:
+        if not self._own_observations:
+            return None
+        from bayesfish.assess.custom.replicates import observed_variables
+
+        count = draws.sizes["sample"]
+        draws = draws.isel(sample=np.arange(max(count, LEAST_SAMPLES)) % count)
+        if best is not None:
+            names = [name for name in draws if name in self.graph.form.dims]
+            draws = xr.concat([best[names], draws[names]], "sample")
+        variables = observed_variables(
+            self.graph,
+            lambda: self._given._graph(self._whole),
+            {name: self._data[name] for name in self._own_observations},
+            draws,
+            self.theta_of(draws),
+        )
+        is_own = not self.graph.form.notes.likelihood
+        seen = {name: one.observed for name, one in variables.items() if is_own}
+        return tabulated(variables, observations.matches(self.observations, seen), bool(best))
 
     def with_observations(self, observed: Array) -> Stock:
         return (GraphProblem if self.layout else Problem).with_observations(self, observed)

@@ -1,6 +1,6 @@
 """What PyMC draws from a user's graph: its priors, and replicates of their own observations."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
@@ -8,18 +8,15 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
-from scipy.stats import binom
 
 from bayesfish._types import Array
 from bayesfish.assess.bound_graph import BoundGraph
-from bayesfish.assess.fit import short
 from bayesfish.assess.graph.distributions import written
 from bayesfish.assess.graph.unrolling import BUILDING
+from bayesfish.assess.own_observations import LOCATION_AND_SCALE, Variable, labels_of
 from bayesfish.inference.pymc.expressions import UNCOMPILED
 
 _REPLICATES = 1000
-# Both the share of sound values outside their interval, and the most for a false alarm.
-_LEVEL = 0.01
 
 
 def priors_in_words(variables: list[Any]) -> str:
@@ -60,44 +57,44 @@ def _within(
     return found.reshape(size, *many.shape[1:])
 
 
-def conflicts(
+def observed_variables(
     bound: BoundGraph,
     build: Callable[[], Any],
     observed: Mapping[str, Array],
     draws: xr.Dataset,
-    theta_of: Callable[[xr.Dataset], Array],
-) -> Iterator[str]:
-    """A warning for each observed variable with too many values outside their 99% intervals."""
-    draws = draws.isel(sample=np.arange(_REPLICATES) * draws.sizes["sample"] // _REPLICATES)
-    build, theta = cache(build), theta_of(draws)
-    for name in observed:
+    theta: Array,
+) -> dict[str, Variable]:
+    """Each with a replicate for each draw. One that cannot be drawn from has NaN for those."""
+    build, form, rng = cache(build), bound.form, np.random.default_rng(0)
+    found = {}
+    for name, values in observed.items():
+        shape, kind, parameters = (len(theta), *values.shape), "", list[Array]()
         try:
-            if name in bound.form.samplers:
-                replicated = _from_tape(bound, name, theta, observed[name].shape)
+            if name in form.samplers:
+                operation, types = form.samplers[name]
+                given = bound.values(theta, [f"{name} {k}" for k in range(len(types))], "parameter")
+                kind, parameters = operation.name, [*map(np.ndarray.astype, given.values(), types)]
+                size = shape[: len(shape) - operation.ndim_supp]
+                with np.errstate(all="ignore"):
+                    replicate = operation.rng_fn(rng, *parameters, size)
             else:
-                replicated = _from_graph(build(), name, draws)
-        except NotImplementedError:  # a density with no way to draw from it
-            continue
-        seen = np.broadcast_to(observed[name], replicated.shape[1:]).ravel()
-        limits = [_LEVEL / 2, 0.5, 1 - _LEVEL / 2]
-        lower, median, upper = np.quantile(replicated.reshape(_REPLICATES, -1), limits, axis=0)
-        outside = np.flatnonzero((seen < lower) | (seen > upper))
-        if binom.sf(outside.size - 1, seen.size, _LEVEL) < 1.01 * _LEVEL:
-            at = outside[np.abs(seen - median)[outside].argmax()]
-            which = f"{outside.size} of its {seen.size} values lie outside their 99% intervals. One"
-            yield (
-                f"The fit disagrees with your observation '{name}'. "
-                f"{which if seen.size > 1 else 'It'} is {short(seen[at])}, where the fit expects "
-                f"{short(lower[at])} to {short(upper[at])}. Check its units and its error, or "
-                "whether the other data contradict it."
-            )
-
-
-def _from_tape(bound: BoundGraph, name: str, theta: Array, shape: tuple[int, ...]) -> Array:
-    operation, types = bound.form.samplers[name]
-    found = bound.values(theta, [f"{name} {k}" for k in range(len(types))], "parameter")
-    parameters = [values.astype(kind) for values, kind in zip(found.values(), types, strict=True)]
-    return operation.rng_fn(np.random.default_rng(0), *parameters, (len(theta), *shape))
+                replicate = np.broadcast_to(_from_graph(build(), name, draws), shape)
+        except (NotImplementedError, ValueError):  # no way to draw, or a draw beyond its limits
+            replicate = np.full(shape, np.nan)
+        location, scale = [
+            np.broadcast_to(parameters[k], shape).reshape(len(theta), -1)
+            for k in LOCATION_AND_SCALE.get(kind, ())
+        ] or (None, None)
+        found[name] = Variable(
+            observed=values.ravel(),
+            labels=labels_of(form.observed_dims.get(name), form.coords, values.shape),
+            replicate=replicate.reshape(len(theta), -1).astype(float),
+            log_likelihood=bound.values(theta, [name], "term")[name].reshape(len(theta), -1),
+            location=location,
+            scale=scale,
+            is_lognormal=kind == "lognormal",
+        )
+    return found
 
 
 def _from_graph(graph: Any, name: str, draws: xr.Dataset) -> Array:
@@ -108,9 +105,10 @@ def _from_graph(graph: Any, name: str, draws: xr.Dataset) -> Array:
         for one in (*graph.free_RVs, *graph.deterministics)
         if one.name in draws and draws[one.name].ndim == one.ndim + 1
     }
+    rows = range(draws.sizes["sample"])
     inputs = [v for v in ancestors([variable], blockers=known) if v in known and v.owner]
     with BUILDING, np.errstate(all="ignore"):
         draw = pm.pytensorf.compile(
             inputs, variable, random_seed=0, mode=UNCOMPILED, allow_input_downcast=True
         )
-        return np.array([draw(*(known[v][k] for v in inputs)) for k in range(_REPLICATES)], float)
+        return np.array([draw(*(known[v][k] for v in inputs)) for k in rows], float)

@@ -96,6 +96,21 @@ def _design(formula: str, packed: tuple[tuple[str, bytes], ...]) -> Design:
     return Design(has_level, fixed, tuple(random))
 
 
+def products_of(formula: str) -> dict[str, Product]:
+    """The terms but the intercept, by their labels."""
+    found = (product for product in _expand(parse(formula), [()]) if product)
+    return {":".join(node.source for node in product): product for product in found}
+
+
+def single_column(product: Product, cells: Cells) -> Array | None:
+    """The values of a term that is one number in each cell, and so has a slope."""
+    if any(_is_call(node, SMOOTHS + PENALISED) for node in product):
+        return None
+    values = [by_cell(node, cells) for node in product]
+    numbers = [v for v in values if not isinstance(v, Factor) and v.dtype != bool]
+    return np.prod(numbers, axis=0) if len(numbers) == len(values) else None
+
+
 def _expand(node: Node, terms: list[Product]) -> list[Product]:
     """The terms so far, with those of `node` added or taken away."""
     if node.kind == "number":

@@ -80,6 +80,13 @@ def read_fit(
         draws: How many to make, where the source has a covariance or `ssb_sd` is given.
         seed: Of those draws.
         options: Other keywords of `read_stock`, such as `indices`.
+
+    Returns:
+        The fit, whose method is "given".
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.read_fit(bf.datasets.files("plaice")[0])
     """
     if isinstance(path, str | os.PathLike) and Path(path).suffix.lower() == ".nc":
         raise InputError(f"{path}: this looks like a result of bayesfish. Open it with `bf.load`.")

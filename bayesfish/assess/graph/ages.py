@@ -29,6 +29,16 @@ def cohorts(
         first_year: The numbers in the first year, from the second age up.
         f: Fishing mortality, by year and age.
         natural_mortality: By year and age, in place of the stock's.
+
+    Returns:
+        The numbers.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> import pymc as pm
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> with pm.Model():
+        ...     numbers = bf.graph.cohorts(stock, recruits=1e5, first_year=2e4, f=0.3)
     """
     population, given = population_of(stock), f
     shape = len(population.years), len(population.ages)
@@ -71,12 +81,47 @@ def catch(stock: Stock, numbers: Any, f: Any, natural_mortality: Any = None) -> 
     """Baranov's catch in numbers by year and age, N F/Z (1 - exp(-Z)).
 
     M is by default the graph's `natural_mortality`, and else the stock's.
+
+    Args:
+        stock: The data.
+        numbers: By year and age.
+        f: Likewise.
+        natural_mortality: Likewise.
+
+    Returns:
+        The expression.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> import pymc as pm
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> with pm.Model():
+        ...     numbers = bf.graph.cohorts(stock, recruits=1e5, first_year=2e4, f=0.3)
+        ...     caught = bf.graph.catch(stock, numbers, f=0.3)
     """
     return history_of(population_of(stock), numbers, f, natural_mortality).catch(pt)[:, 0]
 
 
 def ssb(stock: Stock, numbers: Any, f: Any, natural_mortality: Any = None) -> Any:
-    """Spawning biomass by year, at the time of spawning. M is as in `catch`."""
+    """Spawning biomass by year, at the time of spawning. M is as in `catch`.
+
+    Args:
+        stock: The data.
+        numbers: By year and age.
+        f: Likewise.
+        natural_mortality: Likewise.
+
+    Returns:
+        The expression.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> import pymc as pm
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> with pm.Model():
+        ...     numbers = bf.graph.cohorts(stock, recruits=1e5, first_year=2e4, f=0.3)
+        ...     spawners = bf.graph.ssb(stock, numbers, f=0.3)
+    """
     population = population_of(stock)
     return series(population, history_of(population, numbers, f, natural_mortality))["ssb"]
 

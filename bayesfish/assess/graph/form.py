@@ -18,7 +18,7 @@ class Form:
     Attributes:
         places: Those of each free variable in theta, in the variable's own shape.
         dims: Those of each variable that a draw has.
-        observed: The names of the observed variables.
+        observed_dims: By the name of each observed variable, any dimensions that it names.
         own: The variables that the user wrote, or that a block estimates for them.
         own_priors: The user's free variables, as PyMC has them.
         unrolled: None where PyTensor has to compile the graph.
@@ -34,10 +34,14 @@ class Form:
     parts: Parts
     dims: dict[str, tuple[str, ...]]
     coords: dict[str, np.ndarray]
-    observed: tuple[str, ...]
+    observed_dims: dict[str, Any]
     own: tuple[str, ...]
     own_priors: list[Any]
     unrolled: Unrolled | None
     constants: Array
     samplers: dict[str, tuple[Any, list[str]]]
     is_checked: list[bool] = field(default_factory=list)
+
+    @property
+    def observed(self) -> tuple[str, ...]:
+        return tuple(self.observed_dims)

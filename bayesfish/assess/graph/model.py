@@ -180,17 +180,22 @@ def check_shape(found: Sequence[int | None], shape: tuple[int, ...], owner: str)
         raise InputError(f"{owner} has the shape {tuple(found)}, and needs {shape}: {cure}.")
 
 
-def call(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A user's function, whose failure is told with its place."""
+def call(
+    function: Callable[..., Any],
+    *arguments: Any,
+    stock: Stock | None = None,
+    keywords: Mapping[str, Any] = {},
+) -> Any:
+    """A user's function, whose failure is told with its place. `stock` is its last argument."""
     try:
-        return function(*arguments)
+        return function(*arguments, **keywords)
     except InputError:
         raise
     except Exception as error:
         file = getattr(getattr(function, "__code__", None), "co_filename", None)
         own = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
         place = f" at {own[-1].filename}, line {own[-1].lineno}" if own else ""
-        years = arguments[-1].years
+        years = (arguments[-1] if stock is None else stock).years
         raise InputError(
             f"Your function `{name_of(function)}` failed{place}, for the years {years[0]}-"
             f"{years[-1]}. {type(error).__name__}: {str(error).strip():.400}"

@@ -62,6 +62,17 @@ def observe(
         errors: "normal", "student-t" or "laplace".
         degrees_of_freedom: Of Student-t errors.
         timing: For a stock without ages, the time of year of indices that state none.
+
+    Returns:
+        Nothing. The graph gains the observed variable `log_observation`.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> import pymc as pm
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> with pm.Model():
+        ...     numbers = bf.graph.cohorts(stock, recruits=1e5, first_year=2e4, f=0.3)
+        ...     bf.graph.observe(stock, catch_sd=0.1)
     """
     labelled(stock)
     if errors not in ERRORS:

@@ -26,7 +26,7 @@ from bayesfish.errors import InputError
 from bayesfish.population.production import LEAST_SHARE, MAX_F, NODES, WEIGHTS
 
 # The scale of the penalty on a catch that the stock cannot give.
-_EXCESS_SD = 0.25
+EXCESS_SD = 0.25
 # Steps of Newton's method for the F that takes a catch, which is then exact to ten digits up to
 # F = 4. Each doubles the order of the derivatives that are exact, so only the last two carry them.
 _HELD_STEPS, _LAST_STEPS = 5, 2
@@ -39,7 +39,7 @@ class _Catch:
     values: Any
 
 
-def _total_catch(stock: Stock) -> _Catch:
+def total_catch(stock: Stock) -> _Catch:
     return _Catch(stock.aggregate()["catch"].values)
 
 
@@ -75,6 +75,16 @@ def production(
         process_sd: Of a normal error in each year's log biomass. With it, the states become
             free variables.
         dynamics: "discrete", or "continuous" for F that is solved from the catch.
+
+    Returns:
+        The biomass.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> import pymc as pm
+        >>> stock = bf.simulate_production(seed=1).stock
+        >>> with pm.Model():
+        ...     biomass = bf.graph.production(stock, r=0.5, K=pm.LogNormal("K", 7, 0.5))
     """
     labelled(stock)
     if dynamics not in ("discrete", "continuous"):
@@ -89,7 +99,7 @@ def production(
         p=report("p", p),
         b0=report("b0", b0),
         process_sd=process_sd,
-        catch=read(stock, _total_catch).values,
+        catch=read(stock, total_catch).values,
         dynamics=dynamics,
     )
     return path.biomass[:-1]
@@ -143,7 +153,7 @@ def follow(
         expected, shape = pt.concatenate([first[None], end]), (len(years) + 1, 1)
         log_sd = pt.log(pt.as_tensor(process_sd).astype("float64"))[..., None]
         normal_process("process", x[:, None], expected[:, None], log_sd, shape)
-    wall("excess_catch", excess, _EXCESS_SD)
+    wall("excess_catch", excess, EXCESS_SD)
 
     exposed = K * pt.exp(fished)
     # Half of the year's process deviation has come about, on average.
@@ -187,9 +197,15 @@ def _discrete_step(x: Any, r: Any, p: Any, catch: Any) -> tuple[Any, Any, Any]:
     taken = r * _box_cox(x, p)
     over_half = pt.maximum(taken, 0.5)
     share = 0.25 / over_half + (over_half - taken) - catch / pt.exp(x)
+    growth, excess = levelled_off(share)
+    return x + growth, x, excess
+
+
+def levelled_off(share: Any) -> tuple[Any, Any]:
+    """The log of B[y+1]/B[y], which falls on smoothly below `LEAST_SHARE`; and how far it is."""
     left = pt.maximum(share, LEAST_SHARE)
     excess = pt.log1p((left - share) / LEAST_SHARE)
-    return x + pt.log(left) - excess, x, excess
+    return pt.log(left) - excess, excess
 
 
 def _continuous_step(

@@ -41,6 +41,16 @@ def smooth(
         sd: Of the normal prior on each effect that has no penalty. A penalty's own sd has the
             default prior of the catch-at-age model.
         covariates: Values by name and then by year.
+
+    Returns:
+        The sum of the effects.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> import pymc as pm
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> with pm.Model():
+        ...     f = 0.3 * pm.math.exp(bf.graph.smooth(stock, "f", "~ factor(age) + rw(year)"))
     """
     labelled(stock)
     age, year = np.meshgrid(stock.ages if stock.has_ages else [0], stock.years)

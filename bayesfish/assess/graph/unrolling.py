@@ -167,7 +167,9 @@ class _Unroller:
             parts=self.parts,
             dims=dims,
             coords=coords,
-            observed=tuple(variable.name for variable in graph.observed_RVs),
+            observed_dims={
+                v.name: graph.named_vars_to_dims.get(v.name) for v in graph.observed_RVs
+            },
             own=tuple(own),
             own_priors=[graph[n] for n in own if n in self.places and n not in noted.priors],
             unrolled=getattr(evaluator, "unrolled", None),

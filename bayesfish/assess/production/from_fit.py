@@ -16,6 +16,20 @@ def production_data(fit: Fit, index: str = "biomass") -> Stock:
     This shows what a production model makes of a stock whose history is known. The index is an
     estimate and not data, so the intervals of such a fit are too narrow. For the stock's own
     surveys, use `stock.aggregate()`. A year with no total catch takes the fitted one.
+
+    Args:
+        fit: An assessment.
+        index: "biomass" or "ssb".
+
+    Returns:
+        A stock without ages.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> fit = bf.model("catch-at-age").optimize(stock, draws=50)
+        >>> bf.production_data(fit, "ssb").has_ages
+        False
     """
     if not isinstance(fit, Fit):
         raise InputError("This needs a Fit. For a Stock, use its `aggregate`.")

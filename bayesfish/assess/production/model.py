@@ -64,6 +64,11 @@ class SurplusProduction(ProductionSettings):
         max_f: The highest F in continuous time; by default 8.
         b0_penalty: ASPIC's weight on log(b0) above zero as a residual.
         aspic_settings: Whether what is not set here comes from the stock's ASPIC input file.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_production(seed=1).stock
+        >>> fit = bf.SurplusProduction(priors={"r": (0.2, 0.8)}).sample(stock, seed=1)
     """
 
     def resolve(self, stock: Stock) -> Self:

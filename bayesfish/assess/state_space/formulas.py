@@ -15,6 +15,7 @@ from bayesfish.assess.observations import sources as observations
 from bayesfish.assess.observations.sources import Source, summed_ages
 from bayesfish.assess.predictors import NOTHING, Correlation, Predictor
 from bayesfish.assess.priors import Prior
+from bayesfish.assess.recruitment_covariates import centred, is_of_covariates, slope_prior
 from bayesfish.assess.spawners import spawners_of
 from bayesfish.assess.state_space import defaults, starts
 from bayesfish.assess.state_space.observation_model import ObservationModel
@@ -114,6 +115,12 @@ class FormulaBuilder:
         log_sd = self._positive("recruitment_sd", shared.RECRUITMENT_SD, is_variance=True)
         biology = self.population.biology
         fecundity = biology["stock_weight"] * biology["maturity"]
+        formula, covariates = self.model.r, self.model.covariates
+        if formula and (form == "random-walk" or not is_of_covariates(formula, covariates)):
+            raise InputError(
+                f'r = "{formula}": this can have only terms of the `covariates`, as in '
+                '"~ temperature", and needs a `recruitment` other than "random-walk".'
+            )
         if form == "random-walk":
             return Recruitment(form, log_sd, fecundity)
         fecundity[:, 0] *= self.stock.ages[0] > 0
@@ -124,7 +131,12 @@ class FormulaBuilder:
             shape = self._positive("steepness", Prior(**curve.steepness), within=within)
         rho = self._correlation("recruitment_rho") if self.model.autocorrelation else NOTHING
         unfished = spawners_of(self.stock, form, 0).biology
-        return Recruitment(form, log_sd, fecundity, level, shape, rho, unfished, stationary=True)
+        found = Recruitment(form, log_sd, fecundity, level, shape, rho, unfished, stationary=True)
+        if terms := centred(formula, covariates, self.population.years, self.stock.years):
+            at = [self.parameters.add(n, slope_prior(x), penalized=True) for n, x in terms.items()]
+            effect = Predictor.from_design(np.column_stack([*terms.values()]), np.array(at))
+            return replace(found, effect=effect)
+        return found
 
     def _first_year(self) -> dict[str, Prior]:
         ages = len(self.stock.ages)

@@ -93,6 +93,8 @@ def _recruitment(states: "States") -> None:
     )
     per_recruit = recruitment.per_recruit(m_level, population.plus_group, pt)
     log_mean = recruitment.log_mean(level, shape, ssb, per_recruit, pt)[:, None]
+    if recruitment.effect:
+        log_mean += of(recruitment.effect)[:, None]
     log_sd, deviations = of(recruitment.log_sd), log_recruits - log_mean
     rho = 1.0 if recruitment.form == "random-walk" else pt.tanh(of(recruitment.rho))
     labels = ShockLabels("numbers", population.years[1:], population.ages[:1])

@@ -60,6 +60,7 @@ class StateSpace(FormulaModel):
             correlation is held at a high value, unless `priors` gives it one. The default is
             "age", or "both" where `priors` or `fixed` names `survival_rho_year`.
         recruitment: "mean", "beverton-holt", "ricker", "segmented" or "random-walk".
+        r: The covariates that scale that mean or curve, as in "~ warmth".
         autocorrelation: Whether the deviations from that mean or curve are AR(1).
         estimate_m: Whether M is an estimated level, `m_level`, times the stock's M.
         total_catch_sd: The log sd of the total catch, which is fitted in years without ages.
@@ -68,6 +69,11 @@ class StateSpace(FormulaModel):
         fixed: Values for parameters that are not to be estimated.
         bounds: The lowest and the highest value, by parameter. They truncate its prior.
         phases: By parameter, the phase in which maximum likelihood frees it; by default 1.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> fit = bf.StateSpace(recruitment="beverton-holt").optimize(stock, draws=50)
     """
 
     family: ClassVar[str] = "state-space"
@@ -91,11 +97,12 @@ class StateSpace(FormulaModel):
     survival_sd: str | None = None
     survival_correlation: Literal["none", "age", "year", "both"] = "age"
     recruitment: str | None = None
+    r: str | None = None
     autocorrelation: bool = True
     estimate_m: bool = False
     total_catch_sd: float = Field(0.1, gt=0)
 
-    _check_own_syntax = field_validator("catch_sd", "f_sd", "survival_sd")(checked_formulas)
+    _check_own_syntax = field_validator("catch_sd", "f_sd", "survival_sd", "r")(checked_formulas)
 
     @model_validator(mode="before")
     @classmethod

@@ -50,6 +50,7 @@ class Recruitment:
         unfished: By age, the mean M, fecundity and share of M before spawning.
         stationary: Whether `log_sd` is of the deviations and not of their yearly shocks, so that
             the first year has a density too.
+        effect: What covariates add to the log mean, by year.
     """
 
     SPARSE_INPUTS = ("fecundity", "unfished")
@@ -63,6 +64,7 @@ class Recruitment:
     unfished: Array | None = None
     stationary: bool = False
     heavy_share: float = 0.0
+    effect: Predictor | None = None
 
     @property
     def follows_ssb(self) -> bool:

@@ -45,6 +45,11 @@ class XSA(Model):
         shrink_n: Whether the last year's survivors, up to `rage`, are drawn towards their mean.
         range: How many years of survey data are used.
         power: Data that are d years old have the weight (1 - (d/range)^power)^power.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> fit = bf.XSA(fse=1.0).optimize(stock)
     """
 
     family: ClassVar[str] = "xsa"

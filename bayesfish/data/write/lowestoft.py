@@ -46,6 +46,19 @@ def write_lowestoft(stock: Stock, folder: str | os.PathLike[str]) -> Path:
     holds the indices. The Fbar ages and the plus group are in `read.R` for FLR, and in `model.cfg`
     for SAM. Where the stock has fleets, or surveys outside its catch years, SAM needs other tables
     than FLR, and gets them in the folder `sam`. What the format cannot hold is named in a warning.
+
+    Args:
+        stock: The data.
+        folder: Where the files go.
+
+    Returns:
+        The path of the index file.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> bf.write_lowestoft(stock, "data").name
+        'index.txt'
     """
     if not isinstance(stock, Stock) or not stock.fbar:
         raise InputError("Lowestoft files hold a catch at age. Give a Stock that has ages.")

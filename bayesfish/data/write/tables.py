@@ -47,6 +47,15 @@ def write_flr(draws: xr.Dataset, folder: str | os.PathLike[str]) -> list[Path]:
         draws: Such as `fit.posterior`, `om.history()` or `forecast.data`. Each chain and draw, or
             each iteration, is an `iter`. Variables that are not by year (and age) are left out.
         folder: Where the files go.
+
+    Returns:
+        The paths of the files.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> fit = bf.model("catch-at-age").optimize(stock, draws=50)
+        >>> paths = bf.write_flr(fit.posterior, "flr")
     """
     if not isinstance(draws, xr.Dataset):
         raise InputError(f"Found a {type(draws).__name__}. Give draws, such as fit.posterior.")

@@ -1,120 +1,219 @@
 """What a fit says about the fishery, the surveys and the stock's productivity."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
+from matplotlib import rcParams
 from matplotlib.figure import Figure
 
 from bayesfish.assess.fit import Fit
+from bayesfish.assess.own_dynamics import STEP_VALUES, yield_curve
 from bayesfish.errors import InputError
 from bayesfish.population.production import reference_points, surplus
 from bayesfish.report import canvas
-from bayesfish.report.canvas import BLUE, INK, ORANGE, label, panels, styled
+from bayesfish.report.canvas import label
+from bayesfish.report.panels import (
+    Where,
+    is_measured,
+    panels,
+    size_of,
+    styled,
+    with_legend,
+)
 from bayesfish.report.plots.history import TRUTH, band_of
-from bayesfish.report.plots.inputs import as_fit, as_truth, draws_of, spread, summarise
-from bayesfish.report.wording import tick, with_unit
+from bayesfish.report.plots.inputs import (
+    Fits,
+    as_fit,
+    as_truth,
+    by_name,
+    draws_of,
+    spread,
+    summarise,
+)
+from bayesfish.report.theme import colours
+from bayesfish.report.wording import with_unit
 
 _BY_AGE = "with ages"
 
 
 @styled
-def selectivity(fit: Fit, *, truth: Any = None) -> Figure:
-    """F at age over Fbar in the first, middle and last years, and F by age and year."""
-    fit, true = as_fit(fit, "f", _BY_AGE), as_truth(truth)
-    stock, (figure, (left, right)) = fit.stock, panels(2, height=2.7, right=0.3)
-    f, fbar = spread(draws_of(fit, "f"), 500), spread(draws_of(fit, "fbar"), 500)
-    best = fit.best
-    shown = spread(np.flatnonzero((fbar > 0).all(axis=0)), 3)
-    for number, y in enumerate(shown[::-1]):
-        point = None if best is None else best["f"].values[y] / best["fbar"].values[y]
-        rows = {"age": stock.ages, **summarise(f[:, y] / fbar[:, y, None], point)}
-        canvas.ribbon(left, rows, stock.years[y], x="age", shade=0.15, **canvas.line_style(number))
+def selectivity(fit: Fits, *, truth: Any = None, **where: Unpack[Where]) -> Figure:
+    """F at age over Fbar in the first, middle and last years, and F by age and year.
+
+    Several fits share one panel, with the last year of each.
+
+    Args:
+        fit: A fit, or several by name.
+        truth: A simulation, whose true values are drawn too.
+        **where: `ax` or `figure`, to draw on.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> fit = bf.model("catch-at-age").optimize(stock, draws=50)
+        >>> figure = bf.plot.selectivity(fit)
+    """
+    fits, true = _named(fit, "f", _BY_AGE), as_truth(truth)
+    figure, axes = panels(where, 1 + (None in fits), height=2.7, right=0.45)
+    for count, (name, one) in enumerate(fits.items()):
+        stock, best = one.stock, one.best
+        f, fbar = spread(draws_of(one, "f"), 500), spread(draws_of(one, "fbar"), 500)
+        shown = spread(np.flatnonzero((fbar > 0).all(axis=0)), 3)[::-1]
+        for number, y in enumerate(shown if name is None else shown[:1], count):
+            point = None if best is None else best["f"].values[y] / best["fbar"].values[y]
+            rows = {"age": stock.ages, **summarise(f[:, y] / fbar[:, y, None], point)}
+            title = stock.years[y] if name is None else f"{name}, {stock.years[y]}"
+            canvas.ribbon(axes[0], rows, title, x="age", shade=0.15, **canvas.line_style(number))
     if "f" in true and (last := stock.years[-1]) in true["year"]:
         pattern = (true["f"] / true["fbar"]).sel(year=last)
-        left.plot(pattern["age"], pattern, **TRUTH)[0].set_label(f"Truth, {last}")
-    canvas.from_zero(left)
-    label(left, "Selectivity", "Age", "F at age / Fbar")
-
-    surface = np.median(f, axis=0) if best is None else best["f"].values
-    x, y, width, height = right.get_position().bounds
-    right.set_position((x, y, width - 0.06, height))
-    mesh = right.pcolormesh(stock.years, stock.ages, surface.T, vmin=0, rasterized=True)
-    right.grid(False)
-    label(right, "F at age (per year)", "Year", "Age")
-    scale = figure.add_axes((x + width - 0.045, y, 0.014, height))
-    figure.colorbar(mesh, cax=scale).outline.set_visible(False)  # type: ignore[operator]
-    scale.yaxis.set_major_formatter(tick)
-    return canvas.with_legend(figure)
+        axes[0].plot(pattern["age"], pattern, **TRUTH)[0].set_label(f"Truth, {last}")
+    canvas.from_zero(axes[0])
+    label(axes[0], "Selectivity", "Age", "F at age / Fbar")
+    for ax in axes[1:]:
+        surface = np.median(f, axis=0) if best is None else best["f"].values
+        grid, scale = pd.DataFrame(surface.T, stock.ages, stock.years), (1.03, 0, 0.035, 1)
+        look: dict[str, Any] = {"cbar_ax": ax.inset_axes(scale), "cmap": rcParams["image.cmap"]}
+        canvas.heat_map(ax, grid[::-1], vmin=0, rasterized=True, **look)
+        label(ax, "F at age (per year)", "Year", "Age")
+    return with_legend(figure)
 
 
 @styled
-def catchability(fit: Fit, *, truth: Any = None) -> Figure:
-    """The catchability of each index by age, with its 90% band."""
-    fit, true = as_fit(fit, "catchability", _BY_AGE), as_truth(truth)
-    names = indices_with_catchability(fit)
-    if not names:
+def catchability(fit: Fits, *, truth: Any = None, **where: Unpack[Where]) -> Figure:
+    """The catchability of each index by age, with its 90% band.
+
+    Args:
+        fit: A fit, or several by name.
+        truth: A simulation, whose true values are drawn too.
+        **where: `ax` or `figure`, to draw on.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> fit = bf.model("catch-at-age").optimize(stock, draws=50)
+        >>> figure = bf.plot.catchability(fit)
+    """
+    fits, true = _named(fit, "catchability", _BY_AGE), as_truth(truth)
+    held = {title: indices_with_catchability(one) for title, one in fits.items()}
+    if not (names := list(dict.fromkeys(name for own in held.values() for name in own))):
         raise InputError("The fit has no index by age, so there is no catchability to draw.")
-    figure, axes = panels(len(names), 3, 2.2, left=0.78)
+    figure, axes = panels(where, len(names), 3, 2.2, left=0.78)
     for ax, name in zip(axes, names, strict=True):
-        q = fit.posterior["catchability"].sel(index=name).dropna("age", how="all")
-        point = None if fit.best is None else fit.best["catchability"].sel(index=name, age=q["age"])
-        draws = q.transpose("chain", "draw", "age").values.reshape(-1, q.sizes["age"])
-        rows = {"age": q["age"].values, **summarise(draws, point)}
-        canvas.ribbon(ax, rows, x="age", marker="o", markersize=3)
+        for number, (title, one) in enumerate(fits.items()):
+            if name in held[title]:
+                style = canvas.line_style(number) | {"marker": "o", "markersize": 3}
+                canvas.ribbon(ax, _by_age(one, name), title, x="age", **style)
         if "catchability" in true and name in true["index"]:
             ax.plot(true["age"], true["catchability"].sel(index=name), **TRUTH)
         canvas.from_zero(ax)
         label(ax, name, "Age", "q (index / numbers)")
-        ax.yaxis.set_label_coords(-0.55 / (ax.get_position().width * canvas.WIDTH), 0.5)
-    return canvas.with_legend(figure)
+        if not is_measured(figure):
+            ax.yaxis.set_label_coords(-0.55 / size_of(ax)[0], 0.5)
+    return with_legend(figure)
+
+
+def _by_age(fit: Fit, index: str) -> dict[str, np.ndarray]:
+    q = fit.posterior["catchability"].sel(index=index).dropna("age", how="all")
+    point = None if fit.best is None else fit.best["catchability"].sel(index=index, age=q["age"])
+    draws = q.transpose("chain", "draw", "age").values.reshape(-1, q.sizes["age"])
+    return {"age": q["age"].values, **summarise(draws, point)}
 
 
 @styled
-def production_curve(fit: Fit, *, truth: Any = None) -> Figure:
+def production_curve(fit: Fits, *, truth: Any = None, **where: Unpack[Where]) -> Figure:
     """Surplus production against biomass, with the path that catch and biomass took.
 
-    Where r or K changes over the years, the curve is that of the last.
+    Where r or K changes over the years, the curve is that of the last. For a step of your own, it
+    is the yield at equilibrium.
+
+    Args:
+        fit: A fit, or several by name.
+        truth: A simulation, whose true values are drawn too.
+        **where: `ax` or `figure`, to draw on.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> figure = bf.plot.production_curve(fit)
     """
-    fit, true = as_fit(fit, "K", "of a production model"), as_truth(truth)
-    r, capacity, p = (spread(draws_of(fit, name), 2000) for name in ("r", "K", "p"))
-    r, capacity, p = (values.reshape(len(values), -1)[:, -1:] for values in (r, capacity, p))
-    msy, usual_k, usual_p = (np.ravel(fit._band(name, 0.9)[0])[-1] for name in ("msy", "K", "p"))
-    biomass, catch = band_of(fit, "biomass")["estimate"], band_of(fit, "catch")["estimate"]
-    end = max(1.25 * usual_k, 1.05 * biomass.max())
-    grid = np.linspace(1e-6, 1, 120) * end
-    # The line is the curve of the estimates of MSY, K and p, so its peak is the MSY of the tables.
-    unit = reference_points(1.0, usual_k, usual_p)
-    line = surplus(grid, msy / unit.msy, usual_k, usual_p)
-    curve = summarise(surplus(grid, r, capacity, p), line)
-    figure, (ax,) = panels(1, height=3.6)
-    canvas.ribbon(ax, {"biomass": grid, **curve}, "Production, 90% interval", x="biomass")
+    fits, true = _named(fit, "msy", "of a production model"), as_truth(truth)
+    first = next(iter(fits.values()))
+    biomass, catch = band_of(first, "biomass")["estimate"], band_of(first, "catch")["estimate"]
+    capacity = max(
+        _last(one, "K" if _is_ours(one) else "unfished_biomass") for one in fits.values()
+    )
+    grid, top = np.linspace(1e-6, 1, 120) * max(1.25 * capacity, 1.05 * biomass.max()), catch.max()
+    figure, (ax,) = panels(where, 1, height=3.6)
+    star: dict[str, Any] = {"marker": "*", "markersize": 14, "markeredgewidth": 0.5}
+    for number, (name, one) in enumerate(fits.items()):
+        curve, bmsy = _production(one, grid)
+        style = canvas.line_style(number)
+        canvas.ribbon(ax, curve, name or "Production, 90% interval", x="biomass", **style)
+        star["color"] = colours.second if name is None else style["color"]
+        canvas.dots(ax, bmsy, _last(one, "msy"), "MSY", mec=colours.ink, **star)
+        top = max(top, min(np.nanmax(curve["upper"]), 2 * np.nanmax(curve["estimate"])))
     if "K" in true:
         ax.plot(grid, surplus(grid, *(np.ravel(true[n])[-1] for n in ("r", "K", "p"))), **TRUTH)
-    path(ax, biomass, catch, fit.stock.years, "Catch")
-    canvas.dots(
-        ax,
-        unit.bmsy,
-        msy,
-        "MSY",
-        marker="*",
-        markersize=14,
-        color=ORANGE,
-        mec=INK,
-        markeredgewidth=0.5,
-    )
-    top = max(catch.max(), min(curve["upper"].max(), 2 * curve["estimate"].max()))
-    ax.set(xlim=(0, end), ylim=(0, 1.1 * top))
-    units = with_unit("biomass", fit.stock), with_unit("catch", fit.stock)
+    if len(fits) == 1:
+        path(ax, biomass, catch, first.stock.years, "Catch")
+    ax.set(xlim=(0, grid[-1]), ylim=(0, 1.1 * top))
+    units = with_unit("biomass", first.stock), with_unit("catch", first.stock)
     label(ax, "Surplus production and catch", *units)
-    return canvas.with_legend(figure)
+    return with_legend(figure)
+
+
+def _production(fit: Fit, grid: np.ndarray) -> tuple[dict[str, np.ndarray], Any]:
+    """The curve with its band, and the biomass at its peak."""
+    if not _is_ours(fit):
+        step: Any = getattr(fit.resolved_model, "dynamics", None)
+        values = spread(draws_of(fit, STEP_VALUES), 200)
+        values = np.vstack([fit._band(STEP_VALUES, 0.9)[0], values])
+        _, landings, biomass = yield_curve(step, values, 60)
+        pairs = zip(biomass[:, ::-1], landings[:, ::-1], strict=True)
+        curves = np.nan_to_num([np.interp(grid, *pair, left=0, right=0) for pair in pairs])
+        return {"biomass": grid, **summarise(curves[1:], curves[0])}, _last(fit, "bmsy")
+    r, capacity, p = (spread(draws_of(fit, name), 2000) for name in ("r", "K", "p"))
+    r, capacity, p = (values.reshape(len(values), -1)[:, -1:] for values in (r, capacity, p))
+    # The line is the curve of the estimates of MSY, K and p, so its peak is the MSY of the tables.
+    unit = reference_points(1.0, _last(fit, "K"), _last(fit, "p"))
+    line = surplus(grid, _last(fit, "msy") / unit.msy, _last(fit, "K"), _last(fit, "p"))
+    return {"biomass": grid, **summarise(surplus(grid, r, capacity, p), line)}, unit.bmsy
+
+
+def _is_ours(fit: Fit) -> bool:
+    return STEP_VALUES not in fit.posterior
+
+
+def _last(fit: Fit, name: str) -> float:
+    return np.ravel(fit._band(name, 0.9)[0])[-1]
+
+
+def _named(given: Fits, needs: str, kind: str) -> dict[Any, Fit]:
+    return {name: as_fit(one, needs, kind) for name, one in by_name(given).items()}
 
 
 def path(ax: Any, x: np.ndarray, y: np.ndarray, years: np.ndarray, name: str) -> None:
     """A line through the years, with its ends marked and some years named along it."""
-    ax.plot(x, y, color=INK, linewidth=0.9, marker="o", markersize=2.5, label=name)
-    ends = {"markersize": 8, "mec": INK, "markeredgewidth": 1, "zorder": 5, "clip_on": False}
+    ax.plot(x, y, color=colours.ink, linewidth=0.9, marker="o", markersize=2.5, label=name)
+    ends = {
+        "markersize": 8,
+        "mec": colours.ink,
+        "markeredgewidth": 1,
+        "zorder": 5,
+        "clip_on": False,
+    }
     canvas.dots(ax, x[0], y[0], years[0], marker="s", color="white", **ends)
-    canvas.dots(ax, x[-1], y[-1], years[-1], marker="D", color=BLUE, **ends)
+    canvas.dots(ax, x[-1], y[-1], years[-1], marker="D", color=colours.main, **ends)
     scale = np.nanmax([x, y], axis=1).clip(min=1e-300)
     named = [np.array([x[i], y[i]]) / scale for i in (0, -1)]
     for i in np.flatnonzero(years % (10 if len(years) > 25 else 5) == 0):
@@ -122,7 +221,7 @@ def path(ax: Any, x: np.ndarray, y: np.ndarray, years: np.ndarray, name: str) ->
         if min(np.abs(here - other).max() for other in named) > 0.09:
             named.append(here)
             offset = {"xytext": (4, 4), "textcoords": "offset points"}
-            ax.annotate(str(years[i]), (x[i], y[i]), size=7.5, color=INK, **offset)
+            ax.annotate(str(years[i]), (x[i], y[i]), size=7.5, color=colours.ink, **offset)
 
 
 def indices_with_catchability(fit: Fit) -> list[str]:

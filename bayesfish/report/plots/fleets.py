@@ -1,5 +1,7 @@
 """Catch and F by fleet."""
 
+from typing import Unpack
+
 from matplotlib.figure import Figure
 
 from bayesfish.assess.fit import Fit
@@ -7,7 +9,13 @@ from bayesfish.mse.result import MSEResult
 from bayesfish.project.fleets import fitted_by_fleet
 from bayesfish.project.forecast import Forecast
 from bayesfish.report import canvas
-from bayesfish.report.canvas import panels, styled, with_legend
+from bayesfish.report.panels import (
+    Where,
+    one_below_another,
+    panels,
+    styled,
+    with_legend,
+)
 from bayesfish.report.plots.futures import data_of
 from bayesfish.report.plots.history import frame
 from bayesfish.report.plots.inputs import expect, only
@@ -15,11 +23,13 @@ from bayesfish.report.wording import name_of
 
 
 @styled
+@one_below_another
 def fleets(
     result: Fit | Forecast | MSEResult,
     *,
     operating_model: str | None = None,
     stock: str | None = None,
+    **where: Unpack[Where],
 ) -> Figure:
     """Each fleet's catch and its part of Fbar: medians and 90% bands, a row for each procedure.
 
@@ -27,6 +37,16 @@ def fleets(
         result: A fit with fleets, or a forecast or an MSE from one.
         operating_model: Which one, where there are several; by default the reference set.
         stock: Which one, where there are several; by default the first that has fleets.
+        **where: `ax` or `figure`, to draw on.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, fleets=2).stock
+        >>> fit = bf.model("state-space").optimize(stock, draws=50)
+        >>> figure = bf.plot.fleets(fit)
     """
     if not isinstance(result, Fit | Forecast | MSEResult):
         expect(result, Fit, "a fit, a forecast or an MSE's result")
@@ -37,7 +57,7 @@ def fleets(
         data_of(result, stock) if isinstance(result, MSEResult) else getattr(result, "stock", None)
     )
     parts = list(table.groupby("procedure", sort=False)) if "procedure" in table else [("", table)]
-    figure, axes = panels(2 * len(parts), 2)
+    figure, axes = panels(where, 2 * len(parts), 2)
     for place, ax in enumerate(axes):
         (procedure, part), name = parts[place // 2], ("catch", "fbar")[place % 2]
         by_fleet = part[part["quantity"] == name].groupby("fleet", sort=False)

@@ -5,6 +5,7 @@ the weighted reference set, and the first stock.
 """
 
 from collections.abc import Sequence
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -16,10 +17,18 @@ from bayesfish.errors import InputError
 from bayesfish.mse.result import MSEResult
 from bayesfish.mse.tally import REFERENCE_SET
 from bayesfish.report import canvas
-from bayesfish.report.canvas import INK, ORANGE, RED, panels, styled
+from bayesfish.report.panels import (
+    Frame,
+    Where,
+    panels,
+    styled,
+    with_caution,
+    with_legend,
+)
 from bayesfish.report.plots.advice import RECENT_YEARS
 from bayesfish.report.plots.history import frame
 from bayesfish.report.plots.inputs import chosen, expect, headline, only
+from bayesfish.report.theme import GREEN, RED, colours
 from bayesfish.report.wording import name_of
 
 _LEVELS = {
@@ -38,6 +47,7 @@ def trajectories(
     single: int = 3,
     operating_model: str | None = None,
     stock: str | None = None,
+    **where: Unpack[Where],
 ) -> Figure:
     """The true stock under each procedure: median, 90% band, and single futures over them.
 
@@ -47,6 +57,17 @@ def trajectories(
         single: How many single futures to draw. They are the same ones for every procedure.
         operating_model: Which one, where there are several; by default the reference set.
         stock: Which one, where there are several; by default the first.
+        **where: `ax` or `figure`, to draw on.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> om = bf.life_history(iterations=20, seed=1)
+        >>> procedure = bf.Procedure(estimator="shortcut", rule=bf.ICESRule())
+        >>> result = bf.evaluate(om, {"ices": procedure}, years=6, seed=1)
+        >>> figure = bf.plot.trajectories(result)
     """
     table, data = _bands(result, operating_model, stock), data_of(result, stock)
     table = table[table["year"] >= result.years[0] - RECENT_YEARS]
@@ -57,18 +78,25 @@ def trajectories(
     points = only(result.reference_points(), case, stock).iloc[0]
     if len(result.operating_models) > 1 and case != operating_model:
         points = _common(result, stock, points)
-    figure, axes = panels(len(names) * len(result.procedures), len(names), 2.1)
+    figure, axes = panels(where, len(names) * len(result.procedures), len(names), 2.1)
     for number, ax in enumerate(axes):
         procedure, name = result.procedures[number // len(names)], names[number % len(names)]
         rows = table[(table["procedure"] == procedure) & (table["quantity"] == name)]
         canvas.ribbon(ax, rows, "Median, 90% interval", linewidth=2)
         lines = futures[name].sel(procedure=procedure).transpose("iteration", "year").values
         for line in lines[: max(single, 0)]:
-            ax.plot(result.years, line, color=INK, linewidth=0.6, alpha=0.7, label="Single futures")
+            ax.plot(
+                result.years,
+                line,
+                color=colours.ink,
+                linewidth=0.6,
+                alpha=0.7,
+                label="Single futures",
+            )
         canvas.guide(ax, x=result.years[0] - 0.5, linestyle=":")
         for level in _LEVELS.get(name, ()):
             if np.isfinite(points[level]):
-                look = ("Blim", RED) if level == "blim" else ("MSY level", canvas.GREEN)
+                look = ("Blim", RED) if level == "blim" else ("MSY level", GREEN)
                 canvas.guide(ax, y=points[level], name=look[0], color=look[1])
         frame(ax, name, data, f"{procedure}: {name_of(name)}")
     for column, name in enumerate(names):
@@ -82,13 +110,31 @@ def perceived(
     *,
     operating_model: str | None = None,
     stock: str | None = None,
+    **where: Unpack[Where],
 ) -> Figure:
-    """The true stock beside what each procedure's estimator made of it, as in `trajectories`."""
+    """The true stock beside what each procedure's estimator made of it, as in `trajectories`.
+
+    Args:
+        result: What `bf.evaluate` returns.
+        operating_model: Which one, where there are several; by default the reference set.
+        stock: Which one, where there are several; by default the first.
+        **where: `ax` or `figure`, to draw on.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> om = bf.life_history(iterations=20, seed=1)
+        >>> procedure = bf.Procedure(estimator="shortcut", rule=bf.ICESRule())
+        >>> result = bf.evaluate(om, {"ices": procedure}, years=6, seed=1)
+        >>> figure = bf.plot.perceived(result)
+    """
     table, data = _bands(result, operating_model, stock), data_of(result, stock)
     procedures = estimating(table)
     if not procedures:
         raise InputError("No procedure here estimates the stock, so nothing was perceived.")
-    figure, axes = panels(2 * len(procedures), 2, 2.1)
+    figure, axes = panels(where, 2 * len(procedures), 2, 2.1)
     for row, procedure in enumerate(procedures):
         series = dict(list(table[table["procedure"] == procedure].groupby("quantity")))
         # A production model sees a stock with ages in other terms, so status is the common ground.
@@ -103,19 +149,19 @@ def perceived(
         for ax, name in zip(axes[2 * row : 2 * row + 2], pair, strict=True):
             true, seen = series[name], series.get(f"perceived_{name}", series[name][:0])
             canvas.ribbon(ax, true[true["year"] >= seen["year"].min()], "True")
-            canvas.ribbon(ax, seen, "Perceived", color=ORANGE, linestyle="--")
+            canvas.ribbon(ax, seen, "Perceived", color=colours.second, linestyle="--")
             frame(ax, name, data, f"{procedure}: {name_of(name)}")
     return finished(figure, result)
 
 
-def finished(figure: Figure, result: MSEResult) -> Figure:
+def finished(figure: Frame, result: MSEResult) -> Figure:
     """With its legend, and a warning where decisions failed or the cap on F was met."""
     total = result.counts().sum(numeric_only=True)
     words = [f"{total['failed']:,} of {total['decisions']:,} decisions failed."]
     words = words * bool(total["failed"])
     if total["capped"]:
         words.append(f"The cap on F was met in {total['capped']:,} of {total['years']:,} years.")
-    return canvas.with_legend(canvas.with_caution(figure, " ".join(words)))
+    return with_legend(with_caution(figure, " ".join(words)))
 
 
 def estimating(table: pd.DataFrame) -> list[str]:

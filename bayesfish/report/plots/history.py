@@ -1,7 +1,7 @@
 """What a fit says about the stock's past, alone or beside other fits."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
@@ -11,8 +11,16 @@ from matplotlib.figure import Figure
 from bayesfish.assess.fit import ESTIMATES, SERIES, Fit
 from bayesfish.data.stock import Stock
 from bayesfish.report import canvas
-from bayesfish.report.canvas import BLUE, INK, label, panels, styled
+from bayesfish.report.canvas import label
+from bayesfish.report.panels import (
+    Where,
+    one_below_another,
+    panels,
+    styled,
+    with_legend,
+)
 from bayesfish.report.plots.inputs import Fits, as_fit, as_fits, as_truth, chosen, draws_of, spread
+from bayesfish.report.theme import colours
 from bayesfish.report.wording import name_of, with_unit
 
 TRUTH: dict[str, Any] = {"color": "#99004F", "linestyle": "--", "linewidth": 1.3, "label": "Truth"}
@@ -20,7 +28,13 @@ _BAND = ("estimate", "lower", "upper")
 
 
 @styled
-def series(fits: Fits, quantities: Sequence[str] | None = None, *, truth: Any = None) -> Figure:
+def series(
+    fits: Fits,
+    quantities: Sequence[str] | None = None,
+    *,
+    truth: Any = None,
+    **where: Unpack[Where],
+) -> Figure:
     """The stock's history with 90% bands, for one fit or for several side by side.
 
     Args:
@@ -28,6 +42,15 @@ def series(fits: Fits, quantities: Sequence[str] | None = None, *, truth: Any = 
         quantities: Names as in `Fit.series`. By default SSB, Fbar, recruits and catch, or for a
             production model B/Bmsy, F/Fmsy, biomass and catch.
         truth: A simulation, whose true values are drawn too.
+        **where: `ax` or `figure`, to draw on.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> figure = bf.plot.series(fit)
     """
     named, true = as_fits(fits), as_truth(truth)
     first = next(iter(named.values()))
@@ -37,7 +60,7 @@ def series(fits: Fits, quantities: Sequence[str] | None = None, *, truth: Any = 
         if len({"ssb" in fit.posterior for fit in named.values()}) > 1:
             quantities = ("biomass", "catch")
     names = chosen(quantities, known, "quantity")
-    figure, axes = panels(len(names))
+    figure, axes = panels(where, len(names))
     for ax, name in zip(axes, names, strict=True):
         if len(named) == 1:
             history(ax, first, name)
@@ -54,11 +77,12 @@ def series(fits: Fits, quantities: Sequence[str] | None = None, *, truth: Any = 
         if name in true:
             ax.plot(true["year"], true[name], **TRUTH)
         frame(ax, name, first.stock)
-    return canvas.with_legend(figure)
+    return with_legend(figure)
 
 
 @styled
-def own_variables(fit: Fit, names: Sequence[str] | None = None) -> Figure:
+@one_below_another
+def own_variables(fit: Fit, names: Sequence[str] | None = None, **where: Unpack[Where]) -> Figure:
     """The variables of your own model that are by year, by age or both, with 90% bands.
 
     One by year and age is shown at its first, middle and last ages.
@@ -66,9 +90,22 @@ def own_variables(fit: Fit, names: Sequence[str] | None = None) -> Figure:
     Args:
         fit: Of a `PyMCModel`, an extended model or a trace.
         names: By default, yours and any process that you replaced.
+        **where: `ax` or `figure`, to draw on.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> import pymc as pm
+        >>> def wandering(graph, stock):
+        ...     return graph["r"] * pm.LogNormal("change", 0, 0.1, dims="year")
+        >>> model = bf.model("biodyn").extend(r=wandering)
+        >>> fit = model.optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> figure = bf.plot.own_variables(fit)
     """
     names = chosen(names, variables_to_draw(as_fit(fit)), "variable by year or age")
-    figure, axes = panels(len(names))
+    figure, axes = panels(where, len(names))
     for ax, name in zip(axes, names, strict=True):
         dims = fit.posterior[name].dims[2:]
         x, bands = dims[0], dict(zip(_BAND, fit._band(name, 0.9), strict=True))
@@ -80,7 +117,7 @@ def own_variables(fit: Fit, names: Sequence[str] | None = None) -> Figure:
             style = canvas.line_style(number) | {"shade": 0.12}
             canvas.ribbon(ax, rows, f"Age {fit.stock.ages[a]}", **style)  # type: ignore[arg-type]
         label(ax, name, str(x).capitalize())
-    return canvas.with_legend(figure)
+    return with_legend(figure)
 
 
 def variables_to_draw(fit: Fit) -> list[str]:
@@ -91,7 +128,11 @@ def variables_to_draw(fit: Fit) -> list[str]:
 
 @styled
 def uncertainty(
-    fits: Fits, quantities: Sequence[str] | None = None, *, truth: Any = None
+    fits: Fits,
+    quantities: Sequence[str] | None = None,
+    *,
+    truth: Any = None,
+    **where: Unpack[Where],
 ) -> Figure:
     """The estimates of several fits, such as five kinds of uncertainty, with their intervals.
 
@@ -99,13 +140,22 @@ def uncertainty(
         fits: Fits by name, or a list of fits by different methods.
         quantities: Names as in `Fit.estimates`; by default all that vary between draws.
         truth: A simulation, whose true values are drawn too.
+        **where: `ax` or `figure`, to draw on.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> figure = bf.plot.uncertainty(fit)
     """
     named, true = as_fits(fits), as_truth(truth)
     known = [name for name in ESTIMATES if any(name in fit.posterior for fit in named.values())]
     if quantities is None:
         quantities = [name for name in known if _varies(name, list(named.values()))] or known
     names = chosen(quantities, known, "quantity")
-    figure, axes = panels(len(names), 3 if len(names) > 4 else 2, 1.8, left=0.3, right=0.2)
+    figure, axes = panels(where, len(names), 3 if len(names) > 4 else 2, 1.8, left=0.3, right=0.2)
     for ax, name in zip(axes, names, strict=True):
         years = set()
         for row, (title, fit) in enumerate(named.items()):
@@ -117,7 +167,14 @@ def uncertainty(
                 ax.plot(ends, [row, row], color=style["color"], linewidth=width)
             title += "" if fit.converged else " (not converged)"
             canvas.dots(
-                ax, estimate, row, title, markersize=7, mec=INK, markeredgewidth=0.6, **style
+                ax,
+                estimate,
+                row,
+                title,
+                markersize=7,
+                mec=colours.ink,
+                markeredgewidth=0.6,
+                **style,
             )
             if "year" in fit.posterior[name].dims:
                 years.add(int(fit.stock.years[-1]))
@@ -128,7 +185,7 @@ def uncertainty(
         ax.set(yticks=[], ylim=(len(named) - 0.4, -0.6))
         when = "" if not years else f" in {min(years)}" if len(years) == 1 else ", last year"
         label(ax, name_of(name, stock) + when, with_unit(name, stock))
-    return canvas.with_legend(figure)
+    return with_legend(figure)
 
 
 def headlines(fit: Fit) -> tuple[str, ...]:
@@ -144,7 +201,7 @@ def history(ax: Axes, fit: Fit, name: str) -> None:
         estimate, lower, upper = fit._band(name, share)
         canvas.band(ax, years, lower, upper, alpha=alpha, label=f"{share:.0%} interval")
     word = "Median" if fit.best is None and fit.method != "xsa" else "Estimate"
-    ax.plot(years, estimate, color=BLUE, label=word)
+    ax.plot(years, estimate, color=colours.main, label=word)
 
 
 def frame(ax: Axes, quantity: str, stock: Stock | None, title: str | None = None) -> None:

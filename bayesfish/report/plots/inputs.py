@@ -49,6 +49,13 @@ def as_fits(value: Fits) -> dict[str, Fit]:
     return named
 
 
+def by_name(value: Any) -> dict[Any, Any]:
+    """Several fits or operating models by name; or one, whose name is None."""
+    if isinstance(value, Mapping) and value:
+        return {str(name): one for name, one in value.items()}
+    return dict(as_fits(value)) if isinstance(value, Mapping | list | tuple) else {None: value}
+
+
 def as_table(value: object, columns: Sequence[str], source: str) -> pd.DataFrame:
     """The table that the function `source` returns."""
     table = expect(value, pd.DataFrame, f"the table that {source} returns")

@@ -5,7 +5,7 @@ the weighted reference set, and the first stock.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,17 @@ from bayesfish.mse.result import MSEResult
 from bayesfish.mse.tuning import Tuning
 from bayesfish.project.levels import split
 from bayesfish.report import canvas
-from bayesfish.report.canvas import BLUE, GREY, INK, ORANGE, RED, label, panels, styled
+from bayesfish.report.canvas import label
+from bayesfish.report.panels import (
+    Where,
+    panels,
+    styled,
+    with_legend,
+)
 from bayesfish.report.plots.futures import as_result, data_of, finished
 from bayesfish.report.plots.inputs import chosen, expect, only
 from bayesfish.report.plots.reference import KOBE
+from bayesfish.report.theme import GREY, RED, colours
 from bayesfish.report.wording import is_share, sentence, statistic_name
 
 _QUADRANTS = {
@@ -35,14 +42,35 @@ _TRADE_OFFS = (("catch", "risk3"), ("catch", "b_bmsy"), ("catch", "catch_variabi
 
 @styled
 def risk(
-    result: MSEResult, *, operating_model: str | None = None, stock: str | None = None
+    result: MSEResult,
+    *,
+    operating_model: str | None = None,
+    stock: str | None = None,
+    **where: Unpack[Where],
 ) -> Figure:
-    """The chance of being below Blim in each year, with its Monte Carlo error."""
+    """The chance of being below Blim in each year, with its Monte Carlo error.
+
+    Args:
+        result: What `bf.evaluate` returns.
+        operating_model: Which one, where there are several; by default the reference set.
+        stock: Which one, where there are several; by default the first.
+        **where: `ax` or `figure`, to draw on.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> om = bf.life_history(iterations=20, seed=1)
+        >>> procedure = bf.Procedure(estimator="shortcut", rule=bf.ICESRule())
+        >>> result = bf.evaluate(om, {"ices": procedure}, years=6, seed=1)
+        >>> figure = bf.plot.risk(result)
+    """
     table = only(as_result(result).performance(), operating_model, stock)
     table = table[
         (table["statistic"] == "p_below_blim") & table["period"].isin(map(str, result.years))
     ]
-    figure, (ax,) = panels(1, height=2.6)
+    figure, (ax,) = panels(where, 1, height=2.6)
     for number, (name, rows) in enumerate(table.groupby("procedure", sort=False)):
         value, error = 100 * rows["value"], 100 * rows["mc_se"]
         band = {"lower": (value - error).clip(lower=0), "upper": (value + error).clip(upper=100)}
@@ -56,11 +84,32 @@ def risk(
 
 @styled
 def kobe_by_year(
-    result: MSEResult, *, operating_model: str | None = None, stock: str | None = None
+    result: MSEResult,
+    *,
+    operating_model: str | None = None,
+    stock: str | None = None,
+    **where: Unpack[Where],
 ) -> Figure:
-    """The share of futures in each quadrant of the Kobe plot, by procedure and year."""
+    """The share of futures in each quadrant of the Kobe plot, by procedure and year.
+
+    Args:
+        result: What `bf.evaluate` returns.
+        operating_model: Which one, where there are several; by default the reference set.
+        stock: Which one, where there are several; by default the first.
+        **where: `ax` or `figure`, to draw on.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> om = bf.life_history(iterations=20, seed=1)
+        >>> procedure = bf.Procedure(estimator="shortcut", rule=bf.ICESRule())
+        >>> result = bf.evaluate(om, {"ices": procedure}, years=6, seed=1)
+        >>> figure = bf.plot.kobe_by_year(result)
+    """
     table = only(as_result(result).kobe(), operating_model, stock)
-    figure, axes = panels(len(result.procedures), 3, 2.1)
+    figure, axes = panels(where, len(result.procedures), 3, 2.1)
     for ax, (name, rows) in zip(axes, table.groupby("procedure", sort=False), strict=True):
         edges = np.append(rows["year"], rows["year"].max() + 1) - 0.5
         below = np.zeros(len(rows))
@@ -87,11 +136,31 @@ def trade_offs(
     period: str = "all",
     operating_model: str | None = None,
     stock: str | None = None,
+    **where: Unpack[Where],
 ) -> Figure:
-    """Procedures by pairs of statistics, (x, y), with bars of two Monte Carlo errors."""
+    """Procedures by pairs of statistics, (x, y), with bars of two Monte Carlo errors.
+
+    Args:
+        result: What `bf.evaluate` returns.
+        pairs: Of the names of statistics.
+        period: Over which they are measured.
+        operating_model: Which one, where there are several; by default the reference set.
+        stock: Which one, where there are several; by default the first.
+        **where: `ax` or `figure`, to draw on.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> om = bf.life_history(iterations=20, seed=1)
+        >>> procedure = bf.Procedure(estimator="shortcut", rule=bf.ICESRule())
+        >>> result = bf.evaluate(om, {"ices": procedure}, years=6, seed=1)
+        >>> figure = bf.plot.trade_offs(result)
+    """
     table = _in_period(only(as_result(result).performance(), operating_model, stock), period)
     known, data = list(table["statistic"].unique()), data_of(result, stock)
-    figure, axes = panels(len(pairs), 3, 2.7)
+    figure, axes = panels(where, len(pairs), 3, 2.7)
     for ax, pair in zip(axes, pairs, strict=True):
         across, up = chosen(pair, known, "statistic")
         for number, (name, rows) in enumerate(table.groupby("procedure", sort=False)):
@@ -114,15 +183,33 @@ def robustness(
     *,
     period: str = "all",
     stock: str | None = None,
+    **where: Unpack[Where],
 ) -> Figure:
-    """Each procedure's statistics in each operating model."""
+    """Each procedure's statistics in each operating model.
+
+    Args:
+        result: What `bf.evaluate` returns.
+        statistics: Their names.
+        period: Over which they are measured.
+        stock: Which one, where there are several; by default the first.
+        **where: `ax` or `figure`, to draw on.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> om = bf.life_history(iterations=20, seed=1)
+        >>> procedure = bf.Procedure(estimator="shortcut", rule=bf.ICESRule())
+        >>> result = bf.evaluate(om, {"ices": procedure}, years=6, seed=1)
+        >>> figure = bf.plot.robustness(result)
+    """
     table = by_case(as_result(result), period, stock)
     names = chosen(statistics, list(table["statistic"].unique()), "statistic")
-    cases, width = list(table["operating_model"].unique()), 7.0 / len(names)
-    figure = canvas.blank(0.9 + len(cases) * (0.22 + 0.07 * len(result.procedures)))
-    for count, statistic in enumerate(names):
-        height = figure.get_figheight() - 0.6
-        ax = canvas.add_panel(figure, 1.9 + width * count, 0.46, width - 0.3, height)
+    cases = list(table["operating_model"].unique())
+    height = 0.9 + len(cases) * (0.22 + 0.07 * len(result.procedures))
+    figure, axes = panels(where, len(names), len(names), height, left=0.15, above=0.14, names=1.8)
+    for ax, statistic in zip(axes, names, strict=True):
         for number, (name, rows) in enumerate(table.groupby("procedure", sort=False)):
             places = rows.loc[rows["statistic"] == statistic, "operating_model"].map(cases.index)
             places += 0.7 * ((number + 0.5) / len(result.procedures) - 0.5)
@@ -131,31 +218,48 @@ def robustness(
         if statistic.startswith("risk"):
             canvas.guide(ax, x=5)
         ax.set_xlim(0, 1.05 * ax.get_xlim()[1])
-        canvas.name_rows(ax, cases if count == 0 else [""] * len(cases))
+        canvas.name_rows(ax, cases if ax is axes[0] else [""] * len(cases))
         label(ax, "", _axis(statistic, data_of(result, stock)))
     return finished(figure, result)
 
 
 @styled
-def tuning(tuned: Tuning) -> Figure:
-    """The values that `bf.tune` tried, the one it chose, and the check on new random numbers."""
+def tuning(tuned: Tuning, **where: Unpack[Where]) -> Figure:
+    """The values that `bf.tune` tried, the one it chose, and the check on new random numbers.
+
+    Args:
+        tuned: What `bf.tune` returns.
+        **where: `ax` or `figure`, to draw on.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> om = bf.life_history(iterations=20, seed=1)
+        >>> procedure = bf.Procedure(estimator="shortcut", rule=bf.ICESRule())
+        >>> tuned = bf.tune(om, procedure, between=(0.2, 2), at_most=0.2, years=6, seed=1)
+        >>> figure = bf.plot.tuning(tuned)
+    """
     tuned = expect(tuned, Tuning, "what bf.tune returns")
     trials = tuned.trials.sort_values("value")
     columns = ["statistic"] + ["objective"] * bool(trials["objective"].notna().any())
-    figure, axes = panels(len(columns), height=2.7)
+    figure, axes = panels(where, len(columns), height=2.7)
     meets = trials["meets"].astype(bool)
     for ax, column in zip(axes, columns, strict=True):
         ax.plot(trials["value"], trials[column], color=GREY, linewidth=1)
         for rows, name, style in (
-            (trials[meets], "Meets the goal", {"color": BLUE, "marker": "o"}),
+            (trials[meets], "Meets the goal", {"color": colours.main, "marker": "o"}),
             (trials[~meets], "Misses it", {"color": RED, "marker": "X"}),
         ):
             if len(rows):
                 canvas.dots(ax, rows["value"], rows[column], name, markersize=6, **style)
-        canvas.guide(ax, x=tuned.value, name="Chosen" if tuned.met else "Nearest", color=INK)
+        canvas.guide(
+            ax, x=tuned.value, name="Chosen" if tuned.met else "Nearest", color=colours.ink
+        )
     look: dict[str, Any] = {
         "fmt": "D",
-        "color": ORANGE,
+        "color": colours.second,
         "label": "New random numbers, two errors",
         "zorder": 5,
     }
@@ -165,7 +269,7 @@ def tuning(tuned: Tuning) -> Figure:
     label(axes[0], sentence(tuned.goal), along, "The goal's statistic")
     for ax in axes[1:]:
         label(ax, "What is maximised", along, "Objective")
-    return canvas.with_legend(figure)
+    return with_legend(figure)
 
 
 def by_case(result: MSEResult, period: str, stock: str | None) -> pd.DataFrame:

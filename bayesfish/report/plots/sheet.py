@@ -1,6 +1,6 @@
 """The graphs of an advice sheet, and of the stochastic reference points behind it."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,16 @@ from bayesfish.advice.sheet.findings import Findings
 from bayesfish.population.recruitment import CURVES
 from bayesfish.project.bands import quantiles
 from bayesfish.report import canvas
-from bayesfish.report.canvas import BLUE, GREEN, GREY, INK, ORANGE, RED, label, panels, styled
+from bayesfish.report.canvas import label
+from bayesfish.report.panels import (
+    Where,
+    panels,
+    styled,
+)
 from bayesfish.report.plots.inputs import expect
 from bayesfish.report.plots.reference import KOBE, quadrants
 from bayesfish.report.status import Status
+from bayesfish.report.theme import GREEN, GREY, ORANGE, RED, colours
 from bayesfish.report.wording import name_of, percent, point_name, with_unit
 
 _TARGET, _CAUTION, _LIMIT = (
@@ -33,15 +39,28 @@ _TITLES = {"fbar": "Fishing pressure", "f_fmsy": "Fishing pressure", "b_bmsy": "
 
 
 @styled
-def advice(sheet: Findings) -> Figure:
-    """The standard graphs of what `bf.advise` returns, with 95% intervals."""
+def advice(sheet: Findings, **where: Unpack[Where]) -> Figure:
+    """The standard graphs of what `bf.advise` returns, with 95% intervals.
+
+    Args:
+        sheet: The advice.
+        **where: `ax` or `figure`, to draw on.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
+        >>> figure = bf.plot.advice(bf.advise(fit, iterations=100, seed=1))
+    """
     sheet = expect(sheet, Findings, "what bf.advise returns")
     history = dict(tuple(sheet.history.groupby("quantity")))
     order = ("recruits", "fbar", "ssb", "f_fmsy", "b_bmsy", "index", "mean_length", "harvest_rate")
     names = [name for name in order if name in history]
     caught = [name for name in ("catch", "landings", "discards") if name in history]
     count = bool(caught) + len(names) + (sheet.kind == "production")
-    figure, axes = panels(count, 3 if count == 3 else 2, 1.85 if count > 3 else 2.3)
+    figure, axes = panels(where, count, 3 if count == 3 else 2, 1.85 if count > 3 else 2.3)
     if caught:
         _catches(axes.pop(0), {name: history[name] for name in caught}, sheet)
     for ax, name in zip(axes, names, strict=False):
@@ -60,25 +79,40 @@ def advice(sheet: Findings) -> Figure:
         _finish(ax, title, "Catch/index" if own else measure)
     if sheet.kind == "production":
         _kobe(axes[-1], Status.of(sheet._extras["fit"]))
-    return figure
+    return figure.whole
 
 
 @styled
-def eqsim(points: EqSim) -> Figure:
-    """The stock-recruit fits, and landings, SSB and risk against F, of what `bf.eqsim` returns."""
+def eqsim(points: EqSim, **where: Unpack[Where]) -> Figure:
+    """The stock-recruit fits, and landings, SSB and risk against F, of what `bf.eqsim` returns.
+
+    Args:
+        points: The reference points.
+        **where: `ax` or `figure`, to draw on.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> stock = bf.simulate_stock(seed=1, years=12, ages=4, indices=1).stock
+        >>> fit = bf.model("catch-at-age").optimize(stock, draws=50)
+        >>> points = bf.eqsim(fit, iterations=40, years=40, seed=1)
+        >>> figure = bf.plot.eqsim(points)
+    """
     points = expect(points, EqSim, "what bf.eqsim returns")
-    figure, (pairs, landings, ssb, risk) = panels(4, height=2.7)
+    figure, (pairs, landings, ssb, risk) = panels(where, 4, height=2.7)
     _stock_recruit(pairs, points)
     runs = dict(tuple(points.runs.groupby("run")))
     plain, found = runs["no rule"], Yield.of(runs["no rule"])
     for ax, name in ((landings, "landings"), (ssb, "ssb")):
         canvas.band(ax, plain["f"], plain[f"{name}_lower"], plain[f"{name}_upper"])
-        canvas.dots(ax, plain["f"], plain[name], "Median, 90% band", color=BLUE)
-    landings.plot(found.f, found.landings, color=BLUE, linewidth=1)
+        canvas.dots(ax, plain["f"], plain[name], "Median, 90% band", color=colours.main)
+    landings.plot(found.f, found.landings, color=colours.main, linewidth=1)
     span = points["fmsy_lower"], points["fmsy_upper"]
     landings.axvspan(*span, color=GREEN, alpha=0.15, linewidth=0, label="Fmsy range")
     words = {"no rule": "Constant F", "rule": "Advice rule", "no error": "No advice error"}
-    for (name, text), colour in zip(words.items(), (BLUE, INK, GREY), strict=True):
+    for (name, text), colour in zip(words.items(), (colours.main, colours.ink, GREY), strict=True):
         risk.plot(runs[name]["f"], 100 * runs[name]["p_below_blim"], color=colour, label=text)
     canvas.guide(risk, y=5)
     for ax, along, names in (
@@ -94,7 +128,7 @@ def eqsim(points: EqSim) -> Figure:
     _finish(landings, "Long-term landings", with_unit("landings", stock), rate)
     _finish(ssb, "Long-term SSB", with_unit("ssb", stock), rate)
     _finish(risk, "Risk of being below Blim", "Per cent", rate)
-    return figure
+    return figure.whole
 
 
 def _finish(ax: Axes, title: str, y: str, x: str = "Year") -> None:
@@ -117,7 +151,7 @@ def _catches(ax: Axes, parts: dict[str, pd.DataFrame], sheet: Findings) -> None:
         {n: rows for n, rows in parts.items() if n != "discards" or rows["estimate"].any()},
         0,
     )
-    for (name, rows), colour in zip(parts.items(), (BLUE, ORANGE), strict=False):
+    for (name, rows), colour in zip(parts.items(), (colours.main, colours.second), strict=False):
         words = name_of(name) if len(parts) > 1 else None
         ax.bar(rows["year"], rows["estimate"], 0.8, bottom=below, color=colour, label=words)
         below = rows["estimate"].to_numpy()
@@ -127,17 +161,17 @@ def _catches(ax: Axes, parts: dict[str, pd.DataFrame], sheet: Findings) -> None:
 def _recruits(ax: Axes, rows: pd.DataFrame) -> None:
     for assumed, part in rows.groupby("assumed"):
         look: dict[str, Any] = {"alpha": 0.35, "label": "Assumed"} if assumed else {}
-        ax.bar(part["year"], part["estimate"], 0.8, color=BLUE, **look)
+        ax.bar(part["year"], part["estimate"], 0.8, color=colours.main, **look)
     known = rows[~rows["assumed"] & (rows["upper"] > rows["lower"])]
-    ax.vlines(known["year"], known["lower"], known["upper"], color=INK, linewidth=0.6)
+    ax.vlines(known["year"], known["lower"], known["upper"], color=colours.ink, linewidth=0.6)
 
 
 def _kobe(ax: Axes, status: Status) -> None:
     right, top = quadrants(ax, status)
-    ax.plot(*status.path, color=INK, linewidth=0.9)
+    ax.plot(*status.path, color=colours.ink, linewidth=0.9)
     canvas.dots(ax, status.b[::4, -1], status.f[::4, -1], markersize=1.5, alpha=0.25)
     end = {"marker": "D", "markersize": 6, "mec": "white", "markeredgewidth": 0.8}
-    canvas.dots(ax, status.path[0][-1], status.path[1][-1], color=BLUE, **end)
+    canvas.dots(ax, status.path[0][-1], status.path[1][-1], color=colours.main, **end)
     shares = status.quadrants()
     likeliest = max(KOBE, key=shares.__getitem__)
     chance = f" ({percent(shares[likeliest])})" * status.is_uncertain

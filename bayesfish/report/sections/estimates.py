@@ -47,7 +47,7 @@ def blocks(contents: Contents) -> Iterator[Block]:
     yield from _kobe(contents)
     yield _estimates(fit, truth)
     yield _recent(fit)
-    if "K" in fit.posterior:
+    if "msy" in fit.posterior and "f" not in fit.posterior:
         yield Picture(
             biology.production_curve(fit, truth=truth),
             "Surplus production",

@@ -11,6 +11,8 @@ from bayesfish.report.page import Block, Heading, Picture, Text
 from bayesfish.report.plots import residuals
 from bayesfish.report.sections.tables import frame_table
 
+_MOST_ROWS = 30
+
 
 def blocks(contents: Contents) -> Iterator[Block]:
     fit = contents.fit
@@ -24,6 +26,14 @@ def blocks(contents: Contents) -> Iterator[Block]:
     table = diagnose.residuals(fit) if table is None else table
     if table.empty:
         yield Text("No observation was fitted, so the estimates rest on the priors.", "warn")
+        return
+    if len(undated := table[table["year"].isna()]):
+        columns = ["source", "observed", "fitted", "residual", "standardized"]
+        caption = (
+            "Your own observations that have no year, on the scale on which they are observed."
+        )
+        yield frame_table(caption, undated[columns].head(_MOST_ROWS))
+    if len(undated) == len(table):
         return
     yield from _observations(table, contents.table("predictive_intervals"))
     yield Heading("Residuals")
@@ -63,7 +73,7 @@ def blocks(contents: Contents) -> Iterator[Block]:
 def _observations(table: pd.DataFrame, intervals: pd.DataFrame | None) -> Iterator[Block]:
     shown = table if intervals is None else intervals
     band = "" if intervals is None else " The band should hold nine observations in ten."
-    if table["age"].isna().any():
+    if (table["age"].isna() & table["year"].notna()).any():
         yield Picture(
             residuals.fitted(shown),
             "The indices with their fits",
