@@ -11,6 +11,7 @@ from .advice.eqsim.result import EqSim as EqSim
 from .advice.fractile import FractileRule as FractileRule
 from .advice.options import catch_options as catch_options
 from .advice.options import kobe_matrix as kobe_matrix
+from .advice.sensitivity import compare_advice as compare_advice
 from .assess.catch_at_age.model import CatchAtAge as CatchAtAge
 from .assess.custom.model import PyMCModel as PyMCModel
 from .assess.custom.traces import from_pymc as from_pymc
@@ -62,6 +63,8 @@ from .project.rules import IndexRatio as IndexRatio
 from .project.rules import IndexSlope as IndexSlope
 from .report.document import Report as Report
 from .report.document import report as report
+from .report.explanation import Explanation as Explanation
+from .report.explanation import explain_advice as explain_advice
 from .report.sheet import Advice as Advice
 from .report.sheet import advise as advise
 from .report.sheet import chr as chr

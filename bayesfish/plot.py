@@ -91,6 +91,7 @@ __all__ = [
     "residual_checks",
     "residuals",
     "retrospective",
+    "revisions",
     "risk",
     "robustness",
     "selectivity",
@@ -102,4 +103,5 @@ __all__ = [
     "trajectories",
     "tuning",
     "uncertainty",
+    "waterfall",
 ]

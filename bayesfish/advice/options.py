@@ -14,8 +14,8 @@ from bayesfish.assess.model import settle_seed
 from bayesfish.errors import InputError, warn
 from bayesfish.project.condition import as_operating_model
 from bayesfish.project.fleets import checked_shares, totals
-from bayesfish.project.forecast import project
 from bayesfish.project.operating_model import OperatingModel
+from bayesfish.project.projection import project
 from bayesfish.project.scenarios import (
     ADVICE,
     AFTER,
@@ -24,7 +24,15 @@ from bayesfish.project.scenarios import (
     last_catch,
     missed_intermediate,
 )
-from bayesfish.project.targets import STATUS_QUO, Goal, check_size, goal, one_goal
+from bayesfish.project.targets import (
+    SIZE,
+    STATUS_QUO,
+    Goal,
+    check_size,
+    goal,
+    one_goal,
+    scenario_goal,
+)
 
 # A stock at equilibrium on its reference point is on the good side, whatever the rounding.
 ROUNDING = 1e-6
@@ -39,6 +47,9 @@ def catch_options(
     options: Mapping[str, Mapping[str, Any]] | None = None,
     shares: Mapping[str, float] | str | None = None,
     intermediate: Mapping[str, Any] | None = None,
+    f_after: float | str | None = None,
+    last_tac: float | None = None,
+    last_advice: float | None = None,
     seed: int | None = None,
     stock: str | None = None,
 ) -> pd.DataFrame:
@@ -55,8 +66,12 @@ def catch_options(
         options: By label, a target such as `{"f": "0.8 fmsy"}` or `{"catch": 9e4}`. By default,
             those of an ICES advice sheet, less any Blim or Bpa that no F can reach. A target may
             be by fleet, as in `{"f": "fmsy", "catch": {"B": 500}}`, and may have its own "shares".
+            It may also be `{"ssb": "bpa"}`, or a share such as `{"catch": "0.85 tac"}`.
         shares: How fleets divide the advice year's catch, as in `forecast`.
         intermediate: The target of the intermediate year. By default, the status quo F.
+        f_after: The F of the year after the advice, in the place of each option's own.
+        last_tac: The TAC now in force, for the targets that name it, and for `tac_change`.
+        last_advice: Likewise, the catch that was last advised.
         seed: For recruitment or process error. All options meet the same.
         stock: Its name, where there are several. The others stay at their status quo F.
 
@@ -71,15 +86,20 @@ def catch_options(
     seed = settle_seed(seed)
     om = as_operating_model(model, seed)
     part = om._model(stock)
-    first = one_goal("intermediate", intermediate or {"f": STATUS_QUO})
-    scenarios = Scenarios(om, part, first, seed, checked_shares(shares))
+    last = {"tac": last_tac, "advice": last_advice}
+    first, doubts = intermediate_goal(intermediate, last), []
+    scenarios = Scenarios(om, part, first, seed, checked_shares(shares), f_after)
+    if f_after is not None and not part.stock.has_ages:
+        raise InputError("f_after: it acts on SSB, and this stock has no ages. Leave it out.")
     if options is None:
         goals = _usual_options(scenarios)
     elif isinstance(options, Mapping) and options:
-        goals = {str(label): one_goal(label, table) for label, table in options.items()}
+        found = {str(k): scenarios.solved(scenario_goal(k, v, last)) for k, v in options.items()}
+        doubts = [f"No F reaches '{k}', so its row is of F = 0." for k in found if not found[k]]
+        goals = {label: one or ("f", 0.0) for label, one in found.items()}
     else:
         raise InputError('options: give a target by label, as in {"Fmsy": {"f": "fmsy"}}.')
-    table, data = options_table(scenarios, goals), scenarios.run([*goals.values()][-1])
+    table, data = options_table(scenarios, goals, last), scenarios.run([*goals.values()][-1])
     median = {name: np.median(data[name].values, axis=0) for name in (part.f_name, "catch")}
     table.attrs["assumptions"] = (
         f"In {om.first_year}, F is {median[part.f_name][0]:.3g} and the catch is "
@@ -87,10 +107,18 @@ def catch_options(
         f"in {om.first_year + 2}, and Blim is about {short(om._point(part, 'blim', True)[0])}. "
         f"Values are medians of {om.iterations:,} iterations."
     )
-    return _warned(table, om, missed_intermediate(data))
+    return _warned(table, om, [*doubts, *missed_intermediate(data)])
 
 
-def options_table(scenarios: Scenarios, goals: Mapping[str, Goal]) -> pd.DataFrame:
+def intermediate_goal(given: Any, last: Mapping[str, float | None]) -> Goal:
+    found = scenario_goal("intermediate", given or {"f": STATUS_QUO}, last)
+    return one_goal("intermediate", given) if found[0] == SIZE else found
+
+
+def options_table(
+    scenarios: Scenarios, goals: Mapping[str, Goal], earlier: Mapping[str, float | None]
+) -> pd.DataFrame:
+    """`earlier` has the last "tac" and "advice", where they are known."""
     om, part = scenarios.om, scenarios.part
     unfished = scenarios.run(("f", 0.0))[part.size_name].values[:, AFTER]
     uncertain = np.ptp(unfished) > _NO_SPREAD * unfished.mean()
@@ -113,7 +141,9 @@ def options_table(scenarios: Scenarios, goals: Mapping[str, Goal]) -> pd.DataFra
                 for fleet in part.fleet_names
             }
         )
-    return pd.DataFrame(rows)
+    table = pd.DataFrame(rows)
+    changes = {f"{name}_change": table["catch"] / v - 1 for name, v in earlier.items() if v}
+    return table.assign(**{name: change.round(12) for name, change in changes.items()})
 
 
 @checks_keywords

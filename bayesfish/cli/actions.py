@@ -101,7 +101,7 @@ def work(
     if saved and (model or changes.keys() & {"fit", "data", "model"}):
         raise InputError("A saved fit has its own data, model and method. Leave those options out.")
     request = open_request(paths, changes) if saved else request_for(paths, changes)
-    steps: dict[str, Any] = dict.fromkeys(_SKIPPED[command])
+    steps: dict[str, Any] = dict.fromkeys(_skipped(command, request.study))
     if command == "diagnose":
         steps["diagnostics"] = request.study.diagnostics or DiagnosticsTable()
     if command == "advise":
@@ -129,6 +129,8 @@ def work(
         with suppress(InputError):
             if (whole := make_plan(request)).identity() == last_identity(out):
                 plan, saved, extends = whole, None, False
+    if plan.sheet and plan.sheet.previous and plan.sheet.previous.resolve() == out.resolve():
+        raise InputError(f"{out} holds the previous advice. Choose another folder with --out.")
     for note in plan.notes:
         remark("Note", note)
     identity = plan.identity()
@@ -164,9 +166,15 @@ def _with_points_of_advice(
     return request, make_plan(request, saved)
 
 
+def _skipped(command: str, study: Study) -> list[str]:
+    """A procedure that is the advice's own needs the sheet."""
+    needed = command == "mse" and study.mse is not None and study.mse.tests_the_advice
+    return [name for name in _SKIPPED[command] if not (needed and name == "advice")]
+
+
 def _left_out(command: str, study: Study) -> tuple[str, ...]:
     """A note on the study's tables that this command does not run."""
-    tables = [f"[{name}]" for name in _SKIPPED[command] if getattr(study, name) is not None]
+    tables = [f"[{name}]" for name in _skipped(command, study) if getattr(study, name) is not None]
     if not tables:
         return ()
     listed = f"{', '.join(tables)} {'are' if tables[1:] else 'is'}"

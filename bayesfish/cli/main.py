@@ -196,6 +196,9 @@ def advise(
     rule: Annotated[
         str | None, typer.Option(metavar="NAME", help="rb, for an index with no assessment.")
     ] = None,
+    previous: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Last year's results, to explain the change.")
+    ] = None,
     ssb_sd: Annotated[
         float | None, typer.Option(metavar="SD", help="For a given assessment with no uncertainty.")
     ] = None,
@@ -214,7 +217,8 @@ def advise(
         "model": given(ssb_sd=ssb_sd),
         "fit": given(method=method),
         "reference_points": given(blim=blim, fmsy=fmsy, btrigger=btrigger),
-        "advice": given(last_advice=last_advice, last_tac=last_tac, rule=rule),
+        "advice": given(last_advice=last_advice, last_tac=last_tac, rule=rule)
+        | given(previous=previous and str(previous.absolute())),
     }
     changes = given(data=data, seed=seed, **tables)
     return actions.work("advise", inputs or [], changes, out, force, saved, model)

@@ -121,7 +121,14 @@ def describe_result(result: "StudyResult") -> str:
     found, blocks = result.results, []
     if result.fit is not None:
         blocks.append(repr(result.fit))
-    blocks += [repr(found[name]) for name in ("examination", "points", "advice") if name in found]
+    results = ("examination", "points", "advice", "explanation")
+    blocks += [repr(found[name]) for name in results if name in found]
+    if "advice_sensitivity" in found:
+        from bayesfish.report.sections.sheet import sensitivity
+
+        table = sensitivity(found["advice_sensitivity"])
+        text = pd.DataFrame(table.rows, columns=table.header).to_string(index=False)
+        blocks.append(f"{table.caption}\n{text}")
     if "forecast" in found:
         blocks.append(_table("Forecast (medians)", found["forecast"]))
     if "catch_options" in found:
@@ -148,6 +155,7 @@ def describe_result(result: "StudyResult") -> str:
         names = ", ".join(result.summary["unconverged"])
         blocks.append(f"NOT CONVERGED: {names}. The results are written, but do not rely on them.")
     pages = [f"Advice: {result.folder / 'advice.html'}"] * ("advice" in found)
+    pages += [f"Why it changed: {result.folder / 'advice_change.html'}"] * ("explanation" in found)
     pages += [f"Report: {result.folder / 'report.html'}"] * bool(result.fit or "mse" in found)
     return "\n\n".join([*blocks, "\n".join(pages)])
 

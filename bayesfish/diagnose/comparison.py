@@ -114,7 +114,7 @@ def _by_loo(fits: Mapping[str, Fit]) -> pd.DataFrame:
     for (name, (_, density)), own in zip(densities.items(), cells, strict=True):
         places = sorted((k for k, cell in enumerate(own) if cell in common), key=own.__getitem__)
         log_likelihood = density[..., places]
-        results[name] = compat.leave_one_out(log_likelihood)
+        results[name] = compat.leave_one_out(log_likelihood, to_arviz.posterior(fits[name]))
         draws = log_likelihood[..., 0].size
         within_sample.append(logsumexp(log_likelihood, axis=(0, 1), b=1 / draws).sum())
     elpd, pareto_k = np.array([compat.pointwise(r) for r in results.values()]).swapaxes(0, 1)

@@ -60,7 +60,7 @@ def at_points(density: Density, points: Array) -> tuple[Array, Array]:
 
 def is_finite(density: Density, theta: Array) -> bool:
     value, gradient = density(theta)
-    return bool(np.isfinite(value + gradient.sum()))
+    return bool(np.isfinite(value) and np.isfinite(gradient).all())
 
 
 def gradient_changes(density: Density, theta: Array, directions: Array) -> Array:

@@ -1,7 +1,7 @@
 """What an estimator believes about a stock."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from bayesfish.project.conditioned import AgeStock
 from bayesfish.project.dynamics import AgePopulation, Population, without_ages
 from bayesfish.project.reference import production_points
 
-_CLOSED_F = 1e-3
+CLOSED_F = 1e-3
+SURVIVAL = ("survival_sd", "survival_rho_age", "survival_rho_year")
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Estimate:
         draws: How many rows in a run belong to one iteration, as draws of its posterior.
         percentile: Which percentile of those draws' advice is taken.
         reasons: Why rows failed, where that is known.
+        history: With ages, the estimated past by row, named as in a fit.
+        stock: That history under a forecast's own assumptions, if it has any.
     """
 
     biomass: Array
@@ -40,6 +43,8 @@ class Estimate:
     draws: int = 1
     percentile: float = 50.0
     reasons: tuple[str, ...] = ()
+    history: Mapping[str, Array] = field(default_factory=dict)
+    stock: AgeStock | None = None
 
 
 def from_ages(
@@ -49,10 +54,12 @@ def from_ages(
     m_level: Array,
     f_by_fleet: Array | None = None,
     own_m: Array | None = None,
+    **more: Array | None,
 ) -> Estimate:
     """From numbers and F by (row, year, [fleet,] age), with geometric mean recruitment to come.
 
-    M is `own_m`, by (row, year, age), or else the level times the M that is assumed.
+    M is `own_m`, by (row, year, age), or else the level times the M that is assumed. `more`
+    may have `numbers_next` and `recruits_next`, where a survey of the next year was seen.
     """
     median, last = data.median, {name: values[-1] for name, values in data.biology.items()}
     assert isinstance(median, AgeStock)
@@ -66,7 +73,7 @@ def from_ages(
     ssb = cohorts.spawning_biomass(numbers[:, -1], f[:, -1], m, *spawning)
     fbar = median.fbar(f[:, -median.settings.mean_years :])
     # A fishery that is all but closed says nothing about selectivity.
-    fished = f * (median.fbar(f) >= _CLOSED_F)[..., None]
+    fished = f * (median.fbar(f) >= CLOSED_F)[..., None]
     closed = ~np.reshape(fished.any(axis=(1, 2)), (-1, 1))
     biology = median.biology._replace(
         selectivity=np.where(closed, median.biology.selectivity, median.selectivity(fished)),
@@ -77,8 +84,13 @@ def from_ages(
     recruits = np.exp(np.log(numbers[:, :, 0]).mean(axis=1))
     survivors = cohorts.survivors(numbers[:, -1], f[:, -1] + m, plus_group)
     rest = CURVES["mean"], recruits, 0 * recruits, plus_group, median.max_f
-    population = AgePopulation(survivors, (ssb,), biology, *rest, fleets=fleets)
-    return Estimate(ssb, fbar[:, -1], fbar.mean(axis=1), data.points, population)
+    given = {"f_by_fleet": f_by_fleet, "natural_mortality": own_m, **more}
+    history = {name: values for name, values in given.items() if values is not None}
+    survivors[:, 1:] = history.get("numbers_next", survivors)[:, 1:]
+    seen = history.get("recruits_next")
+    population = AgePopulation(survivors, (ssb,), biology, *rest, seen, fleets)
+    history |= {"numbers": numbers, "f": f, "m_level": m_level}
+    return Estimate(ssb, fbar[:, -1], fbar.mean(axis=1), data.points, population, history=history)
 
 
 def from_production(data: Observed, found: Mapping[str, Array], dynamics: Any) -> Estimate:

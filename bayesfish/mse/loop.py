@@ -4,23 +4,29 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesfish._checks import within
 from bayesfish._types import Array
 from bayesfish.errors import InputError, suggest
 from bayesfish.mse import custom
-from bayesfish.mse.estimate import Estimate
+from bayesfish.mse.estimate import SURVIVAL, Estimate
 from bayesfish.mse.estimators import StandIn
 from bayesfish.mse.implementation import Implementation
 from bayesfish.mse.manager import Manager, over_draws
 from bayesfish.mse.observation import Observer
+from bayesfish.mse.observed import assumed_biology
+from bayesfish.mse.outlook import with_assumptions
 from bayesfish.mse.procedure import Procedure
-from bayesfish.project.dynamics import AgePopulation, Population, Year, allocated
+from bayesfish.mse.tac import ShortTermForecast
+from bayesfish.project.conditioned import AgeStock
+from bayesfish.project.dynamics import AgePopulation, AtAge, Population, Year, allocated
 from bayesfish.project.fleets import RECENT, Split, allocation, checked_shares
 from bayesfish.project.noise import Noise
 from bayesfish.project.rules import IndexRule
+from bayesfish.project.settings import Conditioning
 from bayesfish.project.world import Chunk, Ledger, World, outcomes
 
 Write = Callable[[int, Mapping[str, np.ndarray]], None]
@@ -95,6 +101,10 @@ class Fishery:
         last = last if how.first_tac is None else how.first_tac
         first_tac = np.where(np.isnan(last), model.draws["catch"][:, -1], last)
         self.manager = Manager(how, first_tac, accepted, noise)
+        self._accepted, given = chunk.medians[name], getattr(how.tac, "assumptions", None)
+        self._assumptions = None if given is None else Conditioning(**given)
+        self._biology = assumed_biology(self._accepted, years) if self._assumptions else {}
+        self._past: list[Any] = [model.past().at_age] if self._assumptions else []
         self._assessor = how._assessor(how.estimator, noise) if how._assessor else None
         if isinstance(how.estimator, StandIn):
             self._stand_in = how.estimator._start(noise, model.first_year)
@@ -109,6 +119,14 @@ class Fishery:
 
     def check(self) -> None:
         """Refuse a procedure that this stock cannot feed."""
+        if self._assumptions is not None:
+            with within("tac.assumptions"):
+                if not isinstance(self._model, AgeStock):
+                    raise InputError(f"'{self._model.name}' has no ages. Leave them out.")
+                replace(self._model, settings=self._assumptions).coming.check()
+            sds = getattr(self._how.tac, "numbers_sd", None)
+            if sds and len(sds) != len(self._model.stock.ages):
+                raise InputError(f"tac.numbers_sd: give one for each age of '{self._model.name}'.")
         if self._observer is None:
             return
         if self._model.observed:
@@ -131,14 +149,20 @@ class Fishery:
         flags = {name: np.zeros(self._model.rows, bool) for name in ("failed", "unconverged")}
         if due:
             gap = min(how.data_lag + how.management_lag - 1, step)
-            data = self._observer.data.until(year - 1 - gap) if self._observer else None
+            data = self._observer.seen(year - 1 - gap, gap > 0) if self._observer else None
             estimate = self._assessor.estimate(data) if self._assessor else None
             if isinstance(how.estimator, StandIn):
                 estimate = self._stand_in(self._truths[-1 - gap], year - 1 - gap)
+                if self._assumptions:
+                    history = self._history(estimate, self._truths[-1 - gap], step - gap)
+                    estimate = replace(estimate, history=history)
+            if estimate and self._assumptions and isinstance(self._accepted, AgeStock):
+                assert isinstance(how.tac, ShortTermForecast)
+                estimate = with_assumptions(estimate, self._accepted, self._biology, how.tac)
             if estimate and estimate.population:
                 shared = allocated(estimate.population, self.allocation)
                 estimate = replace(estimate, population=shared)
-            flags["failed"] = manager.decide(estimate, data, gap)
+            flags["failed"] = manager.decide(estimate, data, gap, year)
             if estimate:
                 flags["unconverged"] = estimate.unconverged & ~flags["failed"]
                 if step > gap:
@@ -161,7 +185,31 @@ class Fishery:
         if isinstance(self._how.estimator, StandIn):
             self._recent_f.append(year.f)
             self._remember(year.size, year.end)
+            if self._past and year.at_age:
+                self._past.append(AtAge(*(values[:, None] for values in year.at_age)))
         self._write(step, found)
+
+    def _history(self, estimate: Estimate, truth: Estimate, steps: int) -> dict[str, Array]:
+        """The true past after so many steps, with a stand-in's error."""
+        assert isinstance(estimate.population, AgePopulation)
+        numbers, f, m = (
+            np.concatenate([np.broadcast_to(past[k], past[0].shape) for past in self._past], 1)[
+                :, : len(self._model.years) + steps
+            ]
+            for k in range(3)
+        )
+        error = np.where(truth.biomass > 0, estimate.biomass / truth.biomass, 1)[:, None, None]
+        history = {"numbers": numbers * error, "f": f / error, "natural_mortality": m}
+        history["m_level"], draws = np.ones(1), self._model.draws
+        if "survival_sd" in draws:  # A stand-in knows how survival varies, but not its last swing.
+            history |= {name: draws[name] for name in SURVIVAL} | {"survival_deviation": 0 * f}
+        for name in {"numbers_next", "recruits_next"} & draws.keys() if not steps else ():
+            history[name] = (draws[name].T * error[:, 0, 0]).T
+        if fleets := estimate.population.fleets:
+            total = fleets.selectivity.sum(axis=1, keepdims=True)
+            parts = fleets.selectivity / np.where(total > 0, total, 1)
+            history["f_by_fleet"] = history["f"][:, :, None] * parts[:, None]
+        return history
 
     def _remember(self, size: Array, end: Population) -> None:
         recent = self._recent_f

@@ -11,7 +11,7 @@ from bayesfish.mse import custom
 from bayesfish.mse.estimate import Estimate
 from bayesfish.mse.observed import Observed
 from bayesfish.mse.procedure import Procedure
-from bayesfish.mse.tac import ShortTermForecast, advice_year_biomass, mean_catch
+from bayesfish.mse.tac import ShortTermForecast, advice_year_biomass, levels_of, mean_catch
 from bayesfish.project.noise import Noise
 from bayesfish.project.reference import COMMON
 from bayesfish.project.rules import Evidence, IndexRule, Reports, Rule
@@ -36,8 +36,10 @@ class Manager:
         self.tac, self.f = first_tac, np.full_like(first_tac, np.nan)
         self.reasons: set[str] = set()
 
-    def decide(self, estimate: Estimate | None, data: Observed | None, gap: int) -> np.ndarray:
-        """Set the TAC for the year `gap` + 1 after the data. Where that fails, keep the last."""
+    def decide(
+        self, estimate: Estimate | None, data: Observed | None, gap: int, year: int
+    ) -> np.ndarray:
+        """Set the TAC of a year that is `gap` + 1 after the data. If that fails, keep the last."""
         how, nothing = self.procedure, np.full_like(self.tac, np.nan)
         view = estimate or Estimate(nothing, nothing, nothing, self._points, None)
         if missing := sorted(how._points - set(view.points)):
@@ -50,20 +52,21 @@ class Manager:
             return values.repeat(view.draws, axis=0)
 
         forecast = how.tac if isinstance(how.tac, ShortTermForecast) else ShortTermForecast()
-        ahead = forecast._to_advice_year(
-            view, [by_draw(t) for t in self.tacs[len(self.tacs) - gap :]]
+        ahead, before = forecast._to_advice_year(
+            view, [by_draw(t) for t in self.tacs[len(self.tacs) - gap :]], year
         )
-        late = getattr(how.rule, "biomass_year", "advice") == "advice"
         indices, reports = {}, None
         if data and isinstance(how.rule, IndexRule):
             indices = {name: by_draw(data.total(name)) for name in data.running}
             stock, numbers = data.median.stock, data.catch_numbers
             caught = by_draw(data.catch), None if numbers is None else by_draw(numbers)
             reports = Reports(data.years, stock.ages, len(stock.years), *caught)
-        biomass = advice_year_biomass(view, ahead) if late else view.biomass
+        sizes = {"data": view.biomass, "intermediate": before}
+        biomass = sizes.get(getattr(how.rule, "biomass_year", "advice"))
+        biomass = advice_year_biomass(view, ahead) if biomass is None else biomass
         evidence = Evidence(
             biomass,
-            view.points,
+            levels_of(view),
             by_draw(self.tac),
             indices,
             reports,

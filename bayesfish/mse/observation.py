@@ -1,6 +1,7 @@
 """From the true stock to the catch reports and the indices."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -46,6 +47,8 @@ class Observation(Spec):
         history: "observed" keeps the real data. "simulated" replaces the catch and the running
             indices, in all past years, with observations of each iteration's own history.
         indices: Those that go on. By default, all that were seen within two years of the latest.
+        assessment_year: The indices whose value of the year after the last catch is known in time
+            for the assessment, such as a survey of the first quarter.
         timing: When in the year the running indices are seen, in place of their own timing.
         catch_offset: Added to the catch numbers, as some VPAs need against zeros, except in
             a closed year.
@@ -64,12 +67,14 @@ class Observation(Spec):
     unreported: float = Field(0.0, ge=0, lt=1)
     history: Literal["observed", "simulated"] = "observed"
     indices: tuple[str, ...] | None = None
+    assessment_year: tuple[str, ...] | None = None
     timing: float | None = Field(None, ge=0, le=1)
     catch_offset: float = Field(0.0, ge=0)
 
     @property
     def _named(self) -> list[str]:
-        return [*(self.indices or ()), *(self.index_sd if isinstance(self.index_sd, dict) else ())]
+        by_name = self.index_sd if isinstance(self.index_sd, dict) else ()
+        return [*(self.indices or ()), *by_name, *(self.assessment_year or ())]
 
 
 class Observer:
@@ -117,6 +122,21 @@ class Observer:
             median, points, biology, designs, running, with_room(catch), numbers, indices, *by_fleet
         )
 
+    def seen(self, last: int, is_next_begun: bool) -> Observed:
+        """The data up to a last catch year, and any early surveys of the next."""
+        names = (self._how.assessment_year or ()) if is_next_begun else ()
+        place, early = last + 1 - self._model.stock.years[0], {}
+        for design in (design for design in self._designs if design.name in names):
+            early[design.name] = self.data.indices[design.name][:, place]
+        return replace(self.data.until(last), early=early)
+
+    def _real(self, design: Index, when: int) -> Array | None:
+        """An early survey's value, where the real data already have it."""
+        if self._simulated or design.name not in (self._how.assessment_year or ()):
+            return None
+        grid = {"year": [when]} | ({"age": self._model.stock.ages} if design.has_ages else {})
+        return design.values.reindex(grid).values if when in design.years else None
+
     def observe(self, when: int, year: Year) -> None:
         how, data, y = self._how, self.data, when - self._model.stock.years[0]
         biology = {name: values[y] for name, values in data.biology.items()}
@@ -153,6 +173,9 @@ class Observer:
             data.catch_numbers[:, y] = numbers
         for name, values in indices.items():
             data.indices[name][:, y] = values
+        for design in self._designs:
+            if (real := self._real(design, when)) is not None and (real > 0).any():
+                data.indices[design.name][:, y] = real
 
     def _calibrate(
         self, design: Index, real: Array, past: Year, then: Mapping[str, Array]

@@ -1,7 +1,7 @@
 """The data that a procedure is given: everything it may know of a stock, and nothing more."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,11 +13,7 @@ from bayesfish.data.index import Index
 from bayesfish.data.sam import young_ages
 from bayesfish.data.stock import Stock
 from bayesfish.project.conditioned import AgeStock, Conditioned
-
-_BIOLOGY = (
-    *("stock_weight", "natural_mortality", "maturity", "f_before_spawning", "m_before_spawning"),
-    *("catch_weight", "landed_share", "landings_weight", "discards_weight"),
-)
+from bayesfish.project.future import BIOLOGY
 
 _AT_AGE = ("catch_numbers", "fleet_numbers", "sum_numbers")
 
@@ -35,6 +31,7 @@ class Observed:
         running: The names of those that go on.
         fleet_numbers: The catch by (row, year, fleet, age), where the fit has fleets.
         sum_numbers: Likewise, the catches that are known only for several fleets together.
+        early: The surveys of the year after the last catch, by (row[, age]).
     """
 
     median: Conditioned
@@ -47,6 +44,7 @@ class Observed:
     indices: Mapping[str, Array]
     fleet_numbers: Array | None = None
     sum_numbers: Array | None = None
+    early: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def years(self) -> np.ndarray:
@@ -101,10 +99,11 @@ class Observed:
         fleets = []
         for fleet in settings["sam_fleets"]:
             first, end = fleet["years"]
+            own = last + (fleet["name"] in self.early)
             goes_on = fleet["type"] == 0 or fleet["name"] in self.running
-            fleets.append({**fleet, "years": [first, last if goes_on else min(end, last)]})
+            fleets.append({**fleet, "years": [first, own if goes_on else min(end, own)]})
             if "values" in fleet:
-                fleets[-1]["values"] = {y: v for y, v in fleet["values"].items() if int(y) <= last}
+                fleets[-1]["values"] = {y: v for y, v in fleet["values"].items() if int(y) <= own}
         return {**settings, "sam_fleets": fleets}
 
     def stock(self, row: int, by_fleet: bool = False) -> Stock:
@@ -127,8 +126,11 @@ class Observed:
         indices = []
         for design in self.designs:
             values = labelled(self.indices[design.name][row])
+            if design.name in self.early:
+                values = values.reindex(year=np.append(self.years, self.years[-1] + 1))
+                values[-1] = self.early[design.name][row]
             values = values.sel(age=design.values["age"]) if design.has_ages else values
-            se = None if design.se is None else _carried_on(design.se, self.years)
+            se = None if design.se is None else _carried_on(design.se, values["year"].values)
             if (values.values > 0).any():
                 indices.append(design.replace(values=values, se=se))
         fleets = self._fleets(row) if by_fleet else None
@@ -136,13 +138,21 @@ class Observed:
 
 
 def assumed_biology(median: Conditioned, years: int) -> dict[str, Array]:
-    """The stock's own values by year and age, and then the recent means for `years` more."""
+    """The stock's own values by year and age, and then those assumed for `years` more."""
     if not isinstance(median, AgeStock):
         return {}
-    return {
-        name: np.vstack([median.stock[name].values, median.recent(name).repeat(years, axis=0)])
-        for name in _BIOLOGY
+    coming = [median.coming.values_in(median.first_year + k) for k in range(years)]
+    found = {
+        name: np.vstack([median.history(name), *(values[name] for values in coming)])
+        for name in BIOLOGY
     }
+    # A model has its own level of M, and its own deviations in survival.
+    m = found["natural_mortality"][len(median.years) :]
+    for k, values in enumerate(coming):
+        usual = median.coming.lasting["natural_mortality"]
+        m[k] = median.recent("natural_mortality")[0]
+        m[k] *= np.divide(values["natural_mortality"], usual, out=1 + 0 * usual, where=usual > 0)[0]
+    return found
 
 
 def _carried_on(values: xr.DataArray, years: np.ndarray) -> xr.DataArray:

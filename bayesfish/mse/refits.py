@@ -18,7 +18,7 @@ from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 from bayesfish.inference.nuts import Sampling
 from bayesfish.mse import custom
-from bayesfish.mse.estimate import Estimate, from_ages, from_production
+from bayesfish.mse.estimate import SURVIVAL, Estimate, from_ages, from_production
 from bayesfish.mse.observed import Observed
 from bayesfish.project.noise import Noise
 from bayesfish.project.tables import Choice, use_and_settings
@@ -155,14 +155,16 @@ class _Graph(Assessor):
         level = rows("m_level") if "m_level" in example else np.ones(len(data.catch))
         by_fleet = rows("f_by_fleet").swapaxes(1, 2) if "f_by_fleet" in example else None
         own_m = rows("natural_mortality", *example["f"].shape)
-        estimate = from_ages(data, rows("numbers"), rows("f"), level, by_fleet, own_m)
+        seen = ("numbers_next", "recruits_next", "survival_deviation_next") if data.early else ()
+        more = {name: rows(name) for name in (*SURVIVAL, "survival_deviation", *seen)}
+        estimate = from_ages(data, rows("numbers"), rows("f"), level, by_fleet, own_m, **more)
         return replace(estimate, reasons=reasons)
 
     def _refit_rows(self, data: Observed) -> tuple[str, ...]:
         """Leave in `memory` the rows that succeed, and give the reasons why others failed."""
         self.memory = self.memory or {}
         # The first assessment often has only the real data, which are the same in every row.
-        arrays = data.catch, data.catch_numbers, *data.indices.values()
+        arrays = data.catch, data.catch_numbers, *data.indices.values(), *data.early.values()
         alike = not self.memory and all(
             a is None or a.tobytes() == a[0].tobytes() * len(a) for a in arrays
         )

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 
+from bayesfish.assess.model import Model
 from bayesfish.mse.implementation import BiasedError
 from bayesfish.mse.observation import Observation, running_indices
 from bayesfish.mse.procedure import Procedure
+from bayesfish.mse.refits import works_with_ages
 from bayesfish.mse.tac import ShortTermForecast
 from bayesfish.project.conditioned import Conditioned
 from bayesfish.project.rules import IndexRatio, IndexSlope, Rule
@@ -28,6 +30,8 @@ def _idle(how: Procedure, models: Sequence[Conditioned], years: int) -> Iterator
         intermediate="status quo"
     ):
         yield "tac.intermediate", "no year lies between the data and the advice"
+    if getattr(how.tac, "assumptions", None) and works_with_ages(how.estimator) is False:
+        yield "tac.assumptions", "the estimator has no ages"
     for stage in ("estimator", "implementation"):
         error = getattr(how, stage)
         given = isinstance(error, BiasedError) and "autocorrelation" in error.model_fields_set
@@ -50,6 +54,12 @@ def _idle_observations(
         running = {name for model in models for name in running_indices(seen, model)}
         for name in (name for name in seen.index_sd if name not in running):
             yield f"index_sd.{name}", "that index does not go on"
+    if seen.assessment_year:
+        model = how.estimator if isinstance(how.estimator, Model) else None
+        if model is None or model._has_ages() is False or model._only_method:
+            yield "assessment_year", "only a likelihood with ages reads such a survey"
+        elif how.data_lag + how.management_lag == 1:
+            yield "assessment_year", "no year lies between the data and the advice"
     if isinstance(how.rule, IndexSlope | IndexRatio) and how.estimator is None:
         for key in ("catch_sd", "unreported", "catch_offset"):
             if getattr(seen, key):

@@ -15,12 +15,19 @@ from bayesfish.assess.contract import ASSUMED, DEPARTS
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import settle_seed
 from bayesfish.assess.own_dynamics import STEP_VALUES
+from bayesfish.data.labels import spans
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, warn
 from bayesfish.population.recruitment import CURVES
 from bayesfish.project import covariates
 from bayesfish.project.conditioned import OWN, AgeStock, Conditioned, ProductionStock
-from bayesfish.project.fitted_errors import fitted_errors, last_fitted_indices, lasting_survival
+from bayesfish.project.fitted_errors import (
+    fitted_errors,
+    last_fitted_indices,
+    lasting_survival,
+    recent_survival,
+)
+from bayesfish.project.future import WINDOWS
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.own_curve import PARTS, deviations, own_curve, own_form
 from bayesfish.project.pairs import FAR, Pairs, extrapolated, propose_blim
@@ -69,7 +76,10 @@ def condition(
         recruitment_a: With `recruitment_b`, fixes the curve.
         recruitment_b: Alone, fixes b and fits a.
         recruitment_years: The first and last year of the recruits that the curve is fitted to.
-            It may end in the year after the catch, if the fit estimates those recruits.
+            It may end in the year after the catch, if the fit estimates those recruits. Like any
+            span of years below, it may also be a number of last years.
+        leave_out: A list of years whose recruits the curve is not fitted to.
+        extra_lag: Years from spawning to recruitment beyond the first age; 1 for winter rings.
         deviations: "lognormal", "ar1" or "resample". By default as in the model, else lognormal.
         recruitment_sd: Their sd, or "pooled" for the mean over iterations.
         recruitment_rho: Their autocorrelation.
@@ -81,7 +91,19 @@ def condition(
         survival: "mean" lets a state-space fit's recent deviations in survival fade, as its model
             does. "recent" carries on their mean over `mean_years`, as a change in M.
         stochastic_msy: Whether a production stock's Fmsy, Bmsy and MSY are SPiCT's stochastic ones.
-        mean_years: How many last years give the future biology and selectivity; 3 by default.
+        mean_years: How many last years give the status quo F, and by default the future biology
+            and selectivity; 3 by default.
+        biology_years: The years that give maturity, M and weights.
+        weight_years: Those of the weights, apart.
+        selectivity_years: The years that give selectivity and the landed share.
+        discard_years: Those of the landed share, apart.
+        resample: Whether each future year draws one of those years for all biology and another
+            for selectivity, in the place of the means.
+        at_age: Values themselves, by quantity: a list by age, or such lists by year.
+        recruits: A number, `{"mean": years}` for a geometric mean, or `{"resample": years}`; or a
+            table of those by year. They replace the curve's and the fit's, but move no point.
+        survivors: A multiplier of the fish that start the first year, or their numbers by age.
+        later_years: False ignores the biology and numbers that the files give for coming years.
         max_f: The cap on Fbar (5), the harvest rate (0.9) or a continuous F (8).
         bpa: A biomass, or a share such as "0.5 bmsy", which is the default without ages.
         blim: Likewise. With ages, the default is a proposal from the stock-recruit pairs. Where
@@ -98,7 +120,7 @@ def condition(
         >>> import bayesfish as bf
         >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
         >>> bf.condition(fit, iterations=40, seed=1).first_year
-        26
+        50
     """
     options, seed = Conditioning(**_with_points(points, dict(settings))), settle_seed(seed)
     require_fit(fit)
@@ -290,7 +312,7 @@ def _refuse_gaps(draws: dict[str, Array], name: str) -> None:
 def _production_stock(
     fit: Fit, source: xr.Dataset, options: Conditioning, name: str
 ) -> tuple[Conditioned, str]:
-    if given := [key for key in AGE_ONLY[:-1] if key in options.model_fields_set]:
+    if given := [key for key in AGE_ONLY if key in options.model_fields_set]:
         raise InputError(f"'{name}' is a production stock, with no recruits. Leave out {given}.")
     settings: Any = fit.resolved_model
     step = None if isinstance(settings.dynamics, str) else settings.dynamics
@@ -338,21 +360,26 @@ def _age_stock(
         draws["m_level"] = np.ones(len(draws["f"]))
     draws = _own_variables(fit, source) | draws | last_fitted_indices(fit, source)
     draws |= fitted_errors(fit, source, options.process_sd)
+    if fit.method == "given" and "survival_sd" not in source:
+        if options.later_years and "numbers_next" in source:
+            draws["numbers_next"] = source["numbers_next"].transpose("sample", "age").values
+        elif stock.assessment is not None and "states" not in stock.assessment:
+            draws.pop("recruits_next", None)
     if options.survival == "recent":
         if "survival_sd" not in source:
             raise InputError(
                 f"survival: the fit of '{name}' has no deviations in it. Leave it out."
             )
-        draws |= lasting_survival(draws, source, options.mean_years)
+        draws |= lasting_survival(draws, recent_survival(source, options.mean_years))
     _refuse_gaps(draws, name)
     own = own_form(fit)
     draws |= covariates.effects(fit, source, options.covariates)
     form = options.recruitment or own or "beverton-holt"
     equation = getattr(fit.resolved_model, "recruitment", None) if form == OWN else None
-    changed = (
-        options.recruitment_a or options.recruitment_years or options.recruitment_b is not None
-    )
+    changed = options.recruitment_a or options.recruitment_b is not None
+    changed = changed or options.recruitment_years or options.leave_out or options.extra_lag
     model = AgeStock(name, stock, options, draws, form, equation=equation)
+    model.coming.check()
     if form == own and not changed:
         curve, origin = own_curve(fit, source, model)
     elif form == OWN:
@@ -364,12 +391,12 @@ def _age_stock(
         origin = "as given" if options.recruitment_a else "by least squares on each draw"
         if own is None and "steepness" in source:
             origin += "; the posterior's `steepness` does not suit the curve, and is not used"
-        curve = _least_squares(model)
+        curve = least_squares(model)
     model, note = described(replace(model, draws=draws | with_deviations(curve, options)), origin)
     return model, note + covariates.note(fit, options.covariates)
 
 
-def _least_squares(model: AgeStock) -> dict[str, Array]:
+def least_squares(model: AgeStock) -> dict[str, Array]:
     options, curve, pairs = model.settings, CURVES[model.form], Pairs.of(model)
     if len(pairs.years) < _LEAST_PAIRS:
         raise InputError(
@@ -419,9 +446,25 @@ def described(model: AgeStock, origin: str) -> tuple[AgeStock, str]:
     return model, (
         f"{model.name}: {model.form} recruitment, {origin}. Deviations are {kind}, with sd "
         f"{sd:.2f}{f' and autocorrelation {rho:.2f}' if rho else ''}, "
-        f"{'with' if settings.bias_correction else 'without'} bias correction. Future biology "
-        f"and selectivity are means of the last {settings.mean_years} years.{survival}"
+        f"{'with' if settings.bias_correction else 'without'} bias correction. "
+        f"{_future_in_words(model)}{survival}"
     )
+
+
+def _future_in_words(model: AgeStock) -> str:
+    how, coming = model.settings, model.coming
+    words = f"Future biology and selectivity are means of the last {how.mean_years} years."
+    if how.resample or any(getattr(how, key) for key in WINDOWS):
+        listed = ", ".join(
+            f"{spans(coming.years_of(names[0]))} for {key.removesuffix('_years')}"
+            for key, names in WINDOWS.items()
+        )
+        words = f"Future values are {'resampled from' if how.resample else 'means of'} {listed}."
+    if coming.in_files:
+        words += f" The data's own biology is used in {spans(coming.in_files)}."
+    if given := [f"`{key}`" for key in ("at_age", "recruits", "survivors") if getattr(how, key)]:
+        words += f" What is given as {' and '.join(given)} takes the place of that."
+    return words
 
 
 def _far(model: Conditioned, bmsy: Array) -> tuple[np.ndarray, np.ndarray]:

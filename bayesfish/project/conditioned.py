@@ -20,6 +20,7 @@ from bayesfish.population.equilibrium import Equilibrium
 from bayesfish.population.fleets import Fleets
 from bayesfish.population.harvest import Biology
 from bayesfish.population.recruitment import CURVES, Curve, OwnCurve
+from bayesfish.project.coming_years import OF_THE_CATCH, ComingYears
 from bayesfish.project.dynamics import (
     AgePopulation,
     AtAge,
@@ -29,6 +30,7 @@ from bayesfish.project.dynamics import (
     Year,
     without_ages,
 )
+from bayesfish.project.future import WINDOWS, window
 from bayesfish.project.noise import Noise, Wander
 from bayesfish.project.settings import Conditioning
 
@@ -53,7 +55,6 @@ _DIMS = {
     "catch_error_sd": ("fleet", "age"),
     "catch_error_correlation": ("fleet", "age", "other_age"),
 }
-_OF_THE_CATCH = ("catch_weight", "landed_share", "landings_weight", "discards_weight")
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +68,7 @@ class Conditioned(ABC):
         observed: False where the data are only a template, as for life-history values.
         equation: The user's own curve or step, where the `form` is `OWN`.
         accepted: The median stock, where it is to be that of other draws of the same fit.
+        known: The biology by (year, age), where the history runs on past the stock's data.
     """
 
     name: str
@@ -78,6 +80,7 @@ class Conditioned(ABC):
     observed: bool = True
     accepted: Self | None = None
     equation: Equation | None = None
+    known: Mapping[str, Array] | None = None
 
     family: ClassVar[str]
     size_name: ClassVar[str]
@@ -88,9 +91,15 @@ class Conditioned(ABC):
     def rows(self) -> int:
         return len(self.draws["catch"])
 
+    @cached_property
+    def years(self) -> np.ndarray:
+        """Of the history."""
+        years = self.stock.years
+        return years[0] + np.arange(len(self.known["maturity"])) if self.known else years
+
     @property
     def first_year(self) -> int:
-        return int(self.stock.years[-1]) + 1
+        return int(self.years[-1]) + 1
 
     def take(self, iterations: range) -> Self:
         rows = np.array(iterations) % self.rows
@@ -115,10 +124,14 @@ class Conditioned(ABC):
     def status_quo(self) -> Array:
         return self.draws[self.f_name][:, -self.settings.mean_years :].mean(axis=1)
 
-    def _last_fished(self, f: Array) -> np.ndarray:
-        """By (row, year), the last `mean_years` in which there was any F."""
-        fished = f > 0
-        return fished & (fished[:, ::-1].cumsum(axis=1)[:, ::-1] <= self.settings.mean_years)
+    def _last_fished(self, f: Array, quantity: str = "selectivity") -> np.ndarray:
+        """By (row, year), the years with any F that give this quantity's mean.
+
+        `f` has the history's last years, or else all of them and more.
+        """
+        count = f.shape[1]
+        years = max(self.years[0], self.first_year - count) + np.arange(count)
+        return window(self.settings.span_of(quantity), years, f > 0)
 
     def measure(self, by: str, years_ago: int) -> Array:
         """Fitted "biomass", "ssb" or "numbers", counting back from the first projected year."""
@@ -133,7 +146,8 @@ class Conditioned(ABC):
         first = -self.settings.mean_years - 1
         if (fished := self._last_fished(self.draws[self.f_name]).any(axis=0)).any():
             first = min(first, fished.argmax() - fished.size)  # type: ignore[assignment]
-        recent = slice(first, None)
+        is_stated = any(getattr(self.settings, key) for key in (*WINDOWS, "recruits"))
+        recent = slice(None if is_stated else first, None)
         draws = {
             name: np.median(values[:, recent] if "year" in self._dims(name) else values, axis=0)[
                 None
@@ -183,14 +197,28 @@ class AgeStock(Conditioned):
     def max_f(self) -> float:
         return self.settings.max_f or MAX_FBAR
 
-    def recent(self, name: str) -> Array:
-        """The mean over the last years of a quantity of the stock, as (1, age).
+    @cached_property
+    def coming(self) -> ComingYears:
+        return ComingYears(self)
 
-        What describes the catch comes from years that had one.
-        """
-        values = self.stock.data.variables[name].values
-        values = values[~self.stock.closed] if name in _OF_THE_CATCH else values
-        return values[-self.settings.mean_years :].mean(axis=0)[None]
+    @property
+    def lag(self) -> int:
+        """The years from spawning to recruitment."""
+        return int(self.stock.ages[0]) + self.settings.extra_lag
+
+    def history(self, name: str) -> Array:
+        """A quantity of the data, by (year, age)."""
+        return self.known[name] if self.known else self.stock.data.variables[name].values
+
+    @cached_property
+    def closed(self) -> np.ndarray:
+        return np.pad(self.stock.closed, (0, len(self.years) - len(self.stock.years)))
+
+    def recent(self, name: str) -> Array:
+        """A quantity of the data as it is to last, by (1, age)."""
+        if name == "natural_mortality" and name not in self.settings.at_age:
+            return self.history(name)[self.coming.years_of(name) - self.first_year].mean(0)[None]
+        return self.coming.lasting[name][:1]
 
     def selectivity(self, f: Array) -> Array:
         """The mean F at age of the last years that were fished, scaled to an Fbar of 1."""
@@ -202,7 +230,8 @@ class AgeStock(Conditioned):
         """As `recent`, by (1, fleet, age), and from each fleet's last years with a catch."""
         assert self.stock.fleets is not None
         found = self.stock.fleets.variables
-        used = self._last_fished(np.asarray((found["catch_numbers"].values > 0).any(axis=2)))
+        fished = np.asarray((found["catch_numbers"].values > 0).any(axis=2))
+        used = window(self.settings.span_of(name), self.stock.years, fished)
         used[~used.any(axis=1), -self.settings.mean_years :] = True
         return np.average(found[name].values, 1, used[..., None] + 0 * found[name].values)[None]
 
@@ -214,13 +243,17 @@ class AgeStock(Conditioned):
 
     @cached_property
     def fleets(self) -> Fleets | None:
-        return self.fleets_with(self.draws["f_by_fleet"]) if self.fleet_names else None
+        return self._fishery[1]
+
+    @cached_property
+    def _fishery(self) -> tuple[Biology, Fleets | None]:
+        return self.coming.fishery(self.coming.lasting)
 
     def fleets_with(self, f: Array) -> Fleets:
         """With the selectivity of the last years of this F, by (row, year, fleet, age)."""
         mean = (f * self._last_fished(self.fbar(f).sum(axis=2))[..., None, None]).sum(axis=1)
         selectivity = mean / self.fbar(mean).sum(axis=1)[:, None, None]
-        caught, share, landed = map(self.recent_by_fleet, _OF_THE_CATCH[:3])
+        caught, share, landed = map(self.recent_by_fleet, OF_THE_CATCH[:3])
         landed = np.minimum(share * landed, caught)
         early = self.recent_by_fleet("f_before_spawning")
         return Fleets(selectivity, self.fbar(selectivity), landed, caught - landed, early)
@@ -231,24 +264,11 @@ class AgeStock(Conditioned):
 
     @cached_property
     def biology(self) -> Biology:
-        # The catch keeps its own weight, as in the fit. What is not landed of it is discarded.
-        caught = self.recent("catch_weight")
-        landed = np.minimum(self.recent("landed_share") * self.recent("landings_weight"), caught)
-        biology = Biology(
-            selectivity=self.selectivity(self.draws["f"]),
-            natural_mortality=self.with_recent_survival(self._future_mortality()),
-            stock_weight=self.recent("stock_weight"),
-            maturity=self.recent("maturity"),
-            landed_weight=landed,
-            discarded_weight=caught - landed,
-            f_before_spawning=self.recent("f_before_spawning"),
-            m_before_spawning=self.recent("m_before_spawning"),
-        ).plain()
-        return self.fleets.pooled(biology) if self.fleets else biology
+        return self._fishery[0]
 
     def equilibrium(self) -> Equilibrium:
         a, b = self.draws["recruitment_a"], self.draws["recruitment_b"]
-        rest = self.stock.plus_group, self.max_f, self.stock.ages[0] == 0
+        rest = self.stock.plus_group, self.max_f, self.lag == 0
         return Equilibrium(self.biology, self.curve, a, b, *rest)
 
     def start(self) -> AgePopulation:
@@ -257,9 +277,9 @@ class AgeStock(Conditioned):
         numbers = cohorts.survivors(draws["numbers"][:, -1], draws["f"][:, -1] + m, plus_group)
         if "numbers_next" in draws:
             numbers[:, 1:] = draws["numbers_next"][:, 1:]
-        return AgePopulation(
-            numbers=numbers,
-            past_ssb=tuple(draws["ssb"][:, -lag] for lag in range(self.stock.ages[0], 0, -1)),
+        population = AgePopulation(
+            numbers=self.coming.with_survivors(numbers),
+            past_ssb=tuple(draws["ssb"][:, -lag] for lag in range(self.lag, 0, -1)),
             biology=self.biology,
             curve=self.curve,
             a=draws["recruitment_a"],
@@ -268,13 +288,16 @@ class AgeStock(Conditioned):
             max_f=self.max_f,
             seen_recruits=draws.get("recruits_next"),
             fleets=self.fleets,
+            year=self.first_year,
+            assume=self.coming.assume if self.coming.differ else None,
         )
+        return self.coming.assume(population) if population.assume else population
 
-    def past_mortality(self, years: slice = slice(None)) -> Array:
+    def past_mortality(self, years: slice | np.ndarray = slice(None)) -> Array:
         """M by (row, year, age): each draw's own, or else its level times the stock's."""
         if "natural_mortality" in self.draws:
             return self.draws["natural_mortality"][:, years]
-        return self.stock["natural_mortality"].values[years] * self.draws["m_level"][:, None, None]
+        return self.history("natural_mortality")[years] * self.draws["m_level"][:, None, None]
 
     def with_recent_survival(self, m: Array) -> Array:
         """This M, by (row[, year], age), as it is to be in the future."""
@@ -282,33 +305,30 @@ class AgeStock(Conditioned):
             return m
         return np.maximum(m + (extra if m.ndim == 2 else extra[:, None]), _LEAST_M_SHARE * m)
 
-    def _future_mortality(self) -> Array:
-        if "natural_mortality" in self.draws:
-            return self.past_mortality(slice(-self.settings.mean_years, None)).mean(axis=1)
-        return self.recent("natural_mortality") * self.draws["m_level"][:, None]
-
     def parents(self) -> Array:
         """The SSB that made each year's recruits, by (row, year). NaN before the history."""
-        stock, draws, lag = self.stock, self.draws, int(self.stock.ages[0])
+        draws, lag = self.draws, self.lag
         parents = np.full_like(draws["ssb"], np.nan)
         parents[:, lag:] = draws["ssb"][:, : max(parents.shape[1] - lag, 0)]
         if lag == 0:
             names = ("stock_weight", "maturity", "f_before_spawning", "m_before_spawning")
             at_age = draws["numbers"], draws["f"], self.past_mortality()
-            youngest = (v[..., :1] for v in (*at_age, *(stock[n].values for n in names)))
+            youngest = (v[..., :1] for v in (*at_age, *map(self.history, names)))
             parents -= cohorts.spawning_biomass(*youngest)
         return parents
 
     @property
     def counts_next_recruits(self) -> bool:
         """Whether `recruitment_years` has the year after the catch, and the fit has its pair."""
-        first, last = self.settings.recruitment_years or (0, 0)
-        known = "recruits_next" in self.draws and self.stock.ages[0] > 0
-        return bool(known and first <= self.first_year <= last)
+        span = self.settings.recruitment_years
+        first, last = span if isinstance(span, tuple) else (0, 0)
+        known = "recruits_next" in self.draws and self.lag > 0
+        wanted = first <= self.first_year <= last and self.first_year not in self.settings.leave_out
+        return bool(known and wanted)
 
     def _next_deviation(self) -> Array:
         """Of the recruits that the fit has for the first projected year."""
-        parents = self.draws["ssb"][:, -max(self.stock.ages[0], 1)]
+        parents = self.draws["ssb"][:, -max(self.lag, 1)]
         a, b = self.draws["recruitment_a"], self.draws["recruitment_b"]
         return np.log(self.plain_next_recruits / self.curve.recruits(parents, a, b))
 
@@ -338,7 +358,7 @@ class AgeStock(Conditioned):
     def _random_deviations(self, noise: Noise) -> Callable[[int], Array]:
         fitted, correct = self.draws["recruitment_deviation"], self.settings.bias_correction
         if self.settings.deviations == "resample":
-            pool = np.ascontiguousarray(fitted[:, within(self.stock, self.settings, fitted)])
+            pool = np.ascontiguousarray(fitted[:, within(self, fitted)])
             if self.counts_next_recruits:
                 pool = np.column_stack([pool, self._next_deviation()])
             pool = pool - correct * np.log(np.exp(pool).mean(axis=1, keepdims=True))
@@ -400,7 +420,8 @@ class ProductionStock(Conditioned):
 FAMILIES: dict[str, type[Conditioned]] = {"age": AgeStock, "production": ProductionStock}
 
 
-def within(stock: Stock, settings: Conditioning, deviations: Array) -> np.ndarray:
+def within(model: Conditioned, deviations: Array) -> np.ndarray:
     """Which years' recruits inform the curve and its deviations."""
-    first, last = settings.recruitment_years or (-np.inf, np.inf)
-    return (stock.years >= first) & (stock.years <= last) & np.isfinite(deviations).all(axis=0)
+    years, how = model.years, model.settings
+    wanted = window(how.recruitment_years or len(years), years) & ~np.isin(years, how.leave_out)
+    return wanted & np.isfinite(deviations).all(axis=0)

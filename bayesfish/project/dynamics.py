@@ -44,6 +44,7 @@ class Year(NamedTuple):
     end: "Population"
     at_age: AtAge | None = None
     by_fleet: ByFleet | None = None
+    biology: Biology | None = None
 
     @property
     def catch(self) -> Array:
@@ -56,6 +57,7 @@ class AgePopulation:
 
     `seen_recruits` are this year's, where a survey has already counted them. With `fleets`,
     `biology` is theirs pooled, and without an `allocation` their F keeps its proportions.
+    `assume` gives the stock of a new `year` whatever is stated for that year.
     """
 
     numbers: Array
@@ -69,20 +71,20 @@ class AgePopulation:
     seen_recruits: Array | None = None
     fleets: Fleets | None = None
     allocation: Allocation | None = None
+    year: int = 0
+    assume: "Callable[[Any], Any] | None" = None
 
     def fish(self, basis: str, target: Array, deviation: Array | float = 0.0) -> Year:
         """Add recruits with this log `deviation`, and fish to an "f", "catch" or "landings"."""
         scale = self.a * np.exp(deviation)
 
         def year(ssb: Array) -> Year:
-            numbers, bio = self.numbers.copy(), self.biology
-            seen = self.seen_recruits
+            numbers, seen = self.numbers.copy(), self.seen_recruits
             numbers[:, 0] = self.curve.recruits(ssb, scale, self.b) if seen is None else seen
-            got, f, by_fleet = self._harvest(numbers, basis, target)
-            past = (*self.past_ssb, got.ssb)[1:]
-            end = replace(self, numbers=got.survivors, past_ssb=past, seen_recruits=None)
+            got, f, by_fleet, bio = self._harvest(numbers, basis, target)
+            end = self._next(got.survivors, (*self.past_ssb, got.ssb)[1:])
             at_age = AtAge(numbers, f, bio.natural_mortality, bio.stock_weight, got.catch_numbers)
-            return Year(*got[:6], end, at_age, by_fleet)
+            return Year(*got[:6], end, at_age, by_fleet, bio)
 
         if self.past_ssb:
             return year(self.past_ssb[0])
@@ -98,10 +100,16 @@ class AgePopulation:
 
         return settle(lambda guess: year(guess[0]), parents, [unfished])
 
+    def _next(self, numbers: Array, past_ssb: tuple[Array, ...]) -> Self:
+        moved = replace(
+            self, numbers=numbers, past_ssb=past_ssb, seen_recruits=None, year=self.year + 1
+        )
+        return self.assume(moved) if self.assume else moved
+
     def _harvest(
         self, numbers: Array, basis: str, target: Array
-    ) -> tuple[Harvest, Array, ByFleet | None]:
-        """The outcome, the F at age, and each fleet's part."""
+    ) -> tuple[Harvest, Array, ByFleet | None, Biology]:
+        """The outcome, the F at age, each fleet's part, and the biology of all fleets together."""
         bio, fleets = self.biology, self.fleets
         if fleets is None or self.allocation is None:
             got = harvest(numbers, bio, basis, target, self.max_f, self.plus_group)
@@ -114,7 +122,7 @@ class AgePopulation:
             bio = fleets.pooled(bio, effort)
             got = harvest(numbers, bio, "f", np.ones(len(numbers)), np.inf, self.plus_group)
             got, f = got._replace(f=(effort * fleets.fbar).sum(axis=1), capped=capped), bio[0]  # type: ignore[assignment]
-        return got, f, fleets.taken(effort, got.catch_numbers) if fleets else None
+        return got, f, fleets.taken(effort, got.catch_numbers) if fleets else None, bio
 
     def changed(self, affects: str, change: Callable[[Array], Array]) -> Self:
         """With `change` applied to M or weight (row, age), or to expected recruits (row, 1)."""
@@ -140,7 +148,7 @@ class AgePopulation:
     def moved_to(self, other: "Population") -> Self:
         """This biology, with the fish of `other`."""
         assert isinstance(other, AgePopulation)
-        return replace(self, numbers=other.numbers, past_ssb=other.past_ssb, seen_recruits=None)
+        return self._next(other.numbers, other.past_ssb)
 
     def scaled(self, factor: Array) -> Self:
         seen = None if self.seen_recruits is None else self.seen_recruits * factor

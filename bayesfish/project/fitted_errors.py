@@ -44,9 +44,8 @@ def recent_survival(source: xr.Dataset, years: int) -> Array:
     )
 
 
-def lasting_survival(draws: dict[str, Array], source: xr.Dataset, years: int) -> dict[str, Array]:
+def lasting_survival(draws: dict[str, Array], recent: Array) -> dict[str, Array]:
     """Recent survival as a change in future M, about which the deviations then wander."""
-    recent = recent_survival(source, years)
     return {
         # A deviation at one age befell the fish of the age before, and those of the plus group.
         "extra_mortality": -np.column_stack([recent[:, 1:], recent[:, -1]]),

@@ -1,10 +1,9 @@
 """Projections at stated catches or rates of fishing, with no feedback."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -13,29 +12,19 @@ from bayesfish._keywords import checks_keywords
 from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import settle_seed
 from bayesfish.errors import warn
-from bayesfish.population.fleets import Allocation
-from bayesfish.population.harvest import BASES
-from bayesfish.project import fleets, levels
+from bayesfish.project import fleets
 from bayesfish.project.bands import bands
+from bayesfish.project.by_age import at_age, medians
 from bayesfish.project.condition import as_operating_model
-from bayesfish.project.dynamics import Year
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.overflow import doubts_of_numbers, lost_iterations
+from bayesfish.project.projection import project
 from bayesfish.project.targets import (
-    BY_FLEET,
-    SAME_F,
-    STATUS_QUO,
-    Goal,
-    check_size,
     one_goal,
     plans_of,
-    points_named,
-    split_of,
 )
 from bayesfish.project.unused import NOT_USED, unused_shifts
-from bayesfish.project.world import Chunk, Ledger, World, outcomes
 
-_CHUNK = 2000
 _MEDIANS = ("target", "catch", "landings", "discards", "fbar", "harvest_rate", "ssb", "biomass")
 
 
@@ -63,6 +52,12 @@ class Forecast:
     seed: int
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    _made_from: Any = None
+
+    def by_age(self, stock: str | None = None) -> pd.DataFrame:
+        """A row for each year and age: the median numbers, F, catch and SSB, and their inputs."""
+        om, plans = self._made_from
+        return medians(at_age(om, plans, self.seed, stock), om._model(stock))
 
     def series(self, interval: float = 0.9) -> pd.DataFrame:
         """`quantity, year, estimate, lower, upper`, with the median as the estimate."""
@@ -106,9 +101,9 @@ def forecast(
 ) -> Forecast:
     """Project to a target in each year. A year without one is fished at the status quo F.
 
-    A target is a number or a share of a reference point, such as "0.8 fmsy", "msy" or
-    "status quo". Give one for all years, a list with one a year (the last one lasts), or a
-    mapping by year. With several stocks, give a mapping from each name to one of those.
+    A target is a number or a share of a reference point, such as "0.8 fmsy", "msy",
+    "status quo" or the "last" F. Give one for all years, a list with one a year (the last one
+    lasts), or a mapping by year. With several stocks, give a mapping from each name to one such.
 
     A mapping from the names of fleets gives each its own target. The other fleets make up the
     stock's target, or keep their status quo F where it has none.
@@ -152,69 +147,7 @@ def forecast(
         seed,
         warnings=(*om.warnings, *doubts),
         notes=tuple(notes),
-    )
-
-
-def project(om: OperatingModel, plans: Mapping[str, Sequence[Goal]], seed: int) -> xr.Dataset:
-    """By (stock, iteration, year). A stock without a plan is fished at the status quo F."""
-    count = len(next(iter(plans.values())))
-    check_size(om.iterations, count)
-    plans = {name: plans.get(name, [("f", STATUS_QUO)] * count) for name in om.names}
-    wanted = {name: points_named(plan) for name, plan in plans.items()}
-    parts = []
-    for first in range(0, om.iterations, _CHUNK):
-        chunk = om._chunk(range(first, min(first + _CHUNK, om.iterations)), wanted)
-        world, size = World(chunk, seed), len(chunk.iterations)
-        ledger = Ledger(len(plans), size, count)
-        points = {
-            n: {**chunk.points[n], STATUS_QUO: m.status_quo()} for n, m in chunk.models.items()
-        }
-        last: dict[str, Year] = {}
-        for step in range(count):
-            goals = {name: plan[step] for name, plan in plans.items()}
-            targets = {
-                name: (
-                    basis.replace(BY_FLEET, "f"),
-                    np.full(size, levels.value(level, points[name])),
-                )
-                for name, (basis, level, *_) in goals.items()
-            }
-            divided = {
-                n: _allocation(chunk, n, g, points[n], last.get(n)) for n, g in goals.items()
-            }
-            last = world.step(targets, divided)
-            for place, (name, year) in enumerate(last.items()):
-                basis, target = targets[name]
-                target = target * np.nan if goals[name][0] == BY_FLEET else target
-                points[name][SAME_F] = year.f
-                shortfall = np.where(year.capped, target - getattr(year, basis), 0)
-                extra = {"discards": year.discards, "target": target, "shortfall": shortfall}
-                ledger.write(
-                    (place,), step, outcomes(chunk.models[name], year, points[name]) | extra
-                )
-        parts.append(ledger.arrays())
-    dims = ("stock", "iteration", "year")
-    data = xr.Dataset(
-        {name: (dims, np.concatenate([part[name] for part in parts], axis=1)) for name in parts[0]},
-        coords={
-            "stock": list(plans),
-            "iteration": np.arange(om.iterations),
-            "year": om.first_year + np.arange(count),
-            "basis": (("stock", "year"), [[goal[0] for goal in plan] for plan in plans.values()]),
-        },
-    )
-    return fleets.with_fleet_dimension(data)
-
-
-def _allocation(
-    chunk: Chunk, name: str, goal: Goal, points: levels.Points, last: Year | None
-) -> Allocation | None:
-    if goal[1] == SAME_F and last and last.by_fleet:
-        effort = last.by_fleet.effort
-        return Allocation(np.full(effort.shape[1], BASES.index("f")), effort, np.empty(0))
-    models = chunk.models[name], chunk.medians[name]
-    return fleets.allocation(
-        *models, split_of(goal), points, None if goal[0] == BY_FLEET else goal[0]
+        _made_from=(om, plans),
     )
 
 

@@ -22,6 +22,9 @@ POINTS = {
     "biomass": ("bmsy", "b0", "bpa", "blim", "btrigger"),
     "catch": ("msy",),
 }
+# Levels of F that are each iteration's own: its recent mean, its last fitted one, and that of the
+# year before, whatever the target that led to it.
+STATUS_QUO, LAST_F, SAME_F = "status quo", "last", "same f"
 _TEXT = re.compile(r"(?:(\d*\.?\d+(?:e[+-]?\d+)?)\s*\*?\s*)?([a-z].*)")
 _SPR = re.compile(r"f(\d{1,2}(?:\.\d+)?)%")
 
@@ -85,6 +88,7 @@ def checked(level: Any, kind: str, also: Iterable[str] = ()) -> Level:
 
 
 FLevel = Annotated[Level, BeforeValidator(partial(checked, kind="F"))]
+AssumedF = Annotated[Level, BeforeValidator(partial(checked, kind="F", also=[STATUS_QUO, LAST_F]))]
 BiomassLevel = Annotated[Level, BeforeValidator(partial(checked, kind="biomass"))]
 CatchLevel = Annotated[Level, BeforeValidator(partial(checked, kind="catch"))]
 

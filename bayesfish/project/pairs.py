@@ -42,13 +42,13 @@ class Pairs(NamedTuple):
         """Those within the model's `recruitment_years`."""
         ssb, recruits = model.parents(), model.plain_recruits
         known = np.where((ssb > 0) & (recruits > 0), 0, np.nan)
-        used = within(model.stock, model.settings, known)
-        pairs = cls(model.stock.years[used], ssb[:, used], recruits[:, used])
+        used = within(model, known)
+        pairs = cls(model.years[used], ssb[:, used], recruits[:, used])
         if not model.counts_next_recruits:
             return pairs
         return cls(
             np.append(pairs.years, model.first_year),
-            np.column_stack([pairs.ssb, model.draws["ssb"][:, -model.stock.ages[0]]]),
+            np.column_stack([pairs.ssb, model.draws["ssb"][:, -model.lag]]),
             np.column_stack([pairs.recruits, model.plain_next_recruits]),
         )
 

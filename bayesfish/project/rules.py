@@ -10,7 +10,7 @@ from pydantic import Field
 from bayesfish._types import Array
 from bayesfish.population.search import first_root
 from bayesfish.project import levels
-from bayesfish.project.dynamics import Population
+from bayesfish.project.dynamics import AgePopulation, Population
 from bayesfish.project.levels import BiomassLevel, CatchLevel, FLevel, Level
 from bayesfish.project.tables import Choice, plain_table
 
@@ -117,7 +117,10 @@ class ICESRule(Rule):
         btrigger: The biomass below which F is cut.
         blim: The biomass below which F is at its least.
         rebuild: The SSB that a stock below it must be brought back to.
-        biomass_year: "advice" or "data".
+        biomass_year: "advice", "data", or "intermediate" for the year before the TAC's.
+        at_advised_f: Whether fishing before spawning in the TAC's year is at the F that the rule
+            itself gives, as on an advice sheet, and not at the status quo.
+        f_after: For `rebuild`, the F of the year after the TAC's. By default, the advised one.
 
     Examples:
         >>> import bayesfish as bf
@@ -130,22 +133,35 @@ class ICESRule(Rule):
     btrigger: BiomassLevel = "bpa"
     blim: BiomassLevel | None = None
     rebuild: BiomassLevel | None = None
-    biomass_year: Literal["advice", "data"] = "advice"
+    biomass_year: Literal["advice", "intermediate", "data"] = "advice"
+    at_advised_f: bool | None = None
+    f_after: levels.AssumedF | None = None
 
     def _advise(self, evidence: Evidence) -> Array:
         usual = "btrigger" not in self.model_fields_set and "btrigger" in evidence.points
         trigger = evidence.level("btrigger" if usual else self.btrigger)
-        share = _ramp(evidence.biomass, evidence.level(0.0), trigger)
-        open_ = evidence.biomass >= evidence.level(self.blim or 0.0)
-        f, stock = evidence.level(self.ftarget) * share * open_, evidence.population
+        target, none = evidence.level(self.ftarget), evidence.level(0.0)
+        biomass, stock = evidence.biomass, evidence.population
+        early = isinstance(stock, AgePopulation) and stock.biology.f_before_spawning.any()
+        if self.at_advised_f and self.biomass_year == "advice" and stock and early:
+            f = first_root(
+                lambda f: target * _ramp(stock.fish("f", f).size, none, trigger) - f,
+                np.array([none, target]),
+            )
+            biomass = stock.fish("f", np.nan_to_num(f)).size + 0 * biomass
+        f = target * _ramp(biomass, none, trigger) * (biomass >= evidence.level(self.blim or 0.0))
         if self.rebuild is None or stock is None:
             return f
         level = evidence.level(self.rebuild)
-        if not (low := evidence.biomass < level).any():
+        if not (low := biomass < level).any():
             return f
 
         def excess(trial: Array) -> Array:
-            return stock.fish("f", trial).end.fish("f", trial).size - level
+            year = stock.fish("f", trial)
+            if self.biomass_year == "intermediate":
+                return year.size - level
+            after = trial if self.f_after is None else evidence.level(self.f_after) * (trial > 0)
+            return year.end.fish("f", after).size - level
 
         return np.where(low, np.fmin(f, first_root(excess, np.array([0 * f, f]))), f)
 

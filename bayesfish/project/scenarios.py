@@ -1,5 +1,6 @@
 """The three years of a catch scenario: the intermediate year, the advice year and the next."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache
 from itertools import pairwise
@@ -12,19 +13,63 @@ from bayesfish._types import Array
 from bayesfish.project import levels
 from bayesfish.project.conditioned import Conditioned
 from bayesfish.project.fleets import Shares
-from bayesfish.project.forecast import project
+from bayesfish.project.levels import LAST_F, SAME_F, STATUS_QUO
 from bayesfish.project.operating_model import OperatingModel
-from bayesfish.project.targets import BY_FLEET, SAME_F, STATUS_QUO, Goal, split_of
+from bayesfish.project.projection import project
+from bayesfish.project.targets import BY_FLEET, SIZE, Goal, goal, split_of
 
 INTERMEDIATE, ADVICE, AFTER = range(3)
-_HIGHEST_F = 20.0
+_LEAST_F, _HIGHEST_F = 1e-12, 20.0
 
 
-class Scenarios:
+class Choices(ABC):
+    """The F's that bring an SSB about. `ruling` is the year whose SSB drives ICES's rule."""
+
+    ruling = ADVICE
+
+    @abstractmethod
+    def size(self, f: float) -> Array:
+        """The median SSB, or biomass, by year, with this F in the advice year."""
+
+    def f_for_size(self, size: float | None, year: int = AFTER) -> float | None:
+        """The F that leaves this size in the year, or with None that of the advice year.
+
+        It is None where no F does.
+        """
+
+        def excess(f: float) -> float:
+            sizes = self.size(f)
+            return sizes[year] - (sizes[ADVICE] if size is None else size)
+
+        # Not 0 itself, since a closure goes on into the year after, and the least catch may not.
+        if excess(_LEAST_F) < 0:
+            return None
+        grid = [_LEAST_F, 0.5, 2.0, _HIGHEST_F]
+        for low, high in pairwise(grid):
+            if excess(high) <= 0:
+                return float(brentq(excess, low, high, rtol=1e-6))
+        return None
+
+    def reduced(self, f: float, trigger: float) -> float:
+        """F min(1, SSB/trigger), with the ruling year's SSB as that same F leaves it."""
+        if not f or self.size(f)[self.ruling] >= trigger:
+            return f
+        return float(brentq(lambda x: x - f * self.size(x)[self.ruling] / trigger, 0, f, rtol=1e-8))
+
+    def ices_rule(self, f: float, trigger: float, blim: float) -> float:
+        """The `reduced` F. Below Blim it must also bring the median stock back there, or be 0."""
+        f = self.reduced(f, trigger)
+        if (self.size(f)[self.ruling : self.ruling + 2] < blim).all():
+            return min(f, self.f_for_size(blim, self.ruling + 1) or 0.0)
+        return f
+
+
+class Scenarios(Choices):
     """What each choice for the advice year brings. All meet the same random numbers.
 
-    The choice's F goes on into the year after, which matters where fishing precedes spawning.
-    Fleets divide the advice year's catch by `shares`, unless the choice has its own.
+    The F of the year after matters where fishing precedes spawning. It is the choice's own, or
+    else `f_after`; but a closed fishery stays closed. Fleets divide the advice year's catch by
+    `shares`, unless the choice has its own.
     """
 
     def __init__(
@@ -34,9 +79,12 @@ class Scenarios:
         intermediate: Goal,
         seed: int,
         shares: Shares | None = None,
+        f_after: levels.Level | None = None,
+        ruling: int = ADVICE,
     ) -> None:
-        self.om, self.part, self._seed, self._shares = om, part, seed, shares
-        self._intermediate = fixed(om, part, intermediate)
+        self.om, self.part, self.seed, self._shares = om, part, seed, shares
+        self.intermediate, self.ruling = fixed(om, part, intermediate), ruling
+        self.after = ("f", SAME_F) if f_after is None else fixed(om, part, goal("f", f_after))
         self.run: Callable[[Goal], xr.Dataset] = cache(self._run)
 
     def median(self, option: Goal, name: str) -> Array:
@@ -44,46 +92,24 @@ class Scenarios:
         return np.median(self.run(option)[name].values, axis=0)
 
     def size(self, f: float) -> Array:
-        """The median SSB, or biomass, by year."""
         return self.median(("f", f), self.part.size_name)
 
-    def f_for_size(self, size: float | None) -> float | None:
-        """The F that leaves this size after the advice year, or with None that of the advice year.
+    def solved(self, option: Goal) -> Goal | None:
+        """With a size to leave turned into its F; or None where no F leaves it."""
+        if option[0] != SIZE:
+            return option
+        f = self.f_for_size(float(fixed(self.om, self.part, option)[1]))
+        return None if f is None else ("f", f)
 
-        It is None where no F does.
-        """
-
-        def excess(f: float) -> float:
-            sizes = self.size(f)
-            return sizes[AFTER] - (sizes[ADVICE] if size is None else size)
-
-        if excess(0.0) < 0:
-            return None
-        grid = [0.0, 0.5, 2.0, _HIGHEST_F]
-        for low, high in pairwise(grid):
-            if excess(high) <= 0:
-                return float(brentq(excess, low, high, rtol=1e-6))
-        return None
-
-    def reduced(self, f: float, trigger: float) -> float:
-        """F min(1, SSB/trigger), with the advice year's SSB as that same F leaves it."""
-        if not f or self.size(f)[ADVICE] >= trigger:
-            return f
-        return float(brentq(lambda x: x - f * self.size(x)[ADVICE] / trigger, 0, f, rtol=1e-8))
-
-    def ices_rule(self, f: float, trigger: float, blim: float) -> float:
-        """The `reduced` F. Below Blim it must also bring the median stock back there, or be 0."""
-        f = self.reduced(f, trigger)
-        if (self.size(f)[ADVICE:] < blim).all():
-            return min(f, self.f_for_size(blim) or 0.0)
-        return f
-
-    def _run(self, option: Goal) -> xr.Dataset:
+    def plan(self, option: Goal) -> dict[str, list[Goal]]:
         split = split_of(option)
         if self._shares and not split.shares and option[0] != BY_FLEET:
             option = option[0], option[1], split._replace(shares=self._shares)
-        plan = [self._intermediate, fixed(self.om, self.part, option), ("f", SAME_F)]
-        return project(self.om, {self.part.name: plan}, self._seed).sel(stock=self.part.name)
+        after = self.after if option[1] or split.own else ("f", SAME_F)
+        return {self.part.name: [self.intermediate, fixed(self.om, self.part, option), after]}
+
+    def _run(self, option: Goal) -> xr.Dataset:
+        return project(self.om, self.plan(option), self.seed).sel(stock=self.part.name)
 
 
 def fixed(om: OperatingModel, part: Conditioned, option: Goal) -> Goal:
@@ -91,7 +117,7 @@ def fixed(om: OperatingModel, part: Conditioned, option: Goal) -> Goal:
 
     def number(level: levels.Level) -> levels.Level:
         share, point = levels.split(level)
-        if point in (None, STATUS_QUO, SAME_F):
+        if point in (None, STATUS_QUO, SAME_F, LAST_F):
             return level
         return share * float(om._point(part, str(point), True)[0])
 

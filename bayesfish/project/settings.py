@@ -4,12 +4,12 @@ from typing import Annotated, Any, Literal, Self, TypedDict
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from bayesfish._spec import Spec
 from bayesfish.assess.formula_model import as_tables
 from bayesfish.errors import InputError, suggest
 from bayesfish.population.recruitment import known_curve
 from bayesfish.project import levels
-from bayesfish.project.relations import Influence, Span
+from bayesfish.project.future import Future, YearList, Years
+from bayesfish.project.relations import Influence
 from bayesfish.project.tables import choose
 
 AnyRelation = Annotated[Influence, BeforeValidator(lambda t: choose(Influence, t, "relation"))]
@@ -18,7 +18,8 @@ CURVE_SETTINGS = ("recruitment", "recruitment_a", "recruitment_b", "recruitment_
 AGE_ONLY = (
     *CURVE_SETTINGS,
     *("recruitment_sd", "recruitment_rho", "deviations", "bias_correction", "covariates"),
-    *("precautionary", "survival", "mean_years"),
+    *("precautionary", "survival", "leave_out", "extra_lag"),
+    *(key for key in Future.model_fields if key != "mean_years"),
 )
 
 
@@ -41,20 +42,33 @@ class ConditionKeywords(TypedDict, total=False):
     bias_correction: bool
     stochastic_msy: bool
     precautionary: bool
+    resample: bool
+    later_years: bool
     mean_years: int
+    extra_lag: int
+    biology_years: int | tuple[int, int]
+    selectivity_years: int | tuple[int, int]
+    weight_years: int | tuple[int, int]
+    discard_years: int | tuple[int, int]
+    at_age: Any
+    recruits: Any
+    survivors: Any
     recruitment_years: Any
+    leave_out: Any
     covariates: Any
     relations: Any
 
 
-class Conditioning(Spec):
+class Conditioning(Future):
     """The settings of `condition`, which describes them."""
 
     draws: Literal["posterior", "best"] = "posterior"
     recruitment: str | None = None
     recruitment_a: float | None = Field(None, gt=0)
     recruitment_b: float | None = Field(None, ge=0)
-    recruitment_years: Span | None = None
+    recruitment_years: Years | None = None
+    leave_out: YearList = ()
+    extra_lag: int = Field(0, ge=0, le=5)
     recruitment_sd: Annotated[float, Field(ge=0)] | Literal["pooled"] | None = None
     recruitment_rho: float | None = Field(None, gt=-1, lt=1)
     deviations: Literal["lognormal", "ar1", "resample"] | None = None
@@ -63,7 +77,6 @@ class Conditioning(Spec):
     process_sd: float | None = Field(None, ge=0)
     survival: Literal["mean", "recent"] = "mean"
     stochastic_msy: bool = False
-    mean_years: int = Field(3, ge=1)
     max_f: float | None = Field(None, gt=0)
     bpa: levels.BiomassLevel | None = None
     blim: levels.BiomassLevel | None = None

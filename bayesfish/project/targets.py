@@ -1,5 +1,6 @@
 """From the targets that a user gives to one goal for each stock and year."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -7,19 +8,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfish._checks import require_count
+from bayesfish._checks import require_count, within
 from bayesfish._limits import MAX_ITERATION_YEARS, MAX_YEARS, check_limit
 from bayesfish.errors import InputError, suggest
 from bayesfish.population.harvest import BASES
 from bayesfish.project import levels
 from bayesfish.project.fleets import Shares, Split, checked_shares
+from bayesfish.project.levels import LAST_F, SAME_F, STATUS_QUO
 from bayesfish.project.operating_model import OperatingModel
 
-STATUS_QUO = "status quo"
-# Each iteration's F of the year before, whatever the target that led to it.
-SAME_F = "same f"
 # The basis of a year in which only fleets have targets.
 BY_FLEET = "fleets"
+# The basis of a scenario that is to leave a given SSB, or biomass, in the year after the advice.
+SIZE = "size"
+_OF_LAST = re.compile(r"(\d*\.?\d+)?[\s*]*(?:last[ _])?(tac|advice)")
 # A basis and a level for the whole stock, and how any fleets divide that.
 Goal = tuple[str, levels.Level] | tuple[str, levels.Level, Split]
 # A fleet, or None for the stock; its goals by step; and the goal that holds in all later years.
@@ -29,7 +31,7 @@ Entry = tuple[str | None, dict[int, Goal], Goal | None]
 def goal(basis: str, level: Any) -> Goal:
     try:
         if basis == "f":
-            return basis, levels.checked(level, "F", [STATUS_QUO])
+            return basis, levels.checked(level, "F", [STATUS_QUO, LAST_F])
         return basis, levels.checked(level, "catch")
     except InputError as error:
         raise InputError(f"{basis}: {error}") from None
@@ -50,6 +52,27 @@ def one_goal(label: str, table: Any) -> Goal:
         for fleet, level in ({None: target} if basis in totals else target).items()
     ]
     return joined(label, goals, shares)
+
+
+def scenario_goal(label: str, table: Any, last: Mapping[str, float | None]) -> Goal:
+    """As `one_goal`; or an "ssb" to leave, or a share of the `last` "tac" or "advice"."""
+    if not isinstance(table, Mapping):
+        return one_goal(label, table)
+    if size := [key for key in ("ssb", "biomass") if key in table]:
+        with within(label):
+            if len(table) > 1:
+                raise InputError(f"A target for `{size[0]}` stands alone. Leave out the rest.")
+            return SIZE, levels.checked(table[size[0]], "biomass")
+
+    def amount(level: Any) -> Any:
+        if isinstance(level, Mapping):
+            return {fleet: amount(own) for fleet, own in level.items()}
+        found = _OF_LAST.fullmatch(level.strip().lower()) if isinstance(level, str) else None
+        if found and last.get(found[2]) is None:
+            raise InputError(f"{label}: '{level}' needs `last_{found[2]}`. Give that too.")
+        return float(found[1] or 1) * (last[found[2]] or 0) if found else level
+
+    return one_goal(label, {k: amount(v) if k in BASES[1:] else v for k, v in table.items()})
 
 
 def table_of(goal: Goal) -> dict[str, Any]:
@@ -85,7 +108,7 @@ def split_of(goal: Goal) -> Split:
 def points_named(goals: Iterable[Goal]) -> set[str]:
     """The reference points that the goals refer to."""
     every = [level for g in goals for level in (g[1], *(own[2] for own in split_of(g).own))]
-    return levels.named(every) - {STATUS_QUO, SAME_F}
+    return levels.named(every) - {STATUS_QUO, SAME_F, LAST_F}
 
 
 def check_size(iterations: int, years: int) -> None:

@@ -1,6 +1,7 @@
 """Notes on what a user gave, and a projection leaves out."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -8,6 +9,7 @@ import xarray as xr
 from bayesfish.assess.fit import Fit
 from bayesfish.data.labels import spans
 from bayesfish.project.conditioned import AgeStock, Conditioned
+from bayesfish.project.future import WINDOWS
 from bayesfish.project.pairs import Pairs
 from bayesfish.project.relations import Influence, Shift
 
@@ -31,9 +33,12 @@ def unused_inputs(fit: Fit, model: Conditioned, spanned: bool = True) -> list[st
 
 def unused_recruits(model: AgeStock) -> Iterator[str]:
     """The years of `recruitment_years` that have no stock-recruit pair."""
-    if model.settings.recruitment_years is None:
+    if absent := sorted(set(model.settings.leave_out) - {*model.years, model.first_year}):
+        yield f"Of `leave_out`, {spans(absent)} is not used: the history has no such recruits."
+    if not isinstance(span := model.settings.recruitment_years, tuple):
         return
-    (first, last), used = model.settings.recruitment_years, Pairs.of(model).years
+    whole = replace(model, settings=model.settings.replace(leave_out=()))
+    (first, last), used = span, Pairs.of(whole).years
     head = f"Of `recruitment_years`, {{}} is not used: {{}}. That leaves {spans(used)}."
     if first < used[0]:
         why = "the history does not have the SSB that spawned those recruits"
@@ -52,9 +57,10 @@ def unused_shifts(relations: Iterable[Influence], last_year: int) -> list[str]:
 
 
 def _long_mean(model: Conditioned) -> Iterator[str]:
-    wanted, count = model.settings.mean_years, len(model.stock.years)
-    if wanted > count:
-        yield f"`mean_years` is {wanted}, and the history has only {count}, so all are used."
+    for key in ("mean_years", *WINDOWS, "recruitment_years"):
+        wanted, count = getattr(model.settings, key), len(model.stock.years)
+        if isinstance(wanted, int) and wanted > count:
+            yield f"`{key}` is {wanted}, and the history has only {count}, so all are used."
 
 
 def _heavy_tails(fit: Fit, model: AgeStock) -> Iterator[str]:
@@ -68,11 +74,12 @@ def _heavy_tails(fit: Fit, model: AgeStock) -> Iterator[str]:
 
 
 def _later_biology(model: AgeStock) -> Iterator[str]:
-    if later := _years_from(model.stock.extra_biology, model.first_year):
-        yield (
-            f"The data give {_listed(later)}. These are not used in projections, which take the "
-            f"means of the last {model.settings.mean_years} catch years."
-        )
+    later, how = _years_from(model.stock.extra_biology, model.first_year), model.settings
+    used = {name for values in model.coming.in_files.values() for name in values}
+    if later := {name: years for name, years in later.items() if name not in used}:
+        yield f"The data give {_listed(later)}. These are not used in projections."
+    if how.recruits is not None and any(r._wiring()[1] == "recruitment" for r in how.relations):
+        yield "A relation that affects recruitment is not used in the years of `recruits`."
 
 
 def _later_assessment(fit: Fit, model: AgeStock) -> Iterator[str]:

@@ -73,6 +73,9 @@ class World:
         """Fish every stock for a year. F is solved with the biology of that same year."""
         deviations = {name: draw(self.year) for name, draw in self._deviations.items()}
         start = {n: allocated(p, allocations.get(n)) for n, p in self._populations.items()}
+        for name, model in self.models.items():
+            if isinstance(model, AgeStock) and model.coming.differ:
+                start[name] = model.coming.assume(start[name], self.noise(name))  # type: ignore[arg-type]
         for name, draw in self._survival.items():
             expected = start[name]
             assert isinstance(expected, AgePopulation)

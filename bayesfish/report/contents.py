@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesfish.advice.eqsim.result import EqSim
-from bayesfish.advice.sheet.findings import Findings
+from bayesfish.advice.sheet.findings import Findings, points_table
 from bayesfish.assess.fit import Fit
 from bayesfish.data.stock import Stock
 from bayesfish.diagnose.examination import Examination
@@ -21,10 +21,12 @@ from bayesfish.errors import BayesfishWarning, InputError
 from bayesfish.mse.procedure import Procedure
 from bayesfish.mse.result import MSEResult
 from bayesfish.mse.tuning import Tuning
+from bayesfish.project.coming_years import GIVEN
 from bayesfish.project.condition import condition, with_conventional_limits
 from bayesfish.project.forecast import Forecast
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.rules import Rule
+from bayesfish.report.explanation import Explanation
 from bayesfish.report.page import Heading
 from bayesfish.report.plots.inputs import draws_of, unused
 from bayesfish.report.status import Status, operating_model_of
@@ -37,6 +39,7 @@ _CLASSES: dict[str, Any] = {
     "Operating model": OperatingModel,
     "Reference points": EqSim,
     "Advice": Findings,
+    "Change in the advice": Explanation,
     "Forecast": Forecast,
     "Rule": Procedure | Rule,
     "MSE": MSEResult,
@@ -46,6 +49,7 @@ _CLASSES: dict[str, Any] = {
 _TABLES = {
     "Catch options": {"basis", "biomass_change"},
     "Kobe II matrix": {"catch", "year", "p_green"},
+    "Sensitivity of the advice": {"alternative", "catch", "in_doubt"},
     "Profile": {"component", "nll", "delta"},
     "Comparison": {"model", "difference", "weight"},
 }
@@ -112,6 +116,24 @@ class Contents:
         """The stochastic reference points, as given or as the advice has them."""
         given = [p for p in self.all("Reference points").values() if self._is_ours(p.stock)]
         return next(iter(given), None) or self._of_advice("points")
+
+    @property
+    def agreed_points(self) -> dict[str, float]:
+        """The points that govern the stock, where any limit or trigger among them was given."""
+        sheets = [s for s in self.all("Advice").values() if s._origin and self._is_ours(s._stock)]
+        if self.points is not None or sheets:
+            found = self.points
+            table = points_table(dict(found), found.basis) if found else sheets[0].points
+            points = dict(zip(table["point"], table["value"], strict=True))
+            given = set(table.loc[table["basis"] == GIVEN, "point"])
+            return points if given & {"blim", "btrigger", "bpa"} else {}
+        model = self.first("Operating model")
+        if model is None or model is not self.operating_model:
+            return {}
+        how = model._model(None).settings
+        limits = {name: v for name in ("bpa", "blim") if isinstance(v := getattr(how, name), float)}
+        points = how.points | limits
+        return points if "blim" in points and "bmsy" not in points else {}
 
     def _of_advice(self, key: str) -> Any:
         """From the first of this stock's sheets that has it."""

@@ -18,6 +18,8 @@ from bayesfish.report.contents import Contents
 from bayesfish.report.plots.inputs import as_truth
 from bayesfish.report.sections import advice, checks, data, estimates, fits, model, mse, summary
 from bayesfish.report.wording import assessment_name, heading, plain
+from bayesfish.report.workbook import save_workbook
+from bayesfish.report.worksheets import worksheets
 
 
 class Report:
@@ -59,7 +61,9 @@ class Report:
         return page.render(self._title, _subtitle(contents), body, footer, doubts=doubts)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write the page, whole or not at all."""
+        """Write the page, whole or not at all; or to a .xlsx file, the tables behind it."""
+        if Path(path).suffix.lower() == ".xlsx":
+            return save_workbook(worksheets(self._contents), Path(path))
         content = self.html.encode("utf-8", errors="replace")
         with atomic_path(path) as scratch:
             scratch.write_bytes(content)

@@ -5,17 +5,16 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from bayesfish._display import as_html
 from bayesfish._keywords import checks_keywords
-from bayesfish._storage import atomic_path
 from bayesfish._version import __version__
 from bayesfish.advice.category3 import Category3Rule, CHRRule, RBRule, RFBRule
 from bayesfish.advice.sheet.ages import advice_by_age
-from bayesfish.advice.sheet.findings import AdviceSettings, Findings
+from bayesfish.advice.sheet.findings import AdviceSettings, Findings, scenarios_for
 from bayesfish.advice.sheet.index import advice_by_index, advice_for_stock
 from bayesfish.advice.sheet.production import advice_by_production
 from bayesfish.advice.sheet.review import reviewed
@@ -24,10 +23,14 @@ from bayesfish.assess.model import settle_seed
 from bayesfish.data.stock import Stock
 from bayesfish.data.write import write_csv, write_text
 from bayesfish.errors import InputError, warn
+from bayesfish.project.by_age import at_age, medians
 from bayesfish.report import page, theme
 from bayesfish.report.sections import sheet as parts
 from bayesfish.report.wording import assessment_name, heading, plain
-from bayesfish.report.workbook import workbook
+from bayesfish.report.workbook import BY_AGE, as_table, save_workbook
+
+if TYPE_CHECKING:
+    from bayesfish.mse.procedure import Procedure
 
 _METHODS = {
     "ages": "ICES's MSY approach, from an assessment by age",
@@ -50,6 +53,7 @@ class Advice(Findings):
         points: `point, value, basis`.
         status: The last three years' estimates against each point, and whether that is `met`.
         assumptions: Those for the intermediate year.
+        inputs: With ages, the `basis` of each input by age in each year of the forecast.
         history: `quantity, year, estimate, lower, upper, assumed`, with 95% intervals.
         comparison: The `change` from the last advice, TAC and catch.
         kobe_matrix: For a production model, as `kobe_matrix` gives it.
@@ -67,7 +71,7 @@ class Advice(Findings):
         >>> fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=50)
         >>> sheet = bf.advise(fit, iterations=100, seed=1)
         >>> sheet.year
-        27
+        51
     """
 
     @cached_property
@@ -83,6 +87,37 @@ class Advice(Findings):
         title = self._extras.get("title") or heading("Catch advice", self.name)
         return page.render(plain(title), subtitle, body, footer, sheet=True)
 
+    def by_age(self) -> pd.DataFrame:
+        """Each scenario's forecast, with a row for each year and age, as in `Forecast.by_age`."""
+        return self._by_age.copy()
+
+    @cached_property
+    def _by_age(self) -> pd.DataFrame:
+        if self._origin is None:
+            raise InputError("This sheet has no forecast by age. That needs a fit with ages.")
+        fit, how, conditioning, goals = self._origin
+        scenarios = scenarios_for(fit, how, conditioning, self.seed or 0)
+        part: Any = scenarios.part
+        tables = {
+            label: medians(at_age(scenarios.om, scenarios.plan(goal), scenarios.seed), part)
+            for label, goal in goals.items()
+        }
+        return pd.concat(tables, names=["scenario"]).reset_index("scenario").reset_index(drop=True)
+
+    def procedure(self, estimator: Any = None, **settings: Any) -> "Procedure":
+        """The procedure that makes this advice, with its points, assumptions and rule.
+
+        What is stated for named years holds only in those years. `settings` are of `Procedure`.
+        """
+        from bayesfish.mse.of_advice import procedure_of_advice
+
+        assert self._how is not None
+        if self._origin is None:
+            return procedure_of_advice(self._how, self._stock, None, estimator, settings)
+        fit, how, conditioning, _ = self._origin
+        part: Any = scenarios_for(fit, how, conditioning, self.seed or 0).part
+        return procedure_of_advice(how, self._stock, conditioning, estimator, settings, part)
+
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the page to a .html file, or the tables to a .xlsx file, or all to a folder.
 
@@ -92,10 +127,7 @@ class Advice(Findings):
         if path.suffix.lower() in (".html", ".htm"):
             return write_text(self.html, path)
         if path.suffix.lower() == ".xlsx":
-            content = workbook(self._worksheets())
-            with atomic_path(path) as scratch:
-                scratch.write_bytes(content)
-            return path
+            return save_workbook(self._worksheets(), path)
         if path.suffix.lower() in (".pdf", ".csv", ".nc"):
             raise InputError(
                 f"{path}: a sheet is saved as .html, as .xlsx or in a folder. For a PDF, print the "
@@ -113,8 +145,9 @@ class Advice(Findings):
 
     def _csv(self) -> dict[str, pd.DataFrame]:
         tables = {"catch_options": self.options, "ices_points": self.points[["point", "value"]]}
-        names = ("status", "assumptions", "history", "comparison", "kobe_matrix")
+        names = ("status", "assumptions", "inputs", "history", "comparison", "kobe_matrix")
         tables |= {f"advice_{name}": getattr(self, name) for name in names}
+        tables |= {"advice_by_age": self._by_age} if self._origin else {}
         return {name: table for name, table in tables.items() if table is not None and len(table)}
 
     def _worksheets(self) -> dict[str, page.Table]:
@@ -122,11 +155,14 @@ class Advice(Findings):
         lines = [banner.headline, banner.detail, *(f"Warning: {w}" for w in parts.cautions(self))]
         rows = [[line] for line in (*lines, *self.notes)]
         caption = "The stock over time, with 95% intervals."
-        return {
+        found = {
             "Advice": page.Table("", [self._title], rows),
             **parts.tables(self),
-            "History": page.Table(caption, list(history), history.to_numpy(object).tolist()),
+            "History": as_table(history, caption),
         }
+        if self._origin:
+            found["Forecast by age"] = as_table(self._by_age, BY_AGE)
+        return found
 
     def __repr__(self) -> str:
         banner, table = parts.headline(self), next(iter(parts.tables(self).values()))
@@ -161,7 +197,11 @@ def advise(
 
     Keyword Args:
         intermediate: The target of the year between the data and the advice, such as
-            `{"catch": 9e4}`. By default, the status quo F.
+            `{"catch": 9e4}`. By default, the status quo F. `{"f": "last"}` is the last year's F,
+            and `{"catch": "tac"}` the `last_tac`.
+        f_after: The F of the year after the advice, such as "status quo". By default each
+            scenario's own goes on. After no catch it is always 0.
+        ssb_year: Whose SSB drives the rule: the "advice" year's, or the "intermediate" year's.
         last_advice: The catch that was last advised.
         last_tac: The TAC now in force.
         options: More scenarios by label, as in `catch_options`.

@@ -3,12 +3,32 @@
 import io
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from bayesfish._storage import atomic_path
 from bayesfish.report.page import Mark, Table
 from bayesfish.report.wording import MINUS, plain
 
+BY_AGE = (
+    "Medians of each cell, so the ages need not add up to the median total. Weights that are "
+    "landed or discarded are for each fish caught."
+)
 _NUMBER = re.compile(rf"[+{MINUS}]?\d[\d,]*(?:\.(\d+))?(%?)")
+
+
+def as_table(frame: pd.DataFrame, caption: str) -> Table:
+    """With its numbers unrounded."""
+    return Table(caption, list(map(str, frame)), frame.to_numpy(object).tolist())
+
+
+def save_workbook(tables: Mapping[str, Table], path: Path) -> Path:
+    content = workbook(tables)
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(content)
+    return path
 
 
 def workbook(tables: Mapping[str, Table]) -> bytes:
@@ -38,7 +58,7 @@ def workbook(tables: Mapping[str, Table]) -> bytes:
 
 def _fill(cell: Any, value: Any, numeric: bool) -> None:
     if isinstance(value, int | float):
-        cell.value = value
+        cell.value = value if value == value else None
         return
     text = plain(value.word if isinstance(value, Mark) else value, 2000)
     if numeric and (found := _NUMBER.fullmatch(text)):

@@ -23,12 +23,13 @@ from bayesfish.project.targets import (
     joined,
     one_goal,
     points_named,
+    scenario_goal,
     split_of,
     table_of,
 )
 from bayesfish.study.assessment import Assessment
 from bayesfish.study.request import Request
-from bayesfish.study.settings import ForecastTable, Table, Targets
+from bayesfish.study.settings import CatchOptionsTable, ForecastTable, Table, Targets
 from bayesfish.study.work import Work, stacked
 
 
@@ -55,12 +56,16 @@ def check_forecast(request: Request, table: ForecastTable, base: Assessment) -> 
             for step in [*steps, max(steps, default=-1) + 1][: table.years]:
                 check_goal(joined(first_year + step, goals_in(step, entries), shares))
 
-    options = (table.catch_options and table.catch_options.options) or {}
+    own = table.catch_options or CatchOptionsTable()
+    options, last = own.options or {}, {"tac": own.last_tac, "advice": own.last_advice}
     with request.at("forecast"):
         together(
             lambda: check_size(table.iterations, table.years or 1),
             lambda: gather(check_targets, _scenarios(table).items()),
-            lambda: gather(lambda name: check_goal(one_goal(name, options[name])), options),
+            lambda: gather(
+                lambda name: check_goal(scenario_goal(name, options[name], last)), options
+            ),
+            lambda: own.f_after is None or goal("f", own.f_after),
             lambda: intermediate_of(table, first_year, fleets),
             lambda: [goal("catch", catch) for catch in (table.kobe and table.kobe.catches) or ()],
         )
@@ -105,6 +110,9 @@ def run_forecast(work: Work, table: ForecastTable | None, fit: Fit, settings: Ta
     work.table(
         "forecast_series", stacked({n: f.series() for n, f in forecasts.items()}, "scenario")
     )
+    if "numbers" in fit.posterior:
+        by_age = {name: one.by_age() for name, one in forecasts.items()}
+        work.table("forecast_by_age", stacked(by_age, "scenario"))
     if om._models[0].fleet_names:
         by_fleet = {name: one.by_fleet() for name, one in forecasts.items()}
         work.table("forecast_by_fleet", stacked(by_fleet, "scenario"))

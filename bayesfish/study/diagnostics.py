@@ -9,8 +9,8 @@ from bayesfish.assess.fit import Fit
 from bayesfish.diagnose.examination import CHECKS
 from bayesfish.errors import InputError, suggest, warn
 from bayesfish.study.assessment import Assessment, plan_assessment
-from bayesfish.study.request import Request
-from bayesfish.study.settings import Alternative, DiagnosticsTable
+from bayesfish.study.request import Request, merged
+from bayesfish.study.settings import Alternative, DataTable, DiagnosticsTable
 from bayesfish.study.work import Work
 
 # These need no refit and take a moment, so every fit gets them.
@@ -50,8 +50,15 @@ class Diagnostics:
 
         def plan(other: Alternative) -> Assessment:
             place = f"diagnostics.alternatives '{other.name}'."
+            stock, own = base.stock, request.study.data
+            if other.data is not None:
+                with request.at(f"{place}data"):
+                    if own is None:
+                        raise InputError("It changes the study's [data]. Add that table.")
+                    data = DataTable(**merged(own.model_dump(exclude_unset=True), other.data))
+                stock = request.read(data)
             return plan_assessment(
-                request, base.stock, other.model, base.options, place, base.model
+                request, stock, other.model or {}, base.options, place, base.model
             )
 
         return cls(table, base, dict(zip(names[1:], gather(plan, table.alternatives), strict=True)))
@@ -90,6 +97,7 @@ class Diagnostics:
     def _compare(self, work: Work, fit: Fit, table: DiagnosticsTable) -> Fit:
         others = {name: work.fit(other, name) for name, other in self.alternatives.items()}
         work.shown.append(others)
+        work.alternatives |= others
         try:
             comparison = diagnose.compare({_BASE: fit, **others})
         except InputError as reason:

@@ -12,6 +12,7 @@ from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 from bayesfish.study.assessment import Assessment, plan_assessment
 from bayesfish.study.folder import digest
+from bayesfish.study.previous import read_record
 from bayesfish.study.request import Request
 from bayesfish.study.saved import load_fit, require_same
 from bayesfish.study.settings import Study
@@ -46,6 +47,8 @@ class Plan:
         settings = self.study.model_dump(exclude=_EXECUTION, warnings=False)
         if self.strategy:  # A procedure may take its model from a file.
             settings["procedures"] = self.strategy.procedure_tables()
+        if self.sheet and self.sheet.previous:
+            settings["previous"] = read_record(self.sheet.previous)
         return digest([release(), settings, *(p for s in sources for p in _content(s))])
 
 
@@ -124,12 +127,12 @@ def _needs_a_fit(request: Request) -> bool:
 
 def _procedure_problems(request: Request) -> list[str]:
     """Those that do not depend on the data or the model, to be told along with theirs."""
-    if request.study.mse is None:
+    if request.study.mse is None or request.study.mse.tests_the_advice:
         return []
     from bayesfish.study.strategy import plan_entries
 
     try:
-        plan_entries(request, request.study.mse)
+        plan_entries(request, request.study.mse, None)
     except InputError as error:
         return error.problems
     return []

@@ -28,8 +28,8 @@ class StudyResult:
         summary: The content of `summary.json`.
         fit: The fit; None for a study of life-history stocks alone.
         results: As far as the study has them: "examination", "ensemble", "points", "advice",
-            "operating_model", "forecasts" (by scenario), "mse", "tunings" (by procedure), and each
-            table under its file's name.
+            "explanation", "operating_model", "forecasts" (by scenario), "mse", "tunings" (by
+            procedure), and each table under its file's name.
     """
 
     folder: Path
@@ -166,6 +166,8 @@ def _report(work: Work, fit: Fit | None, title: str | None, truth: Any) -> None:
         shown.append(work.found.get("operating_model"))
     page = report(subject, *shown, title=title, truth=truth)
     work.folder.save("report.html", page)
+    if fit is not None:
+        work.folder.save("report.xlsx", page)
     for doubt in page._contents.misfits:
         work.summary["warnings"].append(doubt)
         warn(doubt)

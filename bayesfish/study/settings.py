@@ -97,10 +97,17 @@ class FitTable(_Section):
 
 
 class Alternative(Spec):
-    """[[diagnostics.alternatives]]: another model of the same data."""
+    """[[diagnostics.alternatives]]: changes to the study's [model], its [data], or both."""
 
     name: str
-    model: Table
+    model: Table | None = None
+    data: Table | None = None
+
+    @model_validator(mode="after")
+    def _changes_something(self) -> Self:
+        if self.model is None and self.data is None:
+            raise InputError("Give its `model`, its `data`, or both.")
+        return self
 
 
 class DiagnosticsTable(_Section):
@@ -129,6 +136,9 @@ class Targets(_Section):
 class CatchOptionsTable(Spec):
     options: dict[str, Table] | None = None
     intermediate: Table | None = None
+    f_after: float | str | None = None
+    last_tac: Annotated[float, Field(ge=0)] | None = None
+    last_advice: Annotated[float, Field(ge=0)] | None = None
 
 
 class KobeTable(Spec):
@@ -198,6 +208,10 @@ class MseTable(_Section):
     chunk_size: Count | None = None
     workers: Count | None = None
     scheduler: str | None = None
+
+    @property
+    def tests_the_advice(self) -> bool:
+        return any(table.get("use") == "advice" for table in self.procedures)
 
 
 class Study(_Section):

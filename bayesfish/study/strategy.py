@@ -1,17 +1,20 @@
 """The step that tunes procedures and tests them in closed loop."""
 
 import time
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from bayesfish._checks import gather, together, within
+from bayesfish.advice.category3 import Category3Rule
 from bayesfish.assess.fit import Fit
-from bayesfish.errors import InputError, suggest
+from bayesfish.errors import BayesfishWarning, InputError, suggest
 from bayesfish.mse.evaluate import check, evaluate
+from bayesfish.mse.of_advice import procedure_of_advice
 from bayesfish.mse.plan import by_stock
 from bayesfish.mse.procedure import Procedure, procedure
 from bayesfish.mse.tally import settle_periods
@@ -21,6 +24,7 @@ from bayesfish.project.targets import check_size
 from bayesfish.study.assessment import Assessment, located_model, with_files
 from bayesfish.study.request import Request
 from bayesfish.study.settings import MseTable, Table
+from bayesfish.study.sheet import settings_of
 from bayesfish.study.work import Work, stacked
 from bayesfish.study.worlds import Worlds
 
@@ -35,6 +39,8 @@ class Entry:
     procedure: Procedure | dict[str, Procedure]
     goal: Goal | None
     uses: list[str]
+    # Where it is the advice's own, its settings. Until the sheet is made, it has named points.
+    of_advice: Table | None = None
 
 
 @dataclass(frozen=True)
@@ -48,7 +54,7 @@ class Strategy:
         with request.at("mse"):
             check_size(table.iterations, table.years)
         worlds, entries = together(
-            lambda: Worlds.plan(request, table, base), lambda: plan_entries(request, table)
+            lambda: Worlds.plan(request, table, base), lambda: plan_entries(request, table, base)
         )
         strategy = cls(table, worlds, entries)
         with request.at("mse"):
@@ -83,6 +89,14 @@ class Strategy:
 
     def run(self, work: Work, fit: Fit | None, points: Table | None) -> None:
         """`points` are the settings of the study's reference points, if it has any."""
+        sheet: Any = work.found.get("advice")
+        entries = [
+            e if e.of_advice is None else replace(e, procedure=sheet.procedure(**e.of_advice))
+            for e in self.entries
+        ]
+        replace(self, entries=entries)._run(work, fit, points)
+
+    def _run(self, work: Work, fit: Fit | None, points: Table | None) -> None:
         uses = [use for entry in self.entries for use in entry.uses]
         models = self.worlds.build(work, fit, uses, points)
         check(models, {entry.name: entry.procedure for entry in self.entries}, self.table.years)
@@ -117,11 +131,33 @@ class Strategy:
         work.summary["seconds"]["mse"] = time.perf_counter() - began
 
 
-def plan_entries(request: Request, table: MseTable) -> list[Entry]:
-    return gather(lambda at: _entry(request, *at), enumerate(table.procedures, 1))
+def plan_entries(request: Request, table: MseTable, base: Assessment | None) -> list[Entry]:
+    return gather(lambda at: _entry(request, base, *at), enumerate(table.procedures, 1))
 
 
-def _entry(request: Request, number: int, table: Table) -> Entry:
+def _of_advice(request: Request, base: Assessment | None, settings: Table) -> tuple[Any, Table]:
+    """A procedure that can be checked before the sheet is made, and the settings to give that."""
+    if request.study.advice is None:
+        raise InputError(
+            'use = "advice" is the procedure of the study\'s [advice]. Add that table.'
+        )
+    how, own = settings_of(request.study.advice), {k: v for k, v in settings.items() if k != "use"}
+    if not isinstance(how.rule, Category3Rule) and base is not None:
+        if base.method == "given" and "estimator" not in own:
+            raise InputError(
+                'A given assessment cannot be refitted. Name an `estimator`, as "sam".'
+            )
+        own.setdefault("estimator", base.model)
+    named = {"points": {name: name for name in ("fmsy", "btrigger", "blim")}}
+    conditioning = how.conditioning | named if base and base.has_ages else None
+    if base is None and not isinstance(how.rule, Category3Rule):
+        raise InputError('use = "advice" needs the study\'s own [data], or a saved fit.')
+    with warnings.catch_warnings(action="ignore", category=BayesfishWarning):  # The sheet's warns.
+        stock = base.stock if base else None
+        return procedure_of_advice(how, stock, conditioning, own.get("estimator"), own), own
+
+
+def _entry(request: Request, base: Assessment | None, number: int, table: Table) -> Entry:
     with request.at(f"mse.procedures[{number}]"):
         known = [*_OWN_KEYS, "use", *Procedure.model_fields]
         if unknown := [key for key in table if key not in known]:
@@ -129,7 +165,12 @@ def _entry(request: Request, number: int, table: Table) -> Entry:
         settings = _located(request, {k: v for k, v in table.items() if k not in _OWN_KEYS})
         stocks, goal = table.get("stocks"), table.get("tune")
         chosen: Procedure | dict[str, Procedure]
-        if stocks is None:
+        of_advice = None
+        if table.get("use") == "advice":
+            if stocks is not None:
+                raise InputError('stocks: "advice" is of the study\'s own stock. Leave them out.')
+            tables, (chosen, of_advice) = [settings], _of_advice(request, base, settings)
+        elif stocks is None:
             tables, chosen = [settings], procedure(**settings)
         elif isinstance(stocks, dict) and all(isinstance(own, dict) for own in stocks.values()):
             tables = [{**settings, **_located(request, own)} for own in stocks.values()]
@@ -147,7 +188,7 @@ def _entry(request: Request, number: int, table: Table) -> Entry:
         or (rule.get("use") if isinstance(rule, dict) else rule)
     )
     uses = [own["use"] for own in tables if "use" in own]
-    return Entry(str(name or f"procedure {number}"), chosen, goal, uses)
+    return Entry(str(name or f"procedure {number}"), chosen, goal, uses, of_advice)
 
 
 def _located(request: Request, value: Any) -> Any:

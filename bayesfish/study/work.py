@@ -26,6 +26,7 @@ class Work:
     summary: dict[str, Any] = field(default_factory=dict)
     unconverged: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    alternatives: dict[str, Fit] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     def fit(self, assessment: Assessment, name: str = "", method: str | None = None) -> Fit:

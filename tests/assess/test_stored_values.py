@@ -8,6 +8,8 @@ FILES = {
     "plaice": ("plaice/ple4.RData", "plaice/ple4.index.RData"),
     "hake": ("hake/hakeGSA7.rda", "hake/hakeGSA7.idx.rda"),
 }
+# The kernels' default.
+PRIORS = {"survival_sd_level": {"dist": "LogNormal", "median": 0.06, "sigma": 0.5}}
 # The nll, and the last year's SSB.
 STORED = {
     ("state-space", "cod"): (193.1888, 104_838.6),
@@ -28,7 +30,9 @@ STORED = {
 def test_the_estimate_is_the_stored_one(shared, model, name):
     paths = (shared(f"data/{file}") for file in FILES.get(name, [name]))
     stock = bf.read_stock(**dict(zip(("stock", "indices"), paths, strict=False)))
-    fit, (nll, ssb) = bf.model(model).optimize(stock, seed=1, draws=10), STORED[model, name]
+    settings = {"priors": PRIORS} if model == "state-space" else {}
+    fit = bf.model(model, **settings).optimize(stock, seed=1, draws=10)
+    nll, ssb = STORED[model, name]
     assert fit.converged
     assert fit.statistics["nll"] == pytest.approx(nll, abs=2e-3)
     assert fit.best["ssb"][-1] == pytest.approx(ssb, rel=1e-3)

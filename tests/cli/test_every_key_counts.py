@@ -80,7 +80,7 @@ TABLES = {
     }),
     "diagnostics.alternatives.0": (
         settings.Alternative, TUNA | {"diagnostics": {"checks": [], "alternatives": [OTHER]}},
-        {"name": "renamed", "model": {"use": "biodyn"}},
+        {"name": "renamed", "model": {"use": "biodyn"}, "data": {"stock": "other.csv"}},
     ),
     "operating_model": (Conditioning, DAB | {"forecast": FORECAST | {"f": 2.0}}, {
         "draws": "best", "recruitment": "ricker", "recruitment_a": 9.0, "recruitment_b": 9e3,
@@ -88,6 +88,9 @@ TABLES = {
         "deviations": "resample", "bias_correction": True, "process_sd": 0.3, "mean_years": 9,
         "max_f": 1.0, "bpa": 9e3, "blim": 9e3, "reference": "median", "points": {"fmsy": 0.11},
         "proposed_blim": 9e3, "precautionary": False, "stochastic_msy": True, "survival": "recent",
+        **dict.fromkeys(("biology_years", "selectivity_years", "weight_years", "discard_years"), 99),
+        "resample": True, "at_age": {"maturity": 1}, "recruits": 5, "survivors": 0.5,
+        "leave_out": [1995], "extra_lag": 1, "covariates": {"warmth": 1},
         "relations": [{"use": "shift", "affects": "recruitment", "factor": 0.5}],
     }),
     "reference_points": (EqSimSettings, CHANGING | {"reference_points": POINTS}, {
@@ -98,12 +101,13 @@ TABLES = {
         "autocorrelation": False, "mean_biology": True, "mean_selectivity": True, "f_cv": 0.5,
         "f_phi": 0.9, "ssb_cv": 0.5, "f": [n / 5 for n in range(12)], "draws": "best",
         "iterations": 21, "years": 24, "precautionary": False, "survival": "recent",
+        "leave_out": [1995], "extra_lag": 1, "blim_from": [1995, 1996],
     }),
     "advice": (AdviceSettings, TUNA | {"advice": {"iterations": 20}}, {
         "rule": "rb", "intermediate": {"catch": 10}, "last_advice": 10, "last_tac": 10,
         "options": {"mine": {"catch": 10}}, "shares": TARGETS["shares"], "iterations": 30,
         "conditioning": {"process_sd": 0.3}, "mean_length": 30, "lengths": {"25": 10},
-        "discard_rate": 0.2, "discard_survival": 0.5,
+        "discard_rate": 0.2, "discard_survival": 0.5, "f_after": 0.1, "ssb_year": "intermediate",
     }),
     "forecast": (settings.ForecastTable, TUNA | {"forecast": FORECAST}, {
         **TARGETS, "iterations": 11, "years": 4, "intermediate": {"catch": 10},
@@ -114,7 +118,8 @@ TABLES = {
     ),
     "forecast.catch_options": (
         settings.CatchOptionsTable, TUNA | {"forecast": FORECAST | {"catch_options": {}}},
-        {"options": {"mine": {"catch": 10}}, "intermediate": {"catch": 10}},
+        {"options": {"mine": {"catch": 10}}, "intermediate": {"catch": 10}, "f_after": 0.1,
+         "last_tac": 10, "last_advice": 10},
     ),
     "forecast.kobe": (
         settings.KobeTable, TUNA | {"forecast": FORECAST | {"kobe": {}}},
@@ -150,8 +155,8 @@ LABELS_AND_EXECUTION = {
     "mse.workers": 1,
     "mse.chunk_size": 2,
 }
-# It needs a cluster, and the tests of execution hold its results equal.
-ELSEWHERE = {"mse.scheduler"}
+# One needs a cluster, and the other data for coming years. Each has its own test.
+ELSEWHERE = {"mse.scheduler", "operating_model.later_years"}
 # Where a key needs more to act on than its table's study has.
 STUDIES = {
     "data.quantities": DAB,
@@ -182,7 +187,7 @@ FLAGS = {
     "decimal": ("data.decimal", ","), "encoding": ("data.encoding", "cp1251"),
 }  # fmt: skip
 # These say where to read and write, and have their own tests.
-OF_FILES = {"inputs", "study", "out", "force", "saved"}
+OF_FILES = {"inputs", "study", "out", "force", "saved", "previous"}
 
 
 def changed(study, place, value):

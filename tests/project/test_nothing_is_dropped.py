@@ -21,6 +21,13 @@ CONDITIONING = {
     "bias_correction": True,
     "process_sd": 0.3,
     "mean_years": 8,
+    "selectivity_years": 8,
+    "resample": True,
+    "at_age": {"maturity": 1},
+    "recruits": 5,
+    "survivors": 0.5,
+    "leave_out": [1995],
+    "extra_lag": 1,
     "max_f": 0.01,
     "bpa": "9 bmsy",
     "blim": "9 bmsy",
@@ -32,6 +39,8 @@ CONDITIONING = {
     "points": {"fmsy": 0.01},
     "proposed_blim": {"proposed_blim": 1e9},
 }
+# These need covariates, or a biology that changes, and have their own tests.
+ON_OTHER_STOCKS = {"covariates", "biology_years", "weight_years", "discard_years", "later_years"}
 
 
 def future(fit, seed=1, **settings):
@@ -41,7 +50,7 @@ def future(fit, seed=1, **settings):
 @pytest.mark.parametrize("family", ["age_fit", "production_fit"])
 def test_each_setting_of_conditioning_moves_the_future_or_is_refused(family, request):
     fit = request.getfixturevalue(family)
-    assert CONDITIONING.keys() == Conditioning.model_fields.keys()
+    assert CONDITIONING.keys() | ON_OTHER_STOCKS == Conditioning.model_fields.keys()
     noise = {"process_sd": 0.1} if family == "production_fit" else {}
     usual = future(fit, **noise).data
     for key, value in CONDITIONING.items():
@@ -68,23 +77,29 @@ def test_stocks_of_one_posterior_stay_paired_and_have_their_own_noise(production
     assert "paired" in both.notes[-1]
 
 
-def test_weights_of_the_forecast_years_are_named_as_unused(shared):
-    notes = {}
-    for name in ("with", "without"):
-        fit = bf.read_fit(shared(f"data/faults/future-weights/{name}"))
-        sheet = bf.advise(fit, {"fmsy": 0.3, "btrigger": 2e4, "blim": 1e4}, seed=1, iterations=20)
-        notes[name] = [note for note in (*future(fit).notes, *sheet.notes) if "not used" in note]
-    assert not notes["without"]
-    assert ["stock_weight for 2006-2008" in note for note in notes["with"]] == [True, True]
+def test_weights_of_the_forecast_years_are_used_or_named(shared):
+    fit, other = (
+        bf.read_fit(shared(f"data/faults/future-weights/{n}")) for n in ("with", "without")
+    )
+    points = {"fmsy": 0.3, "btrigger": 2e4, "blim": 1e4}
+    sheet = bf.advise(fit, points, seed=1, iterations=20)
+    given = fit.stock.extra_biology["stock_weight"].values.ravel()
+    np.testing.assert_allclose(sheet.by_age()["stock_weight"][: given.size], given)
+    assert set(sheet.inputs.query("quantity == 'stock_weight'")["basis"]) == {"From the data"}
+    assert not any("not used" in note for note in (*future(fit).notes, *sheet.notes))
+    ignored = future(fit, later_years=False)
+    assert ignored.data.equals(future(other).data)
+    assert "stock_weight for 2006-2008" in repr(ignored)
 
 
-def test_numbers_of_the_intermediate_year_are_named_as_unused(age_fit):
+def test_numbers_of_the_intermediate_year_are_used_or_named(age_fit):
     last = int(age_fit.stock.years[-1])
     history = age_fit.best[["numbers", "f"]]
     longer = history.reindex(year=[*age_fit.stock.years, last + 1])
     longer["numbers"].loc[last + 1] = 1000.0
     fit = bf.model("given").optimize(age_fit.stock.replace(assessment=longer), seed=1)
-    assert f"numbers for {last + 1}, after the last catch" in repr(future(fit))
+    assert set(future(fit).by_age().query("year == @last + 1")["numbers"]) == {1000}
+    assert f"numbers for {last + 1}, after the last catch" in repr(future(fit, later_years=False))
 
 
 @pytest.fixture(scope="module")

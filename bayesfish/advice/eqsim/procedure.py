@@ -58,6 +58,7 @@ def eqsim(fit: Fit, *, seed: int | None = None, **settings: Any) -> EqSim:
     Keyword Args:
         blim: This or any other point, by its name, is kept as given. A `btrigger` of 0 is no rule.
         stock_type: ICES's type, from 1 to 6, by which Blim is found. By default one is proposed.
+        blim_from: A list of years, whose mean SSB is Blim.
         precautionary: Where the type is proposed, no one low year sets Blim, and a proxy caps an
             Fmsy that the data cannot place. False turns both off.
         sigma: For Bpa = Blim exp(1.645 sigma). By default the sd of the last log SSB, or 0.2 if
@@ -66,6 +67,9 @@ def eqsim(fit: Fit, *, seed: int | None = None, **settings: Any) -> EqSim:
             model's own curve if the data show its plateau, and else "segmented" at Blim.
         breakpoint: Of the segmented curve: "blim", "bloss" or an SSB. By default it is fitted.
         recruitment_years: The first and last year of the recruits that the curves are fitted to.
+            Like the spans below, it may also be a number of last years.
+        leave_out: A list of years whose recruits they are not fitted to.
+        extra_lag: Years from spawning to recruitment beyond the first age; 1 for winter rings.
         autocorrelation: Whether recruits deviate in streaks, as their past residuals did.
         biology_years: The first and last year of weights, maturity and M. By default, the five
             years before the last.
@@ -115,7 +119,10 @@ class _Procedure:
         self.fit, self.how, self.seed = fit, how, seed
         self.values, self.basis = how.given, dict.fromkeys(how.given, GIVEN)
         self.cautions = list(how.conflicts())
-        self.options = Conditioning(draws=how.draws, recruitment_years=how.recruitment_years)
+        self.pairing = how.model_dump(include={"leave_out", "extra_lag"}, exclude_defaults=True)
+        self.options = Conditioning(
+            draws=how.draws, recruitment_years=how.recruitment_years, **self.pairing
+        )
         if how.survival != "mean":
             self.options = self.options.replace(survival=how.survival)
         model = conditioned(fit, self.options, how.iterations, seed, None)[0]
@@ -216,7 +223,13 @@ class _Procedure:
         own = float(np.log(trial.draws["ssb"][:, -1]).std())
         sigma = max(own, _USUAL_SIGMA) if how.sigma is None else how.sigma
         margin, why = np.exp(_Z95 * sigma), f"exp(1.645 x {sigma:.2g})"
-        if how.bpa and not how.stock_type:
+        if how.blim_from:
+            years, chosen = self.model.years, sorted(set(how.blim_from))
+            if absent := sorted(set(chosen) - set(years)):
+                raise InputError(f"blim_from: {spans(absent)} is not within {spans(years)}.")
+            ssb = np.median(trial.draws["ssb"], axis=0)[np.isin(years, chosen)]
+            self._set("blim", ssb.mean(), f"The mean SSB of {spans(chosen)}")
+        elif how.bpa and not how.stock_type:
             self._set("blim", how.bpa / margin, f"Bpa/{why}")
         elif how.blim is None:
             ceiling = min(how.bpa or np.inf, how.btrigger or np.inf)
@@ -248,7 +261,9 @@ class _Procedure:
     def _choose_curves(self) -> tuple[tuple[str, ...], float | None]:
         """The curves to fit, or none for the posterior's own; and any fixed break."""
         how, form = self.how, self.model.form
-        estimated = own_form(self.fit) == form != OWN and not how.recruitment_years
+        estimated = own_form(self.fit) == form != OWN and not (
+            how.recruitment_years or self.pairing
+        )
         sound = not how.recruitment and self.shown.recruitment is None and form != "mean"
         if estimated and not how.breakpoint and (sound or how.recruitment == (form,)):
             return (), None
@@ -400,6 +415,7 @@ class _Procedure:
             for row in table.itertuples()
         ]
         origin = f"fitted to the recruits of {spans(self.pairs.years)}" if forms else "as assessed"
+        origin += f", paired with the SSB of {self.model.lag} years before" * bool(how.extra_lag)
         why = ", which adds no recruits beyond those seen" if forms and not how.recruitment else ""
         return (
             f"The stock-recruit curve is {' or '.join(names)}{why}. It is {origin}, "
@@ -416,6 +432,7 @@ class _Procedure:
         """What makes an operating model's recruits like these; of several curves, the likeliest."""
         form = table["curve"].iloc[table["weight"].argmax()]
         settings = {"recruitment": form, "recruitment_years": self.how.recruitment_years}
+        settings |= self.pairing
         if self.how.survival != "mean":
             settings["survival"] = self.how.survival
         if corner and form == "segmented":

@@ -11,8 +11,8 @@ from bayesfish._limits import MAX_YEARS
 from bayesfish._spec import Spec
 from bayesfish.errors import InputError
 from bayesfish.population.recruitment import known_curve
+from bayesfish.project.future import YearList, Years
 from bayesfish.project.levels import ICES_POINTS
-from bayesfish.project.relations import Span
 
 _Positive = Annotated[float, Field(gt=0)]
 _Curves = Annotated[tuple[str, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
@@ -42,14 +42,17 @@ class EqSimSettings(Spec):
     msy: _Positive | None = None
 
     stock_type: Literal[1, 2, 3, 4, 5, 6] | None = None
+    blim_from: YearList = ()
     precautionary: bool = True
     sigma: float | None = Field(None, ge=0, le=2)
     recruitment: _Curves = ()
     breakpoint: _Positive | Literal["blim", "bloss"] | None = None
-    recruitment_years: Span | None = None
+    recruitment_years: Years | None = None
+    leave_out: YearList = ()
+    extra_lag: int = Field(0, ge=0, le=5)
     autocorrelation: bool = True
-    biology_years: Span | None = None
-    selectivity_years: Span | None = None
+    biology_years: Years | None = None
+    selectivity_years: Years | None = None
     survival: Literal["mean", "recent"] = "mean"
     mean_biology: bool = False
     mean_selectivity: bool = False
@@ -72,6 +75,8 @@ class EqSimSettings(Spec):
             raise InputError('`breakpoint` is of the curve "segmented". Add that, or leave it out.')
         if self.blim and self.stock_type:
             raise InputError("`stock_type` is a way to find Blim, and `blim` is given. Keep one.")
+        if self.blim_from and (self.blim or self.stock_type):
+            raise InputError("`blim_from` sets Blim, as `blim` and `stock_type` do. Keep one.")
         if self.f and not (np.diff(self.f) > 0).all():
             raise InputError("f: give the values of F in rising order, each once.")
         given = self.given
@@ -88,7 +93,7 @@ class EqSimSettings(Spec):
     @property
     def proposes_type(self) -> bool:
         """Whether nothing that was given decides Blim."""
-        return not (self.blim or self.bpa or self.stock_type)
+        return not (self.blim or self.bpa or self.stock_type or self.blim_from)
 
     def in_order(self, name: str, value: float) -> tuple[float, str | None]:
         """The nearest value that the given points allow, and the one that it was moved to."""

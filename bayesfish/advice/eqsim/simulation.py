@@ -12,13 +12,13 @@ from bayesfish._jit import kernel
 from bayesfish._types import Array
 from bayesfish.advice.eqsim.curves import Curves
 from bayesfish.advice.eqsim.settings import EqSimSettings
-from bayesfish.data.labels import spans
 from bayesfish.errors import InputError
 from bayesfish.inference.tape.vector_math import exp_of_each
 from bayesfish.population.equilibrium import Equilibrium
 from bayesfish.population.harvest import Biology, plain
 from bayesfish.population.recruitment import CURVES
 from bayesfish.project.conditioned import MAX_FBAR, AgeStock
+from bayesfish.project.future import require_within, window
 
 _WINDOW = 5
 _BATCHES = 10
@@ -127,10 +127,9 @@ def _window(years: np.ndarray, usable: np.ndarray, settings: EqSimSettings, key:
     """The places of the years asked for, or else of the five usable ones before the last."""
     if (span := getattr(settings, key)) is None:
         places = np.flatnonzero(usable[:-1])[-_WINDOW:]
-    elif span[0] < years[0] or span[1] > years[-1]:
-        raise InputError(f"{key}: found {list(span)}. Give two years within {spans(years)}.")
     else:
-        places = np.flatnonzero(usable & (years >= span[0]) & (years <= span[1]))
+        require_within(key, span, years)
+        places = np.flatnonzero(window(span, years, usable))
     if not len(places):
         raise InputError(f"{key}: there was no fishing in those years. Choose others.")
     return places
@@ -159,7 +158,7 @@ def _windows(model: AgeStock, grown: np.ndarray, caught: np.ndarray, how: EqSimS
         biology("f_before_spawning").mean(axis=0),
         biology("m_before_spawning").mean(axis=0),
         model.draws["recruits"].mean(axis=1),
-        int(model.stock.ages[0]),
+        model.lag,
         bool(model.stock.plus_group),
     )
 

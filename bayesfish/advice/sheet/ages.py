@@ -11,27 +11,26 @@ from bayesfish.advice import plausibility
 from bayesfish.advice.eqsim.procedure import GIVEN, eqsim
 from bayesfish.advice.eqsim.result import EqSim
 from bayesfish.advice.eqsim.settings import EqSimSettings
-from bayesfish.advice.sheet import departures, findings
-from bayesfish.advice.sheet.findings import FOR_INDICES, AdviceSettings, Findings
+from bayesfish.advice.sheet import assumptions, departures, findings
+from bayesfish.advice.sheet.findings import FOR_INDICES, AdviceSettings, Findings, Origin
 from bayesfish.assess.fit import Fit
 from bayesfish.data.labels import spans
 from bayesfish.errors import BayesfishWarning, InputError
 from bayesfish.project.conditioned import AgeStock
-from bayesfish.project.pairs import Pairs
 from bayesfish.project.scenarios import (
     ADVICE,
-    AFTER,
     INTERMEDIATE,
     Scenarios,
     last_catch,
     missed_intermediate,
 )
 from bayesfish.project.settings import CURVE_SETTINGS
-from bayesfish.project.targets import STATUS_QUO, Goal
+from bayesfish.project.targets import Goal
 from bayesfish.project.unused import unused_inputs
 
 _RECENT_RECRUITS = 10
 _CATCH_GAP = 0.1
+_OF_PAIRS = {"recruitment_years", "leave_out"}
 _ENOUGH = {"fmsy", "btrigger", "blim"}
 
 
@@ -46,8 +45,10 @@ def advice_by_age(fit: Fit, given: Any, how: AdviceSettings, seed: int) -> Findi
     part = scenarios.part
     assert isinstance(part, AgeStock)
     goals, basis = _goals(scenarios, points)
+    goals = findings.with_users_goals(scenarios, goals, how)
     table = findings.scenario_table(scenarios, goals, how)
-    landed = part.fbar(part.median.biology.selectivity * part.recent("landed_share")).item()  # type: ignore[attr-defined]
+    then = part.median.coming.values_in(part.first_year + 1)
+    landed = part.fbar(then["selectivity"] * then["landed_share"]).item()
     table = table.assign(f_landings=table["f"] * landed, f_discards=table["f"] * (1 - landed))
     data, catch = scenarios.run(("f", table["f"][0])), float(table["catch"][0])
     history = _history(fit, part, data)
@@ -80,7 +81,7 @@ def advice_by_age(fit: Fit, given: Any, how: AdviceSettings, seed: int) -> Findi
     notes += departures.of_survival(fit, part, catch, advice_with)
     if part.form != "mean":
         notes += scenarios.om.notes
-    notes += unused_inputs(fit, part, spanned="recruitment_years" in how.conditioning)
+    notes += unused_inputs(fit, part, spanned=bool(how.conditioning.keys() & _OF_PAIRS))
     if "p_below_blim" not in table:
         notes.append("The forecast of SSB has no uncertainty, so the sheet gives no risks.")
     elif not np.ptp(part.draws["ssb"][:, -1]):
@@ -96,7 +97,8 @@ def advice_by_age(fit: Fit, given: Any, how: AdviceSettings, seed: int) -> Findi
         options=table,
         points=findings.points_table(points, getattr(found, "basis", dict.fromkeys(points, GIVEN))),
         status=findings.status_table(history, known, "fbar"),
-        assumptions=_assumptions(scenarios, data, how),
+        assumptions=assumptions.assumptions(part, data, how),
+        inputs=assumptions.inputs(part),
         history=history,
         comparison=findings.comparison_table(catch, how, last_catch(part)),
         notes=tuple(notes),
@@ -105,6 +107,7 @@ def advice_by_age(fit: Fit, given: Any, how: AdviceSettings, seed: int) -> Findi
         mc_se=_monte_carlo_error(scenarios, found, table["f"][0]),
         seed=seed,
         _stock=fit.stock,
+        _origin=Origin(fit, how, settings, {label: g for label, g in goals.items() if g}),
         _extras={"points": found}
         if isinstance(found, EqSim)
         else {"conditioning": {"points": points}},
@@ -118,12 +121,12 @@ def _monte_carlo_error(scenarios: Scenarios, points: EqSim | dict[str, float], f
     if not (catch := float(np.median(catches))):
         return 0.0
     of_fmsy = points._fmsy_error / fmsy if isinstance(points, EqSim) else 0.0
-    of_ssb = 0.0
+    of_ssb, year = 0.0, scenarios.ruling
     if f < scenarios.reduced(fmsy, points["btrigger"]):
-        room = scenarios.size(0.0)[AFTER] - points["blim"]
-        of_fmsy, of_ssb = 0.0, findings.quantile_error(ssb[:, AFTER]) / room
+        room = scenarios.size(0.0)[year + 1] - points["blim"]
+        of_fmsy, of_ssb = 0.0, findings.quantile_error(ssb[:, year + 1]) / room
     elif f < fmsy:
-        of_ssb = findings.quantile_error(ssb[:, ADVICE]) / np.median(ssb[:, ADVICE])
+        of_ssb = findings.quantile_error(ssb[:, year]) / np.median(ssb[:, year])
     # The two medians of one forecast err together; the reference points have their own noise.
     return float(np.hypot(findings.quantile_error(catches) + catch * of_ssb, catch * of_fmsy))
 
@@ -174,8 +177,8 @@ def _conditioning(fit: Fit, points: dict[str, float], how: AdviceSettings) -> di
         raise InputError(f"conditioning: give `{twice[0]}` with the reference points instead.")
     settings: dict[str, Any] = {"points": {name: v for name, v in points.items() if v}}
     if not how.conditioning.keys() & CURVE_SETTINGS[:3]:
-        years = fit.stock.years[-_RECENT_RECRUITS:]
-        settings |= {"recruitment": "mean", "recruitment_years": (int(years[0]), int(years[-1]))}
+        count = min(_RECENT_RECRUITS, len(fit.stock.years))
+        settings |= {"recruitment": "mean", "recruitment_years": count}
     return settings | how.conditioning
 
 
@@ -183,7 +186,10 @@ def _goals(scenarios: Scenarios, points: dict[str, float]) -> tuple[dict[str, Go
     """The rows of the table, with the advice first; and the reason for the advice."""
     fmsy, trigger, blim = (points[name] for name in ("fmsy", "btrigger", "blim"))
     reduced, f = scenarios.reduced(fmsy, trigger), scenarios.ices_rule(fmsy, trigger, blim)
-    year, cut = scenarios.part.first_year + 1, " x SSB/MSY Btrigger" * (reduced < fmsy)
+    year, cut = (
+        scenarios.part.first_year + scenarios.ruling,
+        " x SSB/MSY Btrigger" * (reduced < fmsy),
+    )
     if not fmsy:
         basis = "No F keeps the long-term risk of being below Blim to 5%."
     elif not f:
@@ -194,6 +200,7 @@ def _goals(scenarios: Scenarios, points: dict[str, float]) -> tuple[dict[str, Go
         basis = f"SSB in {year} is below MSY Btrigger, so F is Fmsy cut in that proportion."
     else:
         basis = f"SSB in {year} is at or above MSY Btrigger, so F is Fmsy."
+    year = scenarios.part.first_year + ADVICE
     rates = {"MSY approach": f} | ({f"F = Fmsy{cut}": reduced} if f < reduced else {})
     for end in ("lower", "upper"):
         if points.get(f"fmsy_{end}") and fmsy:
@@ -219,7 +226,7 @@ def _history(fit: Fit, part: AgeStock, data: Any) -> pd.DataFrame:
     landed = (numbers * stock["landed_share"].values * stock["landings_weight"].values).sum(axis=1)
     share = np.divide(landed, weighed, out=np.ones_like(total), where=weighed > 0).clip(max=1)
     share[(stock["landed_share"] == 1).all("age").values] = 1
-    recruits, seen = data["recruits"].values, _seen(part)
+    recruits, seen = data["recruits"].values, assumptions.is_assessed(part, part.first_year)
     parts = [
         findings.series("landings", stock.years, total * share),
         findings.series("discards", stock.years, total * (1 - share)),
@@ -229,51 +236,3 @@ def _history(fit: Fit, part: AgeStock, data: Any) -> pd.DataFrame:
         findings.series("recruits", ahead[1:2], recruits[:, 1:2], assumed=True),
     ]
     return pd.concat(parts).sort_values(["quantity", "year"], ignore_index=True)
-
-
-def _seen(part: AgeStock) -> bool:
-    """Whether a survey has already counted the intermediate year's recruits."""
-    return part.start().seen_recruits is not None
-
-
-def _assumptions(scenarios: Scenarios, data: Any, how: AdviceSettings) -> pd.DataFrame:
-    part, year = scenarios.part, scenarios.part.first_year
-    assert isinstance(part, AgeStock)
-    median = {n: np.median(data[n].values, axis=0) for n in ("fbar", "ssb", "recruits", "catch")}
-    given = how.intermediate or {"f": STATUS_QUO}
-    recent = f"The mean of {spans(part.stock.years[-part.settings.mean_years :])}"
-    for_f = recent if given.get("f") == STATUS_QUO else GIVEN if "f" in given else "From the catch"
-    assumed = _basis_of_recruits(part)
-    rows = [
-        ("fbar", year, median["fbar"][INTERMEDIATE], for_f),
-        ("catch", year, median["catch"][INTERMEDIATE], GIVEN if "catch" in given else "Forecast"),
-        ("recruits", year, median["recruits"][0], "Assessment" if _seen(part) else assumed),
-        ("recruits", year + 1, median["recruits"][ADVICE], assumed),
-        ("ssb", year + 1, median["ssb"][ADVICE], "Forecast"),
-    ]
-    return findings.assumptions_table(rows)
-
-
-def _basis_of_recruits(part: AgeStock) -> str:
-    how, years = part.settings, spans(Pairs.of(part).years)
-    if part.form != "mean":
-        basis = f"A {part.form} curve, as given" if how.recruitment_a else f"A {part.form} curve"
-        if how.deviations == "resample":
-            basis += f", with residuals resampled from {years}"
-    elif how.deviations == "resample" and how.recruitment_a:
-        basis = f"{GIVEN}, with deviations resampled from {years}"
-    elif how.deviations == "resample":
-        basis = f"Resampled from {years}"
-    elif how.recruitment_a:
-        basis = GIVEN
-    else:
-        pairs = Pairs.of(part)
-        is_mean = np.allclose(np.log(part.draws["recruitment_a"]), np.log(pairs.recruits).mean(1))
-        basis = f"Geometric mean of {years}" if is_mean else "The model's mean"
-    changes = {
-        "autocorrelation": np.any(part.draws["recruitment_rho"] * part.draws["recruitment_sd"]),
-        "bias correction": how.bias_correction,
-        "the relations": how.relations,
-    }
-    made = [name for name, applies in changes.items() if applies]
-    return f"{basis}; with {' and '.join(made)}" if made else basis

@@ -2,29 +2,30 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from bayesfish._display import short
 from bayesfish._spec import Spec
 from bayesfish._types import Array
 from bayesfish.advice.category3 import Category3Rule
 from bayesfish.advice.fractile import FractileRule
-from bayesfish.advice.options import options_table
+from bayesfish.advice.options import intermediate_goal, options_table
 from bayesfish.assess.fit import Fit
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError
 from bayesfish.project.condition import conditioned
 from bayesfish.project.fleets import checked_shares
+from bayesfish.project.levels import AssumedF
 from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.rules import Rule
-from bayesfish.project.scenarios import Scenarios, last_catch
+from bayesfish.project.scenarios import ADVICE, INTERMEDIATE, Scenarios, last_catch
 from bayesfish.project.settings import Conditioning
 from bayesfish.project.tables import choose
-from bayesfish.project.targets import STATUS_QUO, Goal, one_goal
+from bayesfish.project.targets import Goal, scenario_goal
 
 INTERVAL = 0.95
 _OTHER_UNITS = 30
@@ -46,6 +47,8 @@ class AdviceSettings(Spec):
 
     rule: Annotated[Rule, BeforeValidator(_advice_rule)] | None = None
     intermediate: dict[str, Any] | None = None
+    f_after: AssumedF | None = None
+    ssb_year: Literal["advice", "intermediate"] | None = None
     last_advice: _Amount | None = None
     last_tac: _Amount | None = None
     options: dict[str, dict[str, Any]] = {}
@@ -57,6 +60,21 @@ class AdviceSettings(Spec):
     discard_rate: float = Field(0.0, ge=0, lt=1)
     discard_survival: float = Field(0.0, ge=0, le=1)
 
+    @property
+    def last(self) -> dict[str, float | None]:
+        return {"tac": self.last_tac, "advice": self.last_advice}
+
+    @property
+    def first_goal(self) -> Goal:
+        return intermediate_goal(self.intermediate, self.last)
+
+    @model_validator(mode="after")
+    def _known_targets(self) -> Self:
+        self.first_goal  # noqa: B018 (reading it checks it)
+        for label, given in self.options.items():
+            scenario_goal(label, given, self.last)
+        return self
+
     def refuse(self, keys: tuple[str, ...], why: str) -> None:
         """Raise for any of these that was given."""
         if found := [
@@ -65,8 +83,18 @@ class AdviceSettings(Spec):
             raise InputError(*(f"{key}: {why}. Leave it out." for key in found))
 
 
-FOR_FORECASTS = ("intermediate", "options", "shares", "iterations", "conditioning")
+FOR_FORECASTS: tuple[str, ...] = ("intermediate", "options", "shares", "iterations", "conditioning")
+FOR_FORECASTS += ("f_after", "ssb_year")
 FOR_INDICES = ("mean_length", "lengths", "discard_rate", "discard_survival")
+
+
+class Origin(NamedTuple):
+    """All that a sheet's forecast was made from, and its scenarios' goals by label."""
+
+    fit: Fit
+    how: AdviceSettings
+    conditioning: Mapping[str, Any]
+    goals: Mapping[str, Goal]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -84,6 +112,7 @@ class Findings:
     assumptions: pd.DataFrame
     history: pd.DataFrame
     comparison: pd.DataFrame
+    inputs: pd.DataFrame | None = None
     kobe_matrix: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -91,6 +120,8 @@ class Findings:
     mc_se: float = 0.0
     seed: int | None = None
     _stock: Stock | None = None
+    _how: AdviceSettings | None = None
+    _origin: Origin | None = None
     _extras: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -101,22 +132,29 @@ def scenarios_for(
     options = Conditioning(**settings)
     model, note = conditioned(fit, options, how.iterations, seed, None)
     om = OperatingModel((model,), how.iterations, seed, options.relations, (note,))
-    first = one_goal("intermediate", how.intermediate or {"f": STATUS_QUO})
-    return Scenarios(om, model, first, seed, checked_shares(how.shares))
+    ruling = INTERMEDIATE if how.ssb_year == "intermediate" else ADVICE
+    shares = checked_shares(how.shares)
+    return Scenarios(om, model, how.first_goal, seed, shares, how.f_after, ruling)
+
+
+def with_users_goals(
+    scenarios: Scenarios, goals: Mapping[str, Goal | None], how: AdviceSettings
+) -> dict[str, Goal | None]:
+    """One that is None cannot be reached."""
+    goals = {**goals, **({"Unchanged TAC": ("catch", how.last_tac)} if how.last_tac else {})}
+    for label, given in how.options.items():
+        found = scenarios.solved(scenario_goal(label, given, how.last))
+        goals[f"{label} (as given)" if label in goals else label] = found
+    return goals
 
 
 def scenario_table(
     scenarios: Scenarios, goals: Mapping[str, Goal | None], how: AdviceSettings
 ) -> pd.DataFrame:
-    """These goals and the user's. One that is None cannot be reached, and shows F = 0."""
-    goals = {**goals, **({"Unchanged TAC": ("catch", how.last_tac)} if how.last_tac else {})}
-    for label, given in how.options.items():
-        goals[f"{label} (as given)" if label in goals else label] = one_goal(label, given)
-    table = options_table(scenarios, {label: one or ("f", 0.0) for label, one in goals.items()})
+    """A goal that cannot be reached shows F = 0."""
+    nearest = {label: one or ("f", 0.0) for label, one in goals.items()}
+    table = options_table(scenarios, nearest, how.last)
     table["discards"] = (table["catch"] - table["landings"]).clip(lower=0).round(9)
-    for column, last in {"tac_change": how.last_tac, "advice_change": how.last_advice}.items():
-        if last:
-            table[column] = (table["catch"] / last - 1).round(12)
     table["reached"] = (table["p_capped"] < 0.5) & np.array([g is not None for g in goals.values()])
     if table["p_below_blim"].isna().any():
         table = table.drop(columns="p_below_blim")

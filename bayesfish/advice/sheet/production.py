@@ -22,7 +22,7 @@ from bayesfish.project.scenarios import (
     last_catch,
     missed_intermediate,
 )
-from bayesfish.project.targets import SAME_F, STATUS_QUO, Goal
+from bayesfish.project.targets import SAME_F, STATUS_QUO, Goal, table_of
 
 _BLIM = 0.3
 _BATCHES = 10
@@ -37,7 +37,10 @@ def fractile_conditioning(how: AdviceSettings) -> dict[str, Any]:
 
 
 def advice_by_production(fit: Fit, points: Any, how: AdviceSettings, seed: int) -> Findings:
-    how.refuse(FOR_INDICES, "a production model is advised on by the fractile rule")
+    how.refuse(
+        (*FOR_INDICES, "ssb_year", "f_after"),
+        "a production model is advised on by the fractile rule",
+    )
     if points is not None:
         raise InputError("points: a production model estimates its own. Leave them out.")
     if twice := sorted(how.conditioning.keys() & {"blim", "bpa", "points"}):
@@ -59,7 +62,9 @@ def advice_by_production(fit: Fit, points: Any, how: AdviceSettings, seed: int) 
         "F = 0": ("f", 0.0),
     }
     goals |= {"Last catch": ("catch", last)} if (last := last_catch(part)) else {}
-    table = findings.scenario_table(scenarios, goals, how)
+    table = findings.scenario_table(
+        scenarios, findings.with_users_goals(scenarios, goals, how), how
+    )
     stochastic = part.settings.stochastic_msy
     if stochastic:
         past = scenarios.om.history().transpose("iteration", ...)
@@ -96,7 +101,7 @@ def advice_by_production(fit: Fit, points: Any, how: AdviceSettings, seed: int) 
         doubts.append("The fit has no uncertainty, so the fractiles add little or no caution.")
     doubts += _unlowered(part.draws) if stochastic else []
     with warnings.catch_warnings(action="ignore", category=BayesfishWarning):  # It is among those.
-        first = how.intermediate or {"f": STATUS_QUO}
+        first = table_of(how.first_goal)
         matrix = kobe_matrix(
             scenarios.om,
             catches=_catches(tac, values["msy"]),
@@ -197,7 +202,7 @@ def _basis(rule: FractileRule, b: np.ndarray, year: int) -> str:
 def _assumptions(start: Any, how: AdviceSettings) -> pd.DataFrame:
     year, given = int(start["year"][0]), how.intermediate or {"f": STATUS_QUO}
     median = {name: np.median(start[name].values, axis=0) for name in ("f_fmsy", "b_bmsy", "catch")}
-    unchanged = given.get("f") == STATUS_QUO
+    unchanged = given.get("f") in (STATUS_QUO, "last")
     for_f = "F runs on unchanged" if unchanged else "Given" if "f" in given else "From the catch"
     rows = [
         ("f_fmsy", year, median["f_fmsy"][INTERMEDIATE], for_f),

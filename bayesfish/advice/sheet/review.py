@@ -33,6 +33,7 @@ def reviewed(found: Findings, how: AdviceSettings, fit: Fit | None = None) -> Fi
         doubts += plausibility.doubts_of_change(found.catch, how.last_advice, _CURES[found.kind])
     return replace(
         found,
+        _how=how,
         doubts=tuple(dict.fromkeys(doubts)),
         warnings=tuple(dict.fromkeys([*doubts, *found.warnings])),
         notes=(

@@ -71,13 +71,35 @@ class GivenProblem(Problem):
             )
             for values in own
         )
-        given = self._history(numbers, f)
+        given = self._with_next_year(self._history(numbers, f), grid)
         if len(f) > 1:
             return None, given
         if not (sd := getattr(self.model, "ssb_sd", None)):
             return given, given
         drawn = uncertainty.draw_survivors(stock, numbers[0], f[0], sd, rng, size)
-        return given, self._history(*drawn)
+        draws = self._history(*drawn)
+        if "numbers_next" in given:
+            m = stock["natural_mortality"].values[-1]
+            best, each = (
+                cohorts.survivors(n[:, -1], own[:, -1] + m, stock.plus_group)
+                for n, own in ((numbers, f), drawn)
+            )
+            factor = np.divide(each, best, out=np.ones_like(each), where=best > 0)
+            draws = self._with_next_year(draws, grid, factor)
+        return given, draws
+
+    def _with_next_year(
+        self, draws: xr.Dataset, grid: xr.Dataset, factor: Array | float = 1.0
+    ) -> xr.Dataset:
+        """With the survivors and the recruits of the year after the catch, where they are given."""
+        after = grid["numbers"].reindex(year=[self.stock.years[-1] + 1]).transpose(..., "age")
+        numbers = after.values.reshape(-1, len(self.stock.ages)) * factor
+        numbers = np.broadcast_to(numbers, (draws.sizes["sample"], numbers.shape[1]))
+        if (numbers[:, 1:] >= 0).all() and numbers[:, 1:].any():
+            draws["numbers_next"] = ("sample", "age"), np.nan_to_num(numbers)
+            if (numbers[:, 0] > 0).all():
+                draws["recruits_next"] = "sample", numbers[:, 0].copy()
+        return draws
 
     def _history(self, numbers: Array, f: Array) -> xr.Dataset:
         """From arrays by (sample, year, age), which may run a year past the catch."""

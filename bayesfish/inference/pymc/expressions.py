@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, support_point
+from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
@@ -52,22 +53,32 @@ def _log_density(variable: Any, value: Any, graph: Any) -> Any:
     return graph_replace(pm.logp(alone, at, warn_rvs=False), back, strict=False)
 
 
+def _rewritten_densities(graph: Any) -> list[Any]:
+    """PyMC's own way, less the transforms: its rewrites refuse one that has an input of its own."""
+    stand_ins = {rv: rv.type(rv.name) for rv in graph.free_RVs}
+    values = stand_ins | {rv: graph.rvs_to_values[rv] for rv in graph.observed_RVs}
+    terms = transformed_conditional_logp(
+        list(values), rvs_to_values=values, rvs_to_transforms=dict.fromkeys(values)
+    )
+    return list(graph_replace(terms, {x: rv for rv, x in stand_ins.items()}, strict=False))
+
+
 class Expressions:
     """The log density of each variable and potential, the Jacobians, and any `others`, by key.
 
-    They are in terms of the random variables themselves. Only where PyMC has to work a density out
-    by rewriting the graph, which is slow, are the terms in those of its value variables.
+    They are in terms of the random variables themselves. PyMC works some densities out only by
+    rewriting the whole graph, which is slow.
     """
 
     def __init__(self, graph: Any, others: Mapping[Key, Any], by_rewriting: bool) -> None:
         self.graph, self.free = graph, {variable.name: variable for variable in graph.free_RVs}
         named = [*graph.free_RVs, *graph.observed_RVs, *graph.potentials]
         if by_rewriting:
-            terms = graph.logp(jacobian=False, sum=False)
+            terms = _rewritten_densities(graph)
         else:
             terms = [_log_density(rv, rv, graph) for rv in graph.free_RVs]
             terms += [_log_density(v, graph.rvs_to_values[v], graph) for v in graph.observed_RVs]
-            terms += graph.potentials
+        terms += graph.potentials
         self.all = {("term", v.name): term for v, term in zip(named, terms, strict=True)}
         self.natural, self.forward = {}, {}
         for name, rv in self.free.items():

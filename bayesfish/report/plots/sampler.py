@@ -7,6 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
+from matplotlib import rcParams
 from matplotlib.figure import Figure
 
 from bayesfish.assess import compat
@@ -98,6 +99,11 @@ def rank(fit: Fit, parameters: Sequence[str] | None = None, **where: Unpack[Wher
     figure, axes = panels(where, len(found), 2, 2.0)
     for ax, (name, chains) in zip(axes, found.items(), strict=True):
         compat.plot_ranks(chains, ax)
+        # ArviZ sizes its letters for a figure of its own.
+        ax.tick_params(labelsize=rcParams["xtick.labelsize"])
+        for text in (ax.xaxis.label, ax.yaxis.label):
+            text.set_fontsize(rcParams["axes.labelsize"])
+        ax.set_title("")
         label(ax, name, "Rank among all draws", ax.get_ylabel())
     return with_legend(figure)
 

@@ -21,6 +21,12 @@ def blocks(contents: Contents) -> Iterator[Block]:
         if cautions := sheet.cautions(given):
             yield Items(cautions, "warn")
         yield from sheet.tables(given).values()
+    for name, explanation in contents.all("Change in the advice").items():
+        yield Heading(name)
+        yield from explanation._blocks()
+    for name, table in contents.all("Sensitivity of the advice").items():
+        yield Heading(name)
+        yield sheet.sensitivity(table)
     yield from _forecasts(contents)
     for heading, table in contents.headed("Catch options"):
         yield from heading

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesfish.advice.eqsim.proxy import PROXY
 from bayesfish.advice.sheet.findings import Findings
+from bayesfish.data.labels import spans
 from bayesfish.report.page import Banner, Block, Columns, Items, Mark, Picture, Table
 from bayesfish.report.plots import sheet as plots
 from bayesfish.report.wording import (
@@ -25,6 +26,9 @@ _AMOUNTS = {"catch", "landings", "discards", "ssb", "recruits", "msy", "bmsy", "
 _AMOUNTS |= {"blim", "bpa", "btrigger", "Advice", "Landings", "Dead catch", "lc", "lref"}
 # What is smaller than this shows is round-off.
 _MOST_DECIMALS = 8
+_INPUTS = {"numbers": "numbers", "natural_mortality": "M", "landed_share": "landed share"}
+_INPUTS |= {"stock_weight": "stock weights", "catch_weight": "catch weights"}
+_INPUTS |= {name: name for name in ("maturity", "selectivity")}
 _UNREACHED = " (cannot be reached)"
 
 
@@ -87,6 +91,7 @@ def tables(sheet: Findings) -> dict[str, Table]:
     found |= {"Status": _status(sheet), "Assumptions": _assumptions(sheet)}
     found |= {
         "Reference points": points(sheet.points, sheet._stock),
+        "Inputs by age": _inputs(sheet),
         "Comparison": _comparison(sheet),
     }
     if sheet.kobe_matrix is not None:
@@ -185,6 +190,29 @@ def points(table: pd.DataFrame, stock: Any) -> Table:
     return Table(f"Reference points.{unit}", ["Point", "Value", "Basis"], rows, "lrl")
 
 
+def sensitivity(table: pd.DataFrame) -> Table:
+    """From `compare_advice`."""
+    size = "SSB" if table["ssb"].notna().all() else "B"
+    columns: dict[str, tuple[str, Any]] = {"ssb": ("SSB", amount), "fbar": ("F", rounded)}
+    columns |= {"b_btrigger": (f"{size}/Btrigger", rounded), "b_blim": (f"{size}/Blim", rounded)}
+    columns |= {"f_fmsy": ("F/Fmsy", rounded), "catch": ("Advised catch", amount)}
+    columns = {name: how for name, how in columns.items() if table[name].notna().any()}
+    columns["change"] = ("Change (%)", change)
+    rows = [
+        [row["alternative"] + " (in doubt)" * row["in_doubt"]]
+        + [
+            MISSING if pd.isna(row[name]) else form(row[name])
+            for name, (_, form) in columns.items()
+        ]
+        for row in table.to_dict("records")
+    ]
+    caption = (
+        f"The status in {spans(table['year'].unique())} and the advice for "
+        f"{spans(table['advice_year'].unique())} under each alternative, by its own points."
+    )
+    return Table(caption, ["Alternative", *(how[0] for how in columns.values())], rows, lead=True)
+
+
 def _value(name: str, value: float) -> str:
     return amount(value) if name in _AMOUNTS else rounded(value)
 
@@ -231,6 +259,18 @@ def _assumptions(sheet: Findings) -> Table:
         for row in sheet.assumptions.itertuples()
     ]
     return Table("Assumptions for the intermediate year.", ["", "Value", "Basis"], rows, "lrl")
+
+
+def _inputs(sheet: Findings) -> Table:
+    """Quantities with the same basis in the same years share a row."""
+    rows: dict[str, list[str]] = {}
+    for name, own in () if sheet.inputs is None else sheet.inputs.groupby("quantity", sort=False):
+        years = own.groupby("basis", sort=False)["year"].agg(spans)
+        words = [f"{basis} in {when}" for basis, when in years.items()]
+        words = list(years.index) if len(words) == 1 else words
+        rows.setdefault(". ".join(words), []).append(_INPUTS[str(name)])
+    listed = [[sentence(", ".join(names)), basis] for basis, names in rows.items()]
+    return Table("Assumptions by age.", ["", "Basis"], listed, "ll")
 
 
 def _comparison(sheet: Findings) -> Table:

@@ -15,9 +15,18 @@ from bayesfish.inference.mixing import ESS_LIMIT, RHAT_LIMIT
 from bayesfish.report.contents import Contents
 from bayesfish.report.page import Banner, Block, Card, Cards, Items, Picture, Table, Verdict
 from bayesfish.report.plots import history
+from bayesfish.report.plots.inputs import draws_of
 from bayesfish.report.sections import mse, sheet
 from bayesfish.report.status import Status
-from bayesfish.report.wording import counted, interval, name_of, number, percent, unit_of
+from bayesfish.report.wording import (
+    counted,
+    interval,
+    name_of,
+    number,
+    percent,
+    point_name,
+    unit_of,
+)
 
 _MOST_NAMED = 4
 
@@ -32,7 +41,11 @@ def blocks(contents: Contents) -> Iterator[Block]:
     doubts += tuple(text for one in contents.all("Forecast").values() for text in one.warnings)
     doubts = tuple(text for text in dict.fromkeys(doubts) if text not in fit.doubts)
     trusted = not (contents.misfits or (scorecard["verdict"] == "fail").any())
-    yield _status(fit, contents.status, trusted, bool(contents.doubts), contents.points is None)
+    agreed = contents.agreed_points if "ssb" in fit.posterior else {}
+    if agreed:
+        yield _if_sound(fit, _status_by_points(fit, agreed), trusted)
+    else:
+        yield _status(fit, contents.status, trusted, bool(contents.doubts), contents.points is None)
     if fit.method == "given":
         headline = "The assessment was made elsewhere" + ", and is in doubt" * bool(fit.doubts)
         yield Banner("Trust", headline, " ".join(fit.notes), "fail" if fit.doubts else "")
@@ -41,7 +54,7 @@ def blocks(contents: Contents) -> Iterator[Block]:
     yield from _headlines(contents)
     if doubts:
         yield Items(doubts, "warn" if fit.converged else "fail")
-    yield Cards(list(_cards(fit, contents.status)))
+    yield Cards(list(_cards(fit, contents.status, agreed)))
     bands = "The bands hold 50% and 90% of the draws. " if fit.posterior.sizes["draw"] > 1 else ""
     dots = "numbers at age times their weights" if fit.stock.has_ages else "as reported"
     yield Picture(
@@ -111,18 +124,49 @@ def _status(
         detail += " Both points are the fit's deterministic ones."
     if status.fixed_points and sure:
         detail += " The reference points are the median stock's, and are taken as certain here."
-    if not fit.converged:
-        return Banner("Status", "Unknown until the fit converges", f"{headline}, as it stands.", "")
-    if fit.doubts:
-        detail = f"Taken as it is, the fit says: {headline}. {detail}"
-        return Banner("Status", "In doubt, as the fit fails a check of sense", detail, "fail")
-    if weak_points:
+    if weak_points and fit.converged and not fit.doubts:
         detail = f"See the warning below. Taken as they are, they say: {headline}. {detail}"
         headline = "In doubt, as the reference points are weakly founded"
         return Banner("Status", headline, detail, "warn")
     tone = "pass" if shares["green"] >= 2 / 3 else "fail" if shares["red"] >= 2 / 3 else "warn"
+    return _if_sound(fit, Banner("Status", headline, detail, tone), trusted)
+
+
+def _if_sound(fit: Fit, status: Banner, trusted: bool) -> Banner:
+    if not fit.converged:
+        detail = f"{status.headline}, as it stands."
+        return Banner("Status", "Unknown until the fit converges", detail, "")
+    if fit.doubts:
+        detail = f"Taken as it is, the fit says: {status.headline}. {status.detail}"
+        return Banner("Status", "In doubt, as the fit fails a check of sense", detail, "fail")
     # Good news from a fit that failed a check is not painted green.
-    return Banner("Status", headline, detail, tone if trusted or tone != "pass" else "")
+    return status if trusted or status.tone != "pass" else replace(status, tone="")
+
+
+def _status_by_points(fit: Fit, points: dict[str, float]) -> Banner:
+    """Against the points that govern the stock, by the estimate, as a sheet judges it."""
+    estimate = {name: fit._band(name, 0.9)[0][-1] for name in ("ssb", "fbar")}
+    upper = "btrigger" if points.get("btrigger") else "bpa"
+    judged = {name: "ssb" for name in ("blim", upper) if points.get(name)}
+    judged |= {"fmsy": "fbar"} if "fmsy" in points else {}
+    low = [name for name in ("blim", upper) if estimate["ssb"] < points.get(name, 0)]
+    where = f"below {point_name(low[0])}" if low else ""
+    where += " but above Blim" * (low == [upper] and "blim" in judged)
+    where = where or f"above {point_name(upper if upper in judged else 'blim')}"
+    headline, hard = f"In {fit.stock.years[-1]}, SSB was {where}", False
+    if "fmsy" in points:
+        hard = estimate["fbar"] > points["fmsy"]
+        headline += f", and F was {'above' if hard else 'below'} Fmsy"
+    listed = ", ".join(f"{point_name(name)} {number(points[name], digits=4)}" for name in judged)
+    detail = f"These are the points that govern the stock: {listed}."
+    for name, quantity in judged.items():
+        if np.ptp(draws := draws_of(fit, quantity)[:, -1]):
+            share = np.mean(draws > points[name] if quantity == "fbar" else draws < points[name])
+            side = "F was above" if quantity == "fbar" else "SSB was below"
+            chance = percent(min(max(float(share), 0.001), 0.999))
+            detail += f" The chance that {side} {point_name(name)} is {chance}."
+    tone = "fail" if "blim" in low or (low and hard) else "warn" if low or hard else "pass"
+    return Banner("Status", headline, detail, tone)
 
 
 def _side(chance: float, side: str, other: str, uncertain: bool) -> str:
@@ -176,9 +220,14 @@ def _convergence(fit: Fit) -> str:
     return ""
 
 
-def _cards(fit: Fit, status: Status | InputError) -> Iterator[Card]:
+def _cards(fit: Fit, status: Status | InputError, agreed: dict[str, float]) -> Iterator[Card]:
     year, stock = fit.stock.years[-1], fit.stock
-    if isinstance(status, Status):
+    limit = "btrigger" if agreed.get("btrigger") else "blim"
+    for name, quantity, point in (("SSB", "ssb", limit), ("F", "fbar", "fmsy")):
+        if agreed.get(point):
+            band = (values[-1] / agreed[point] for values in fit._band(quantity, 0.9))
+            yield _card(f"{name}/{point_name(point)}, {year}", *band)
+    if isinstance(status, Status) and not agreed:
         ratios = zip((status.ratio, "F/Fmsy"), status.path, (status.b, status.f), strict=True)
         for name, line, draws in ratios:
             yield _card(f"{name}, {year}", line[-1], *np.quantile(draws[:, -1], [0.05, 0.95]))

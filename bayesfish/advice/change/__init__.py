@@ -1,0 +1,1 @@
+"""Why the advice changed from one sheet to the next."""
