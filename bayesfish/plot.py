@@ -7,6 +7,7 @@ fit also takes several by name. A check in `bf.diagnose` has its plot here under
 
 from bayesfish.report.plots.advice import catch_options, forecast, kobe_matrix
 from bayesfish.report.plots.biology import catchability, production_curve, selectivity
+from bayesfish.report.plots.change import revisions, waterfall
 from bayesfish.report.plots.data import at_age, biology, catch, cohorts, consistency, indices
 from bayesfish.report.plots.fleets import fleets
 from bayesfish.report.plots.futures import perceived, trajectories

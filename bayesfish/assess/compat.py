@@ -103,11 +103,12 @@ def power_sensitivity(draws: Array, log_density: Array) -> Array:
 
 
 @_without_notices()
-def leave_one_out(log_likelihood: Array, posterior: xr.Dataset) -> Any:
+def leave_one_out(log_likelihood: Array, posterior: xr.Dataset | None = None) -> Any:
     """PSIS-LOO from (chain, draw, observation), for `pointwise` and `stacking_weights`.
 
-    ArviZ takes the chains' efficiency from the `posterior`.
+    ArviZ takes the chains' efficiency from the `posterior`, for which the total can stand in.
     """
+    posterior = _labelled(log_likelihood.sum(axis=2)) if posterior is None else posterior
     data = container(posterior=posterior, log_likelihood=_labelled(log_likelihood))
     return _arviz().loo(data, pointwise=True)
 

@@ -58,7 +58,7 @@ def model(use: str | os.PathLike[str], /, **overrides: Unpack[ModelKeywords]) ->
         table["config"] = beside(path.parent / config.replace("\\", "/"), config)
     for key, value in overrides.items():
         both = key in _MERGED and isinstance(value, Mapping) and isinstance(table.get(key), dict)
-        table[key] = {**table[key], **value} if both else value
+        table[key] = table[key] | dict(value) if both else value  # type: ignore[call-overload]
     return from_table(table)
 
 

@@ -118,9 +118,8 @@ class Observer:
 
         numbers, *by_fleet = (v if v is None else with_room(v) for v in (numbers, *by_fleet))
         indices = {name: with_room(values) for name, values in indices.items()}
-        self.data = Observed(
-            median, points, biology, designs, running, with_room(catch), numbers, indices, *by_fleet
-        )
+        arrays: Any = with_room(catch), numbers, indices, *by_fleet
+        self.data = Observed(median, points, biology, designs, running, *arrays)
 
     def seen(self, last: int, is_next_begun: bool) -> Observed:
         """The data up to a last catch year, and any early surveys of the next."""

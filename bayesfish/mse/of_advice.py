@@ -45,7 +45,7 @@ def procedure_of_advice(
         tac["intermediate"] = goal[1]
     else:
         tac["targets"] = {year: table_of(goal)}
-    first = goal[1] if goal[0] == "catch" and point is None else how.last_tac
+    first = float(goal[1]) if goal[0] == "catch" and point is None else how.last_tac
     table: dict[str, Any] = {"estimator": estimator, "tac": tac, "first_tac": first}
     if conditioning is None:
         table["rule"] = how.rule or FractileRule()
@@ -63,7 +63,7 @@ def procedure_of_advice(
     if not (early and conditioning and plain._assessor) or callable(plain.observation):
         return plain
     seen = plain.observation
-    if "assessment_year" in seen.model_fields_set or getattr(plain.estimator, "_only_method", 1):
+    if "assessment_year" in seen.model_fields_set or getattr(plain.estimator, "_only_method", True):
         return plain
     return plain.replace(observation=seen.replace(assessment_year=early))
 

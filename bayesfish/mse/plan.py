@@ -46,6 +46,8 @@ class Plan:
         """Small enough to share out and to save often, and large enough to vectorise well."""
         used = [p for by_stock in self.procedures.values() for p in by_stock.values()]
         sizes = [p._assessor.chunk_size if p._assessor else 250 for p in used if p._reads_data]
+        # Such a forecast holds many futures for each iteration.
+        sizes += [10 for p in used if getattr(p.tac, "assumptions", None) is not None]
         return min(_LARGEST_CHUNK, -(-self.first.iterations // workers), *sizes)
 
 

@@ -32,6 +32,10 @@ def _idle(how: Procedure, models: Sequence[Conditioned], years: int) -> Iterator
         yield "tac.intermediate", "no year lies between the data and the advice"
     if getattr(how.tac, "assumptions", None) and works_with_ages(how.estimator) is False:
         yield "tac.assumptions", "the estimator has no ages"
+    firsts = [model.first_year for model in models]
+    stated = getattr(how.tac, "targets", None) or {}
+    if stated and not any(min(firsts) <= year < max(firsts) + years - 1 for year in stated):
+        yield "tac.targets", "none of its years is an intermediate year"
     for stage in ("estimator", "implementation"):
         error = getattr(how, stage)
         given = isinstance(error, BiasedError) and "autocorrelation" in error.model_fields_set

@@ -241,12 +241,13 @@ class ComingYears:
                     yield f"{key}: found {np.size(row)} values. Give one for each of {spans(ages)}."
                 elif key.endswith("selectivity") and not model.fbar(self._row(row)).all():
                     yield f"{key}: it is 0 at all the ages of Fbar. Give some above 0."
-        for one in how._recruits_by_year.values() or [how.recruits]:
+        stated: Any = how._recruits_by_year.values() or [how.recruits]
+        for one in stated:
             for span in one.values() if isinstance(one, dict) else ():
                 require_within("recruits", span, model.years)
-        given = how.survivors
-        if isinstance(given, tuple) and len(given) not in (len(ages), len(ages) - 1):
-            yield f"survivors: found {len(given)} values. Give one for each of {spans(ages[1:])}."
+        own = how.survivors
+        if isinstance(own, tuple) and len(own) not in (len(ages), len(ages) - 1):
+            yield f"survivors: found {len(own)} values. Give one for each of {spans(ages[1:])}."
         elif wrong := sorted(set(self.survivors) - set(ages.tolist())):
             yield f"survivors: the stock has no age {wrong[0]}. Its ages are {spans(ages)}."
         elif ages[0] in self.survivors and how.recruits_in(model.first_year) is not None:

@@ -377,7 +377,7 @@ def _age_stock(
     form = options.recruitment or own or "beverton-holt"
     equation = getattr(fit.resolved_model, "recruitment", None) if form == OWN else None
     changed = options.recruitment_a or options.recruitment_b is not None
-    changed = changed or options.recruitment_years or options.leave_out or options.extra_lag
+    changed = any([changed, options.recruitment_years, options.leave_out, options.extra_lag])
     model = AgeStock(name, stock, options, draws, form, equation=equation)
     model.coming.check()
     if form == own and not changed:

@@ -127,10 +127,10 @@ class Contents:
             points = dict(zip(table["point"], table["value"], strict=True))
             given = set(table.loc[table["basis"] == GIVEN, "point"])
             return points if given & {"blim", "btrigger", "bpa"} else {}
-        model = self.first("Operating model")
+        model: Any = self.first("Operating model")
         if model is None or model is not self.operating_model:
             return {}
-        how = model._model(None).settings
+        how = self.first("Operating model")._model(None).settings
         limits = {name: v for name in ("bpa", "blim") if isinstance(v := getattr(how, name), float)}
         points = how.points | limits
         return points if "blim" in points and "bmsy" not in points else {}

@@ -45,7 +45,7 @@ def _of_fit(fit: Fit) -> Iterator[tuple[str, Table]]:
         if name in fit.posterior:
             draws = fit.posterior[name]
             values = draws.median(["chain", "draw"]) if fit.best is None else fit.best[name]
-            table = values.transpose("year", "age").to_pandas().reset_index()
+            table = pd.DataFrame(values.transpose("year", "age").to_pandas()).reset_index()
             yield title, as_table(table, f"By year and age. {_ESTIMATE}")
     if len(table := _parameters(fit)):
         yield "Parameters", as_table(table, f"{_ESTIMATE} Limits are of 90%.")

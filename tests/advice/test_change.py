@@ -53,7 +53,8 @@ def test_another_seed_is_a_step_of_its_own(age_fit):
     assert table.query("change != 0")["step"].tolist() == ["Monte Carlo error"]
 
 
-def test_what_cannot_be_compared_is_refused(age_fit, production_fit):
+def test_what_cannot_be_compared_is_refused(age_fit):
+    production_fit = bf.model("biodyn").optimize(bf.simulate_production(seed=1).stock, draws=20)
     sheet = sheet_of(age_fit)
     with pytest.raises(bf.InputError, match="no forecast by age"):
         bf.explain_advice(bf.advise(production_fit, iterations=20, seed=1), sheet)
@@ -64,16 +65,15 @@ def test_what_cannot_be_compared_is_refused(age_fit, production_fit):
 @pytest.mark.slow
 def test_saithes_steps_add_up_to_the_change(shared):
     stock, points = bf.read_stock(shared("data/saithe")), {"fmsy": 0.316, "blim": 130_090}
-    fits = (bf.model("sam").optimize(s, seed=1, draws=200) for s in (stock.until(2023), stock))
+    fits = [bf.model("sam").optimize(s, seed=1, draws=200) for s in (stock.until(2023), stock)]
     old, new = (sheet_of(fit, points | {"btrigger": 180_770}) for fit in fits)
     found = bf.explain_advice(old, new)
     table = found.table()
     assert table["change"].sum() == pytest.approx(new.catch - old.catch)
     np.testing.assert_allclose(table["catch"].iloc[[0, -1]], [old.catch, new.catch])
     ssb = found.revisions().query("quantity == 'ssb' and year == 2023")
-    assert (
-        ssb["new"].item() == new.history.query("quantity == 'ssb' and year == 2023").estimate.item()
-    )
+    theirs = [fit.best["ssb"].sel(year=2023).item() for fit in fits]
+    np.testing.assert_allclose(ssb[["old", "new"]].to_numpy()[0], theirs)
     assert set(found.by_age()["year"]) == {2023, 2024, 2025}
     assert f"{new.catch:,.0f}" in found.html
 
@@ -109,5 +109,5 @@ def test_a_study_explains_varies_and_tests_its_advice(age_fit, tmp_path, monkeyp
     table = found["advice_sensitivity"].set_index("alternative")
     assert table["catch"]["base"] == catch and table["ssb"]["high M"] > table["ssb"]["base"]
     assert found["mse"].data["tac"].values.ravel()[1] == pytest.approx(catch, rel=1e-3)
-    with pytest.raises(bf.InputError, match="advice.json is missing"):
+    with pytest.raises(bf.InputError, match="json is missing"):
         bf.run_study("new.toml", "d", overrides={"advice": {"previous": "old"}})

@@ -88,7 +88,7 @@ TABLES = {
         "deviations": "resample", "bias_correction": True, "process_sd": 0.3, "mean_years": 9,
         "max_f": 1.0, "bpa": 9e3, "blim": 9e3, "reference": "median", "points": {"fmsy": 0.11},
         "proposed_blim": 9e3, "precautionary": False, "stochastic_msy": True, "survival": "recent",
-        **dict.fromkeys(("biology_years", "selectivity_years", "weight_years", "discard_years"), 99),
+        "biology_years": 99, "selectivity_years": 99, "weight_years": 99, "discard_years": 99,
         "resample": True, "at_age": {"maturity": 1}, "recruits": 5, "survivors": 0.5,
         "leave_out": [1995], "extra_lag": 1, "covariates": {"warmth": 1},
         "relations": [{"use": "shift", "affects": "recruitment", "factor": 0.5}],

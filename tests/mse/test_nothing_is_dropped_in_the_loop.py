@@ -20,10 +20,17 @@ STAGES = {
         "unreported": 0.3,
         "history": "simulated",
         "indices": ["no such index"],
+        "assessment_year": ["survey_1"],
         "timing": 0.99,
         "catch_offset": 50.0,
     },
-    "tac": {"intermediate": "status quo"},
+    "tac": {
+        "intermediate": "status quo",
+        "targets": {year: {"f": 0.01} for year in (*range(20, 60), *range(2000, 2030))},
+        "assumptions": {"survivors": 0.5},
+        "numbers_sd": [0.3],
+        "numbers_correlation": 0.5,
+    },
     "implementation": ERROR,
 }
 LIMITS = {

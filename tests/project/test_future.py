@@ -15,12 +15,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayesfish.BayesfishWarning")
 
 @pytest.fixture(scope="module")
 def fit(age_fit):
-    """With weights, maturity and discards that differ in every year."""
+    """With weights, maturity, discards and selectivity that differ in every year."""
     stock = age_fit.stock
     trend = xr.DataArray(np.linspace(0.5, 1, len(stock.years)), {"year": stock.years})
     names = ("stock_weight", "catch_weight", "landings_weight", "maturity", "landed_share")
     data = stock.data.assign({name: stock[name] * trend for name in names})
-    return replace(age_fit, stock=stock.replace(data=data))
+    f = age_fit.best["f"] * xr.where(stock.data["age"] == 0, trend, 1)
+    best = age_fit.best.assign(f=f, fbar=f.sel(age=slice(*stock.fbar)).mean("age"))
+    return replace(age_fit, stock=stock.replace(data=data), best=best)
 
 
 def future(fit, iterations=1, years=3, **stated):
@@ -58,7 +60,7 @@ def test_values_of_named_years_hold_only_then(fit):
 
 
 def test_survivors_are_scaled_or_replaced(fit):
-    usual, age = by_age(fit, "numbers")[0], int(fit.stock.ages[2])
+    usual, age = by_age(fit, "numbers")[0].copy(), int(fit.stock.ages[2])
     np.testing.assert_allclose(by_age(fit, "numbers", survivors=0.8)[0, 1:], 0.8 * usual[1:])
     usual[2] = 5
     np.testing.assert_allclose(by_age(fit, "numbers", survivors={age: 5})[0, 1:], usual[1:])

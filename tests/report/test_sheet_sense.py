@@ -183,7 +183,7 @@ def test_every_keyword_of_eqsim_is_heeded(xsa_fit):
     changes |= dict.fromkeys(("recruitment_years", "biology_years", "selectivity_years"), span)
     changes |= {"breakpoint": 2 * low, "autocorrelation": False, "mean_biology": True}
     changes |= {"mean_selectivity": True, "f_cv": 0.4, "f_phi": 0.1, "ssb_cv": 0.3, "years": 24}
-    changes |= {"precautionary": False}
+    changes |= {"precautionary": False, "leave_out": span, "blim_from": span, "extra_lag": 1}
     changes |= {"f": np.linspace(0, 1.2, 11), "draws": "best", "iterations": 21}
     assert changes.keys() == EqSimSettings.model_fields.keys() - {"survival"}  # which XSA refuses
     idle = {"blim": low, "bpa": 2 * low, "btrigger": 0, "f_cv": 0}
@@ -203,6 +203,7 @@ def test_every_keyword_of_advise_is_heeded(xsa_fit, pooled_fit, kind):
     changes |= {"last_advice": 0, "last_tac": 900, "options": {"Low": {"f": 0.01}}}
     changes |= {"shares": {"A": 1}, "iterations": 9, "conditioning": {"mean_years": 2}}
     changes |= {"mean_length": 30, "lengths": {30: 5}, "discard_rate": 0.2, "discard_survival": 0.5}
+    changes |= {"f_after": 0.01, "ssb_year": "intermediate"}
     assert changes.keys() == AdviceSettings.model_fields.keys()
 
     def run(**change):

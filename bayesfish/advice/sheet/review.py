@@ -66,5 +66,9 @@ def _unused(found: Findings, how: AdviceSettings) -> Iterator[str]:
         yield "The `sd` of the `rule` is not used, since the quantiles come from the fit."
     if found.kind == "ages" and "reference" in how.conditioning:
         yield "`reference` is not used, since the sheet has one set of reference points."
+    if found.kind == "ages" and found._stock is not None and how.f_after is not None:
+        early = found._stock["f_before_spawning"].values.any()
+        if not (early or "f_before_spawning" in how.conditioning.get("at_age", ())):
+            yield "`f_after` is not used, since no fishing precedes spawning."
     if "proposed_blim" in how.conditioning:
         yield "`proposed_blim` is not used, since the sheet has its own Blim."

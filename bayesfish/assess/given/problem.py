@@ -80,11 +80,11 @@ class GivenProblem(Problem):
         draws = self._history(*drawn)
         if "numbers_next" in given:
             m = stock["natural_mortality"].values[-1]
-            best, each = (
+            usual, each = (
                 cohorts.survivors(n[:, -1], own[:, -1] + m, stock.plus_group)
                 for n, own in ((numbers, f), drawn)
             )
-            factor = np.divide(each, best, out=np.ones_like(each), where=best > 0)
+            factor = np.divide(each, usual, out=np.ones_like(each), where=usual > 0)
             draws = self._with_next_year(draws, grid, factor)
         return given, draws
 

@@ -19,9 +19,8 @@ if TYPE_CHECKING:
 
 def _require(explanation: object) -> None:
     if not hasattr(explanation, "revisions"):
-        raise InputError(
-            f"Found a {type(explanation).__name__}. Give what `explain_advice` returns."
-        )
+        found = type(explanation).__name__
+        raise InputError(f"This draws what `explain_advice` returns, but was given a {found}.")
 
 
 @styled

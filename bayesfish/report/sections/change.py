@@ -5,7 +5,7 @@ import pandas as pd
 from bayesfish.advice.sheet.findings import Findings
 from bayesfish.data.labels import spans
 from bayesfish.report.page import Banner, Table
-from bayesfish.report.sections.sheet import amount, change, rounded
+from bayesfish.report.sections.sheet import amount, rounded
 from bayesfish.report.wording import MINUS, MISSING, unit_of
 
 _NAMES = {"ssb": "SSB", "fbar": "F", "recruits": "Recruits", "numbers": "Numbers", "f": "F"}
@@ -17,7 +17,9 @@ def signed(value: float) -> str:
 
 
 def _percent(share: float) -> str:
-    return MISSING if pd.isna(share) else change(round(share, 3))
+    if pd.isna(share):
+        return MISSING
+    return f"{100 * share:+.1f}".replace("-", MINUS) if abs(share) >= 5e-4 else "0"
 
 
 def headline(old: Findings, new: Findings, table: pd.DataFrame) -> Banner:

@@ -157,7 +157,8 @@ def _status_by_points(fit: Fit, points: dict[str, float]) -> Banner:
     if "fmsy" in points:
         hard = estimate["fbar"] > points["fmsy"]
         headline += f", and F was {'above' if hard else 'below'} Fmsy"
-    listed = ", ".join(f"{point_name(name)} {number(points[name], digits=4)}" for name in judged)
+    values = {n: f"{points[n]:.3g}" if n == "fmsy" else sheet.amount(points[n]) for n in judged}
+    listed = ", ".join(f"{point_name(name)} {value}" for name, value in values.items())
     detail = f"These are the points that govern the stock: {listed}."
     for name, quantity in judged.items():
         if np.ptp(draws := draws_of(fit, quantity)[:, -1]):
