@@ -199,7 +199,8 @@ class AgeStock(Conditioned):
 
     @cached_property
     def coming(self) -> ComingYears:
-        return ComingYears(self)
+        # Of a copy, since a cycle of references would keep large arrays alive for long.
+        return ComingYears(replace(self))
 
     @property
     def lag(self) -> int:

@@ -36,7 +36,7 @@ def test_its_first_tac_is_the_sheets_catch(age_fit, limit, settings):
 
 def test_a_stated_catch_holds_only_in_its_year(age_fit):
     year, rule = int(age_fit.stock.years[-1]) + 1, bf.ConstantF(f=0.2)
-    usual = {"recruits": {"mean": 5}}
+    usual = {"recruits": {"mean": (year - 5, year - 1)}}
     tac = {"targets": {year: {"catch": 0}}, "assumptions": usual}
     found = run(age_fit, bf.Procedure(estimator="perfect", rule=rule, tac=tac), 3)
     assert found["fbar"][1] > 0.21  # The TAC counted on fish that were caught.

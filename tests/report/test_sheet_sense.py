@@ -212,6 +212,6 @@ def test_every_keyword_of_advise_is_heeded(xsa_fit, pooled_fit, kind):
         else:
             fit, points = (xsa_fit, POINTS) if kind == "ages" else (pooled_fit, None)
             sheet = advise(fit, points, **change)
-        return (sheet.options, sheet.comparison), sheet.notes
+        return (sheet.options, sheet.comparison, sheet.assumptions), sheet.notes
 
     assert [key for key, value in changes.items() if not is_heeded(run, key, value)] == []
