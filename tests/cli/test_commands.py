@@ -113,7 +113,14 @@ def test_another_runs_results_are_replaced_only_by_force(bayesfish, study, undra
     assert Path("results/fit.nc").read_bytes() == before
     assert bayesfish("fit", study(), "--seed", 2, "--force").status == 0
     left = {path.name for path in Path("results").glob("[!.]*")}
-    assert left == {"fit.nc", "series.csv", "summary.json", "report.html", "notes.txt"}
+    assert left == {
+        "fit.nc",
+        "series.csv",
+        "summary.json",
+        "report.html",
+        "report.xlsx",
+        "notes.txt",
+    }
 
 
 @pytest.mark.slow

@@ -155,8 +155,8 @@ LABELS_AND_EXECUTION = {
     "mse.workers": 1,
     "mse.chunk_size": 2,
 }
-# One needs a cluster, and the other data for coming years. Each has its own test.
-ELSEWHERE = {"mse.scheduler", "operating_model.later_years"}
+# These need a cluster, discards, or data for coming years. Each has its own test.
+ELSEWHERE = {"mse.scheduler", "operating_model.discard_years", "operating_model.later_years"}
 # Where a key needs more to act on than its table's study has.
 STUDIES = {
     "data.quantities": DAB,

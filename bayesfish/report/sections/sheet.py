@@ -71,9 +71,11 @@ def blocks(sheet: Findings) -> Iterator[Block]:
     yield Columns(side)
     yield found.pop("Catch scenarios" if sheet.kind != "index" else "Calculation")
     found.pop("Comparison", None)
+    inputs = found.pop("Inputs by age", None)
     yield Columns(list(found.values()))
-    if sheet.notes:
-        yield Items(sheet.notes)
+    assumed = ". ".join(f"{names}: {basis}" for names, basis in inputs.rows) if inputs else ""
+    if notes := [f"{assumed}."] * bool(assumed) + list(sheet.notes):
+        yield Items(notes)
 
 
 def cautions(sheet: Findings) -> list[str]:
