@@ -11,6 +11,7 @@ from bayesfish.report.plots.change import revisions, waterfall
 from bayesfish.report.plots.data import at_age, biology, catch, cohorts, consistency, indices
 from bayesfish.report.plots.fleets import fleets
 from bayesfish.report.plots.futures import perceived, trajectories
+from bayesfish.report.plots.grids import exceptional_circumstances, grid
 from bayesfish.report.plots.history import own_variables, series, uncertainty
 from bayesfish.report.plots.performance import (
     kobe_by_year,
@@ -65,9 +66,11 @@ __all__ = [
     "energy",
     "eqsim",
     "equilibrium",
+    "exceptional_circumstances",
     "fitted",
     "fleets",
     "forecast",
+    "grid",
     "hindcast",
     "indices",
     "influence",

@@ -148,6 +148,7 @@ def describe_result(result: "StudyResult") -> str:
         keys = [key for key in ("operating_model", "stock", "procedure") if key in table]
         wide = table.pivot_table("value", keys, "statistic", sort=False, observed=True)
         blocks.append(_table("Performance over all years", wide.reset_index()))
+        blocks.append(textwrap.fill(". ".join(found["mse"]._conclusion()), 100))
         blocks += [f"Warning: {text}" for text in found["mse"].warnings]
     if result.summary["doubts"]:
         blocks.append(describe_doubts(result.summary["doubts"]))
@@ -156,6 +157,7 @@ def describe_result(result: "StudyResult") -> str:
         blocks.append(f"NOT CONVERGED: {names}. The results are written, but do not rely on them.")
     pages = [f"Advice: {result.folder / 'advice.html'}"] * ("advice" in found)
     pages += [f"Why it changed: {result.folder / 'advice_change.html'}"] * ("explanation" in found)
+    pages += [f"For managers: {result.folder / 'managers.html'}"] * ("mse" in found)
     pages += [f"Report: {result.folder / 'report.html'}"] * bool(result.fit or "mse" in found)
     return "\n\n".join([*blocks, "\n".join(pages)])
 

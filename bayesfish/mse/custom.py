@@ -1,5 +1,6 @@
 """Stages that are a user's own functions: the labelled data that they get, and what they return."""
 
+import inspect
 import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -16,6 +17,41 @@ from bayesfish.project.tables import function_name
 # Errors that the data of one iteration can cause. Any other is a bug, and stops the run.
 _FAILURES = (ArithmeticError, ValueError, RuntimeError)
 _DIMS = ("iteration", "year", "age")
+
+
+def takes(function: Callable[..., Any], name: str) -> bool:
+    try:
+        return name in inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+class Remembering:
+    """A user's stage that has the argument `state` or `estimate`, for one chunk of iterations.
+
+    Its state is a data set by iteration. What a call leaves there is kept only if it succeeds.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], noise: Noise, estimate: Callable[[], Any]
+    ) -> None:
+        self.__name__, self._function, self._estimate = function_name(function), function, estimate
+        self.__signature__ = inspect.signature(function)
+        self._state = xr.Dataset(coords={"iteration": np.array(noise.iterations)})
+
+    def __call__(self, data: xr.Dataset | xr.DataArray, *more: Any) -> Any:
+        rows = data["iteration"].values
+        state = self._state.sel(iteration=rows).copy(deep=True)
+        given: dict[str, Any] = {"state": state} if takes(self._function, "state") else {}
+        if takes(self._function, "estimate"):
+            given["estimate"] = self._estimate().sel(iteration=rows)
+        result = self._function(data, *more, **given)
+        state = state.reset_coords(drop=True)
+        if len(rows) < self._state.sizes["iteration"]:
+            others = self._state.drop_sel(iteration=rows)
+            state = xr.concat([others, state], "iteration", "all", join="outer").sortby("iteration")
+        self._state = state
+        return result
 
 
 def dataset(data: Observed, noise: Noise) -> xr.Dataset:

@@ -15,9 +15,12 @@ from bayesfish.assess.model import settle_seed
 from bayesfish.errors import warn
 from bayesfish.mse.checkpoint import DIMS, Checkpoint
 from bayesfish.mse.execution import outcomes, workers_for
+from bayesfish.mse.objectives import judged, periods_of, settle_objectives
+from bayesfish.mse.observed import with_series_dimension
 from bayesfish.mse.plan import Plan, make_plan
 from bayesfish.mse.procedure import Procedure
 from bayesfish.mse.result import MSEResult, troubles
+from bayesfish.mse.statistics import STATISTICS, with_own
 from bayesfish.mse.tally import Tally, settle_periods
 from bayesfish.mse.unused import unused_settings
 from bayesfish.project.fleets import with_fleet_dimension
@@ -40,6 +43,8 @@ def evaluate(
     seed: int | None = None,
     weights: Mapping[str, float] | None = None,
     periods: Mapping[str, tuple[int, int]] | None = None,
+    objectives: Any = None,
+    statistics: Mapping[str, Callable[[xr.Dataset], Any]] | None = None,
     keep: int | None = None,
     chunk_size: int | None = None,
     workers: int | None = None,
@@ -61,6 +66,10 @@ def evaluate(
             out, or has 0, is a robustness case.
         periods: By name, the first and last year of the statistics. By default the thirds of the
             projection: "short", "medium" and "long". There is always "all".
+        objectives: A list of `Objective`, or of their tables. By default, risk 3 at most 5% in the
+            years that a rule can affect.
+        statistics: Your own, by name. Each function gets one procedure's `data` in a period, by
+            iteration and year, and returns a value for each iteration, whose mean is reported.
         keep: Keep only summaries and this many iterations, so that memory does not grow with the
             rest. Statistics use every iteration, and trajectories those kept.
         chunk_size: How many iterations are run together.
@@ -79,7 +88,8 @@ def evaluate(
         >>> result = bf.evaluate(om, {"ices": procedure}, years=6, seed=1)
     """
     plan = make_plan(models, procedures, years, settle_seed(seed), weights)
-    result = execute(plan, periods, keep, chunk_size, workers, client, checkpoint, progress)
+    running = chunk_size, workers, client, checkpoint, progress
+    result = execute(plan, periods, keep, *running, objectives, statistics)
     known = {text for om in plan.cases.values() for text in om.warnings}
     for text in (text for text in result.warnings if text not in known):
         warn(text)
@@ -100,6 +110,8 @@ def execute(
     client: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Callable[[str, int, int], None] | None = None,
+    objectives: Any = None,
+    statistics: Any = None,
 ) -> MSEResult:
     began, total = time.perf_counter(), plan.first.iterations
     for name, count in {"keep": keep, "chunk_size": chunk_size, "workers": workers}.items():
@@ -109,7 +121,10 @@ def execute(
     periods, keep = settle_periods(periods, years), min(keep or total, total)
     identity = plan.cases, plan.procedures, plan.years, plan.seed
     store = None if checkpoint is None else Checkpoint.of(checkpoint, identity)
-    tally = Tally(years, periods, list(plan.weights.values()))
+    known = with_own(statistics)
+    lag = min(p.management_lag for own in plan.procedures.values() for p in own.values())
+    objectives = settle_objectives(objectives, periods, years, lag, known, plan.first.names)
+    tally = Tally(years, periods | periods_of(objectives), list(plan.weights.values()), known)
     labels = [list(plan.cases), list(plan.procedures), list(plan.first.names)]
     kept: dict[str, np.ndarray] = {}
     reasons: dict[str, str] = {}
@@ -131,11 +146,21 @@ def execute(
             report("Running the MSE", rows.stop, total)
     coords = dict(zip(DIMS, [*labels, np.arange(keep), years], strict=True))
     counts, inputs, specification = tally.counts(labels), *_inputs(plan)
-    tables = {"performance": tally.performance(labels), "counts": counts}
+    found = tally.performance(labels)
+    shown = found[~found["period"].isin(periods_of(objectives))].reset_index(drop=True)
+    tables = {"performance": shown, "counts": counts, "objectives": judged(objectives, found)}
+    specification["statistics"] = {
+        n: s.description for n, s in known.items() if n not in STATISTICS
+    }
+    specification["factors"] = {
+        "operating_model": {name: dict(om._factors) for name, om in plan.cases.items()},
+        "procedure": {n: next(iter(p.values()))._factors for n, p in plan.procedures.items()},
+    }
+    data = xr.Dataset({name: (DIMS, values) for name, values in kept.items()}, coords)
     own = [text for om in plan.cases.values() for text in om.warnings]
     own += doubts_of_numbers(lost, total)
     return MSEResult(
-        data=with_fleet_dimension(xr.Dataset({n: (DIMS, v) for n, v in kept.items()}, coords)),
+        data=with_series_dimension(with_fleet_dimension(data)),
         iterations=total,
         seed=plan.seed,
         weights=plan.weights,

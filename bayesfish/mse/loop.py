@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from bayesfish._checks import within
 from bayesfish._types import Array
@@ -17,10 +18,11 @@ from bayesfish.mse.estimators import StandIn
 from bayesfish.mse.implementation import Implementation
 from bayesfish.mse.manager import Manager, over_draws
 from bayesfish.mse.observation import Observer
-from bayesfish.mse.observed import assumed_biology
+from bayesfish.mse.observed import assumed_biology, index_values
 from bayesfish.mse.outlook import with_assumptions
 from bayesfish.mse.procedure import Procedure
 from bayesfish.mse.tac import ShortTermForecast
+from bayesfish.project import levels
 from bayesfish.project.conditioned import AgeStock
 from bayesfish.project.dynamics import AgePopulation, AtAge, Population, Year, allocated
 from bayesfish.project.fleets import RECENT, Split, allocation, checked_shares
@@ -86,7 +88,13 @@ class Fishery:
     def __init__(
         self, procedure: Procedure, chunk: Chunk, noise: Noise, years: int, write: Write
     ) -> None:
-        name, how = list(chunk.models)[noise.stock], procedure
+        name, self._balance = list(chunk.models)[noise.stock], np.zeros(len(noise.iterations))
+        own = {
+            stage: custom.Remembering(function, noise, self._latest_estimate)
+            for stage, function in procedure
+            if callable(function) and any(custom.takes(function, n) for n in ("state", "estimate"))
+        }
+        how = procedure.model_copy(update=own) if own else procedure
         self._how, self._write, self._noise, self._years = how, write, noise, years
         self._model = model = chunk.models[name]
         self._points, accepted = chunk.points[name], chunk.median_points[name]
@@ -116,6 +124,10 @@ class Fishery:
             self._overshoot = how.implementation._multiplier(
                 noise, "implementation", model.first_year
             )
+
+    def _latest_estimate(self) -> xr.Dataset:
+        seen = {name: ("iteration", v + 0 * self._balance) for name, v in self.manager.seen.items()}
+        return xr.Dataset(seen, {"iteration": np.array(self._noise.iterations)})
 
     def check(self) -> None:
         """Refuse a procedure that this stock cannot feed."""
@@ -174,7 +186,14 @@ class Fishery:
         )
         if callable(how.implementation):
             return custom.implement(how.implementation, manager.tac, self._noise, year)
-        return manager.tac * self._overshoot(year)
+        if how.implementation.banking is None:
+            return manager.tac * self._overshoot(year)
+        limit = how.implementation.suspend_below
+        is_allowed = limit is None or manager.seen["biomass"] >= levels.value(limit, manager.seen)
+        quota = how.implementation._quota(manager.tac, self._balance, since, is_allowed)
+        self._balance = self._balance + manager.tac - quota
+        self._write(step, {"balance": self._balance})
+        return quota * self._overshoot(year)
 
     def record(self, step: int, year: Year) -> None:
         found = outcomes(self._model, year, self._points)
@@ -182,6 +201,7 @@ class Fishery:
         if self._observer:
             self._observer.observe(self._model.first_year + step, year)
             found["observed_catch"] = self._observer.data.catch[:, step - self._years]
+            found |= index_values(self._observer.data, step - self._years)
         if isinstance(self._how.estimator, StandIn):
             self._recent_f.append(year.f)
             self._remember(year.size, year.end)

@@ -25,6 +25,7 @@ class Manager:
         tacs: Those of the projected years so far.
         tac: The one in force.
         f: The F that was last advised; NaN where there is none.
+        seen: The latest estimate's `biomass` as the rule sees it, its `f` and its points.
         reasons: Why decisions failed, where that is known.
     """
 
@@ -35,6 +36,7 @@ class Manager:
         self.tacs: list[Array] = []
         self.tac, self.f = first_tac, np.full_like(first_tac, np.nan)
         self.reasons: set[str] = set()
+        self.seen = dict.fromkeys(("biomass", "f"), self.f) | dict(points)
 
     def decide(
         self, estimate: Estimate | None, data: Observed | None, gap: int, year: int
@@ -104,6 +106,12 @@ class Manager:
         failed = ~np.isfinite(tac)
         self.tac, self.f = np.where(failed, self.tac, tac), np.where(failed, self.f, f)
         self.reasons |= set(view.reasons)
+        if how._sees_estimate:
+            now = {"biomass": biomass, "f": view.f, **view.points}
+            now = {
+                name: over_draws(v + 0 * by_draw(self.tac), view.draws) for name, v in now.items()
+            }
+            self.seen = {n: np.where(failed, self.seen.get(n, np.nan), v) for n, v in now.items()}
         return failed
 
     def _ask(
@@ -122,6 +130,7 @@ class Manager:
         shown |= {name: evidence.level(name) for name in COMMON if name in view.points}
         if self.procedure.estimator is not None:
             shown |= {"biomass": evidence.biomass, "f": view.f}
+            self.seen = self.seen | {n: over_draws(shown[n], view.draws) for n in ("biomass", "f")}
         known = custom.dataset(data, self._noise).assign(
             {name: ("iteration", over_draws(values, view.draws)) for name, values in shown.items()}
         )

@@ -15,6 +15,7 @@ from bayesfish.data.stock import Stock
 from bayesfish.project.conditioned import AgeStock, Conditioned
 from bayesfish.project.future import BIOLOGY
 
+_SERIES = "observed_index_"
 _AT_AGE = ("catch_numbers", "fleet_numbers", "sum_numbers")
 
 
@@ -135,6 +136,30 @@ class Observed:
                 indices.append(design.replace(values=values, se=se))
         fleets = self._fleets(row) if by_fleet else None
         return real.replace(data=data, indices=indices, fleets=fleets, settings=self._settings())
+
+
+def series_name(index: str, age: int | None) -> str:
+    return index if age is None else f"{index}, age {age}"
+
+
+def index_values(data: Observed, place: int) -> dict[str, Array]:
+    """One year's running indices, each series under a key of its own that any file can hold."""
+    found, first = {}, data.median.stock.ages[:1].sum()
+    for design in (design for design in data.designs if design.name in data.running):
+        values = data.indices[design.name][:, place]
+        for age in design.values["age"].values.tolist() if design.has_ages else [None]:
+            key = _SERIES + series_name(design.name, age).encode().hex()
+            found[key] = values if age is None else values[:, age - first]
+    return found
+
+
+def with_series_dimension(data: xr.Dataset) -> xr.Dataset:
+    """The keys of `index_values`, joined as `observed_index`."""
+    if not (keys := [str(key) for key in data if str(key).startswith(_SERIES)]):
+        return data
+    names = [bytes.fromhex(key.removeprefix(_SERIES)).decode() for key in keys]
+    joined = data[keys].to_dataarray("series").assign_coords(series=names)
+    return data.drop_vars(keys).assign(observed_index=joined)
 
 
 def assumed_biology(median: Conditioned, years: int) -> dict[str, Array]:

@@ -98,11 +98,11 @@ def by_stock(given: Any, stocks: tuple[str, ...]) -> dict[str, Procedure]:
     if isinstance(given, Mapping) and set(given) & set(stocks):
         if set(given) != set(stocks):
             raise InputError(f"It names {sorted(given)}. Give one for each of {sorted(stocks)}.")
-        return {stock: _procedure(given[stock]) for stock in stocks}
-    return dict.fromkeys(stocks, _procedure(given))
+        return {stock: as_procedure(given[stock]) for stock in stocks}
+    return dict.fromkeys(stocks, as_procedure(given))
 
 
-def _procedure(given: Any) -> Procedure:
+def as_procedure(given: Any) -> Procedure:
     if isinstance(given, Procedure):
         return given
     if not isinstance(given, str | Mapping):

@@ -13,6 +13,7 @@ from bayesfish.assess.fit import Fit
 from bayesfish.assess.model import Model
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
+from bayesfish.mse.custom import takes
 from bayesfish.mse.estimators import StandIn
 from bayesfish.mse.implementation import Implementation
 from bayesfish.mse.observation import Observation
@@ -111,6 +112,8 @@ class Procedure(Spec):
 
     # The ready-made procedure that it started from.
     _use: str | None = None
+    # Its values in the grid that it is from.
+    _factors: dict[str, Any] = {}
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some settings changed."""
@@ -172,6 +175,8 @@ class Procedure(Spec):
                 f"The rule '{rule.use}' reads only an index, so the estimator would feed nothing. "
                 'Leave it out (estimator = "none"), or use it for `lapse_below`.'
             )
+        if self.estimator is None and self._suspends is not None:
+            problems.append("`suspend_below` needs an estimate. Give an `estimator`.")
         if self.f_change and gives == "catch":
             problems.append("f_change: this rule sets a TAC, and no F. Use `tac_change`.")
         if self.lapse_below is not None and not (self.f_change or self.tac_change):
@@ -240,13 +245,24 @@ class Procedure(Spec):
     @property
     def _reads_estimate(self) -> bool:
         sets_f = callable(self.rule) or self.rule.gives == "f"
-        return sets_f or self.lapse_below is not None or bool(self._points)
+        return sets_f or bool(self._points) or self.lapse_below is not None or self._sees_estimate
+
+    @property
+    def _suspends(self) -> levels.Level | None:
+        return getattr(self.implementation, "suspend_below", None)
+
+    @property
+    def _sees_estimate(self) -> bool:
+        """Whether the implementation does."""
+        own = callable(self.implementation) and takes(self.implementation, "estimate")
+        return own or self._suspends is not None
 
     @property
     def _points(self) -> set[str]:
+        own = [*self, ("", self._suspends)]
         if not isinstance(self.rule, Rule):
-            return levels.named_in(self)
-        return levels.named_in([*self, *self.rule]) | set(self.rule.needs)
+            return levels.named_in(own)
+        return levels.named_in([*own, *self.rule]) | set(self.rule.needs)
 
     def __repr_args__(self) -> Any:
         shown = super().__repr_args__()

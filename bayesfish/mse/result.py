@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfish._display import as_html
+from bayesfish._display import as_html, short
 from bayesfish._storage import write_groups
-from bayesfish.errors import InputError
+from bayesfish.errors import InputError, suggest
+from bayesfish.mse.objectives import default_from_years, verdicts
 from bayesfish.mse.statistics import STATISTICS, YEARLY
 from bayesfish.mse.tally import PLACES, REFERENCE_SET, Periods, Tally, settle_periods
 from bayesfish.project.bands import bands
@@ -29,9 +30,9 @@ _PLAIN_FIELDS = (
     "warnings",
     "seconds",
 )
-_TABLES = ("performance", "counts", "reference_points")
+_TABLES = ("performance", "counts", "reference_points", "objectives")
 _CAPPED = "met the cap on F"
-_MOST_NAMED = 6
+_MOST_NAMED, _MOST_ROWS = 6, 20
 _HEADLINE = ["risk3", "p_green", "b_bmsy", "f_fmsy", "catch", "catch_variability"]
 
 
@@ -46,7 +47,8 @@ class MSEResult:
     Attributes:
         data: The kept iterations, by `operating_model`, `procedure`, `stock`, `iteration` and
             `year`: the true, observed, perceived, advised and taken values. `catch_by_fleet`,
-            `landings_by_fleet` and `fbar_by_fleet` are also by `fleet`.
+            `landings_by_fleet` and `fbar_by_fleet` are also by `fleet`, and `observed_index` by
+            `series`. With banking, `balance` is the quota that is owed to the fleet after the year.
         iterations: How many were run.
         seed: The seed, which gives the same numbers again.
         weights: Of the operating models. Those with 0 are robustness cases.
@@ -109,8 +111,89 @@ class MSEResult:
         points = self._tables["reference_points"]
         kinds = dict.fromkeys(points["kind"])
         whose = f", by {' or '.join(kinds)}" + " (see the reference points)" * (len(kinds) > 1)
-        known = {**STATISTICS, **YEARLY}
-        return {name: s.description + whose * s.uses_points for name, s in known.items()}
+        known = {n: s.description + whose * s.uses_points for n, s in (STATISTICS | YEARLY).items()}
+        return known | self.specification.get("statistics", {})
+
+    def objectives(self) -> pd.DataFrame:
+        """`procedure, objective, value, mc_se, met, in_doubt`, with each objective's terms.
+
+        A verdict is `in_doubt` within two Monte Carlo errors of its limit. `catch` is the mean
+        over the objective's years.
+        """
+        return self._tidy(self._tables["objectives"])
+
+    def factors(self, of: str = "procedure") -> pd.DataFrame:
+        """The values in its grid of each "procedure", or of each "operating_model"."""
+        if of not in PLACES[:2]:
+            raise InputError(f"of: found {of!r}. {suggest(of, PLACES[:2])}")
+        names, known = self.data[of].values.tolist(), self.specification.get("factors", {})
+        return pd.DataFrame([{of: name} | known.get(of, {}).get(name, {}) for name in names])
+
+    @property
+    def _case(self) -> str:
+        return REFERENCE_SET if len(self.operating_models) > 1 else self.operating_models[0]
+
+    def _verdicts(self, case: str | None = None) -> pd.DataFrame:
+        return verdicts(self._tables["objectives"], case or self._case)
+
+    def _rivals(self, case: str) -> list[str]:
+        """The procedures that meet the objectives with a catch within two errors of the best's."""
+        found, first = self._verdicts(case), self._tables["objectives"].iloc[0]
+        if not found["best"].any() or self.data.sizes["iteration"] < 2:
+            return []
+        catch = self.data["catch"].sel(
+            stock=first["stock"], year=slice(first["start"], first["end"])
+        )
+        weights = self.weights if case == REFERENCE_SET else {case: 1}
+        mean: Any = sum(w * catch.sel(operating_model=c).mean("year") for c, w in weights.items())
+        # They met the same random numbers, so the error is that of the paired differences.
+        gaps = (mean - mean.sel(procedure=found["best"].idxmax())).values
+        close = 2 * gaps.std(axis=1, ddof=1) / self.iterations**0.5
+        near = found["catch"] >= found["catch"][found["best"]].item() - close
+        return list(found.index[near & found["met"] & ~found["best"]])
+
+    def _leading(self, count: int) -> list[str]:
+        """Those that meet the objectives, by their catch; and then those that miss by least."""
+        table = self._tables["objectives"].query("operating_model == @self._case")
+        miss = ((table["value"] - table["limit"]) / table["limit"].replace(0, 1)).abs() * ~table[
+            "met"
+        ]
+        found = self._verdicts().assign(miss=miss.groupby(table["procedure"]).sum())
+        return list(found.sort_values(["miss", "catch"], ascending=[True, False]).index[:count])
+
+    def _with_only(self, procedures: list[str]) -> Self:
+        names = [name for name in self.procedures if name in procedures]
+        tables = {
+            name: table[table["procedure"].isin(names)] if "procedure" in table else table
+            for name, table in self._tables.items()
+        }
+        chosen = {name: self.specification["procedures"][name] for name in names}
+        specification = {**self.specification, "procedures": chosen}
+        data = self.data.sel(procedure=names)
+        return replace(self, data=data, _tables=tables, specification=specification)
+
+    def _conclusion(self) -> tuple[str, str]:
+        """A headline and its grounds."""
+        found, aims = self._verdicts(), self._tables["objectives"]["objective"].unique()
+        met, what = int(found["met"].sum()), "the objective" + "s" * (len(aims) > 1)
+        headline = f"{met} of {len(found)} procedures {'meets' if met == 1 else 'meet'} {what}"
+        if len(found) == 1:
+            headline = (
+                f"The procedure {found.index[0]} {'meets' if met else 'does not meet'} {what}"
+            )
+        detail = f"{'That is' if len(aims) == 1 else 'They are'} {'; and '.join(aims)}"
+        detail += ", in the reference set" * (len(self.operating_models) > 1) + "."
+        if met and len(found) > 1:
+            best = found["best"].idxmax()
+            detail += (
+                f" Of those that do, '{best}' gives the most catch, {short(found['catch'][best])}"
+            )
+            rivals = len(self._rivals(self._case))
+            detail += f", though {rivals} more cannot be told from it" * bool(rivals) + "."
+            detail += " Its own verdict is close to a limit." * bool(found["in_doubt"][best])
+        if unsure := int(found["in_doubt"].sum()):
+            detail += f" Monte Carlo error leaves the verdict in doubt for {unsure}."
+        return headline, detail
 
     def performance(self, periods: Mapping[str, tuple[int, int]] | None = None) -> pd.DataFrame:
         """`procedure, period, statistic, value, mc_se`, over all iterations.
@@ -184,7 +267,15 @@ class MSEResult:
         tables = {
             name: pd.DataFrame({c: v.values.tolist() for c, v in groups[name].items()})
             for name in _TABLES
+            if name in groups
         }
+        if "objectives" not in tables:
+            used = (p for own in meta["specification"]["procedures"].values() for p in own.values())
+            lag, years = (
+                min(p.get("management_lag", 1) for p in used),
+                groups["data"]["year"].values,
+            )
+            tables["objectives"] = default_from_years(tables["performance"], years, lag)
         # Not every saved result lists the years at the cap among its warnings.
         if not any(_CAPPED in text for text in plain["warnings"]):
             plain["warnings"] += tuple(troubles(tables["counts"].assign(failed=0)))
@@ -205,17 +296,32 @@ class MSEResult:
         table = self._tidy(table[(table["operating_model"] == shown) & (table["period"] == "all")])
         rows = [name for name in PLACES[1:] if name in table]
         wide = table.pivot_table("value", rows, "statistic", sort=False)[_HEADLINE].reset_index()
+        wide["objectives"] = (
+            wide["procedure"].map(self._verdicts()["met"]).map({True: "met", False: "not met"})
+        )
+        if len(self.procedures) > _MOST_ROWS:
+            wide = wide[wide["procedure"].isin(self._leading(_MOST_ROWS))]
+            head += f"; the {_MOST_ROWS} procedures that did best"
         return head, wide.rename_axis(columns=None)
 
     def _repr_html_(self) -> str:
         head, wide = self._headline()
+        head += ". " + ". ".join(self._conclusion())
         return as_html(head, {"Over all the years": wide}, self.notes, self.warnings)
 
     def __repr__(self) -> str:
         head, wide = self._headline()
         text = wide.to_string(index=False, float_format=lambda v: f"{v:,.{3 * (v < 100)}f}")
         notes = (f"Note: {note}" for note in self.notes if NOT_USED in note)
-        return "\n".join([head, text, *notes, *(f"Warning: {text}" for text in self.warnings)])
+        return "\n".join(
+            [
+                head,
+                text,
+                ". ".join(self._conclusion()),
+                *notes,
+                *(f"Warning: {text}" for text in self.warnings),
+            ]
+        )
 
     def _bands(self, data: xr.Dataset, interval: float) -> pd.DataFrame:
         table = bands(data, interval)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesfish._types import Array
 from bayesfish.errors import InputError
-from bayesfish.mse.statistics import STATISTICS, YEARLY, Run
+from bayesfish.mse.statistics import STATISTICS, YEARLY, Run, Statistic
 
 REFERENCE_SET = "reference set"
 PLACES = ("operating_model", "procedure", "stock")
@@ -21,6 +21,8 @@ COUNTS = {
 Periods = Mapping[str, tuple[int, int]]
 # Sums are taken over blocks of one size, so that their rounding does not depend on the chunks.
 _BLOCK = 500
+# A median needs its values, so it is of no more iterations than these. Batches give its error.
+_MOST_FOR_MEDIANS, _BATCHES = 2000, 10
 
 
 def settle_periods(given: Any, years: np.ndarray) -> dict[str, tuple[int, int]]:
@@ -45,7 +47,14 @@ def settle_periods(given: Any, years: np.ndarray) -> dict[str, tuple[int, int]]:
 class Tally:
     """Takes arrays by (operating model, procedure, stock, iteration, year), in iteration order."""
 
-    def __init__(self, years: np.ndarray, periods: Periods, weights: Sequence[float]) -> None:
+    def __init__(
+        self,
+        years: np.ndarray,
+        periods: Periods,
+        weights: Sequence[float],
+        statistics: Mapping[str, Statistic] = STATISTICS,
+    ) -> None:
+        self._statistics, self._pooled = statistics, dict[tuple[str, str], list[Array]]()
         self._years, self._periods, self._weights = years, periods, weights
         self._waiting: list[Run] = []
         self._moments: dict[tuple[str | None, str], tuple[Array, Array]] = {}
@@ -76,12 +85,30 @@ class Tally:
                 mean, se = (np.take_along_axis(v, worst, axis=-1) for v in (mean, se))
             values.append(mean)
             errors.append(se)
+        for key, parts in self._pooled.items():
+            columns.append(key)
+            median, se = self._median(np.concatenate(parts, axis=-2))
+            values.append(median[..., None])
+            errors.append(se[..., None])
         places = pd.MultiIndex.from_product([cases, *labels[1:]], names=PLACES).to_frame(
             index=False
         )
         table = places.merge(pd.DataFrame(columns, columns=["period", "statistic"]), how="cross")
         numbers = {"value": values, "mc_se": errors}
         return table.assign(**{k: np.concatenate(v, axis=-1).ravel() for k, v in numbers.items()})
+
+    def _median(self, values: Array) -> tuple[Array, Array]:
+        def of(part: Array) -> Array:
+            flat = part.reshape(*part.shape[:3], -1)
+            if len(flat) == 1:
+                return np.median(flat, axis=-1)
+            weights, joined = np.repeat(self._weights, flat.shape[-1]), np.concatenate(flat, -1)
+            pooled = np.quantile(joined, 0.5, -1, method="inverted_cdf", weights=weights)
+            return np.concatenate([np.median(flat, axis=-1), [pooled]])
+
+        count = min(_BATCHES, values.shape[-2])
+        batches = np.array([of(values[..., k::count, :]) for k in range(count)])
+        return of(values), batches.std(axis=0) / np.sqrt(count - 1 or np.nan)
 
     def counts(self, labels: Sequence[Sequence[str]]) -> pd.DataFrame:
         self._flush()
@@ -98,7 +125,12 @@ class Tally:
         block = _Joined(parts)
         for period, (first, last) in self._periods.items():
             within = _Years(block, slice(first - self._years[0], last - self._years[0] + 1))
-            for name, statistic in STATISTICS.items():
+            within.years = np.arange(first, last + 1)
+            for name, statistic in self._statistics.items():
+                if statistic.years == "median":
+                    if self._count < _MOST_FOR_MEDIANS:
+                        self._pooled.setdefault((period, name), []).append(statistic.value(within))
+                    continue
                 values = statistic.value(within)
                 values = values.mean(axis=-1) if statistic.years == "mean" else values
                 self._merge(
@@ -132,7 +164,7 @@ class _Joined(dict[str, np.ndarray]):
     """The parts of a block, joined as each array is first asked for."""
 
     def __init__(self, parts: Sequence[Run]) -> None:
-        self._parts = parts
+        self._parts, self.names = parts, list(parts[0])
 
     def __missing__(self, name: str) -> np.ndarray:
         self[name] = np.ascontiguousarray(np.concatenate([p[name] for p in self._parts], axis=-2))
@@ -140,8 +172,13 @@ class _Joined(dict[str, np.ndarray]):
 
 
 class _Years(dict[str, np.ndarray]):
-    def __init__(self, run: Run, years: slice) -> None:
-        self._run, self._years = run, years
+    years: np.ndarray
+
+    def __init__(self, run: _Joined, years: slice) -> None:
+        self._run, self._years, self.names = run, years, run.names
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
 
     def __missing__(self, name: str) -> np.ndarray:
         return self._run[name][..., self._years]

@@ -9,7 +9,7 @@ from bayesfish.mse.procedure import Procedure
 from bayesfish.mse.refits import works_with_ages
 from bayesfish.mse.tac import ShortTermForecast
 from bayesfish.project.conditioned import Conditioned
-from bayesfish.project.rules import IndexRatio, IndexSlope, Rule
+from bayesfish.project.rules import IndexRatio, IndexSlope, IndexTarget, Rule
 
 
 def unused_settings(how: Procedure, models: Sequence[Conditioned], years: int) -> Iterator[str]:
@@ -64,7 +64,7 @@ def _idle_observations(
             yield "assessment_year", "only a likelihood with ages reads such a survey"
         elif how.data_lag + how.management_lag == 1:
             yield "assessment_year", "no year lies between the data and the advice"
-    if isinstance(how.rule, IndexSlope | IndexRatio) and how.estimator is None:
+    if isinstance(how.rule, IndexSlope | IndexRatio | IndexTarget) and how.estimator is None:
         for key in ("catch_sd", "unreported", "catch_offset"):
             if getattr(seen, key):
                 yield key, "the rule reads only the indices"

@@ -80,7 +80,8 @@ def condition(
             span of years below, it may also be a number of last years.
         leave_out: A list of years whose recruits the curve is not fitted to.
         extra_lag: Years from spawning to recruitment beyond the first age; 1 for winter rings.
-        deviations: "lognormal", "ar1" or "resample". By default as in the model, else lognormal.
+        deviations: "lognormal", "ar1", "resample", or "kernel" to resample and smooth. By default
+            as in the model, else lognormal.
         recruitment_sd: Their sd, or "pooled" for the mean over iterations.
         recruitment_rho: Their autocorrelation.
         bias_correction: Whether the curve is the mean of future recruits, and not their median.
@@ -419,7 +420,7 @@ def with_deviations(curve: dict[str, Array], options: Conditioning) -> dict[str,
     if options.recruitment_sd is not None:
         pooled = options.recruitment_sd == "pooled"
         sd = np.full_like(sd, sd.mean() if pooled else options.recruitment_sd)
-    if options.recruitment_rho is not None or options.deviations in ("lognormal", "resample"):
+    if options.recruitment_rho is not None or options.deviations not in (None, "ar1"):
         rho = np.full_like(rho, options.recruitment_rho or 0)
     elif options.deviations == "ar1" and not rho.any():
         rho = _autocorrelation(curve["recruitment_deviation"])
@@ -436,7 +437,9 @@ def _autocorrelation(deviation: Array) -> Array:
 def described(model: AgeStock, origin: str) -> tuple[AgeStock, str]:
     settings = model.settings
     sd, rho = (np.median(model.draws[f"recruitment_{name}"]) for name in ("sd", "rho"))
-    kind = "resampled" if settings.deviations == "resample" else "lognormal"
+    kind = {"resample": "resampled", "kernel": "resampled and smoothed"}.get(
+        settings.deviations or "", "lognormal"
+    )
     survival = ""
     if "survival_sd" in model.draws:
         spread = np.median(model.draws["survival_sd"][:, 1:])

@@ -358,13 +358,23 @@ class AgeStock(Conditioned):
 
     def _random_deviations(self, noise: Noise) -> Callable[[int], Array]:
         fitted, correct = self.draws["recruitment_deviation"], self.settings.bias_correction
-        if self.settings.deviations == "resample":
+        if self.settings.resamples:
             pool = np.ascontiguousarray(fitted[:, within(self, fitted)])
             if self.counts_next_recruits:
                 pool = np.column_stack([pool, self._next_deviation()])
             pool = pool - correct * np.log(np.exp(pool).mean(axis=1, keepdims=True))
             rows, size = np.arange(self.rows), pool.shape[1]
-            return lambda year: pool[rows, (noise.uniform("process", year) * size).astype(int)]
+
+            def drawn(year: int) -> Array:
+                return pool[rows, (noise.uniform("process", year) * size).astype(int)]
+
+            if self.settings.deviations == "resample":
+                return drawn
+            # Silverman's rule of thumb, which is R's default bandwidth.
+            spread, quartiles = pool.std(axis=1, ddof=1), np.quantile(pool, [0.25, 0.75], axis=1)
+            width = 0.9 * np.minimum(spread, np.ptp(quartiles, axis=0) / 1.34) * size**-0.2
+            shift = correct * width**2 / 2
+            return lambda year: drawn(year) + width * noise.normal("kernel", year) - shift
         sd, rho = self.draws["recruitment_sd"], self.draws["recruitment_rho"]
         last, first_year = fitted[:, -1], self.first_year
         if "recruits_next" in self.draws:

@@ -56,6 +56,8 @@ class OperatingModel:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     _cache: dict[Any, ReferencePoints] = field(default_factory=dict)
+    # Its values in the grid that it is from.
+    _factors: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_stocks(self._models)
@@ -338,6 +340,7 @@ def combine(models: Sequence[OperatingModel], *, relations: Sequence[Any] = ()) 
         (*own, *_chosen(relations)),
         (*(text for part in parts for text in part.notes), *_pairing(parts)),
         tuple(text for part in parts for text in part.warnings),
+        _factors=parts[0]._factors,
     )
 
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from bayesfish._types import Array
+from bayesfish.errors import InputError
 from bayesfish.population.search import first_root
 from bayesfish.project import levels
 from bayesfish.project.dynamics import AgePopulation, Population
@@ -120,6 +121,8 @@ class ICESRule(Rule):
         biomass_year: "advice", "data", or "intermediate" for the year before the TAC's.
         at_advised_f: Whether fishing before spawning in the TAC's year is at the F that the rule
             itself gives, as on an advice sheet, and not at the status quo.
+        below_blim: The share of `ftarget` that holds below `blim`, in the place of 0.
+        floor: Or the share that F never falls below there, while it goes on down the slope.
         f_after: For `rebuild`, the F of the year after the TAC's. By default, the advised one.
 
     Examples:
@@ -135,7 +138,23 @@ class ICESRule(Rule):
     rebuild: BiomassLevel | None = None
     biomass_year: Literal["advice", "intermediate", "data"] = "advice"
     at_advised_f: bool | None = None
+    below_blim: float | None = Field(None, ge=0, le=1)
+    floor: float | None = Field(None, ge=0, le=1)
     f_after: levels.AssumedF | None = None
+
+    @model_validator(mode="after")
+    def _one_way_below_blim(self) -> Self:
+        given = [key for key in ("below_blim", "floor") if getattr(self, key) is not None]
+        if len(given) > 1 or (given and self.blim is None):
+            raise InputError(
+                "Give `blim`, with one of `below_blim` and `floor` for what holds there."
+            )
+        return self
+
+    def _share(self, biomass: Array, trigger: Array, blim: Array) -> Array:
+        slope = _ramp(biomass, 0 * trigger, trigger)
+        low = (self.below_blim or 0) if self.floor is None else np.maximum(slope, self.floor)
+        return np.where(biomass < blim, low, slope)
 
     def _advise(self, evidence: Evidence) -> Array:
         usual = "btrigger" not in self.model_fields_set and "btrigger" in evidence.points
@@ -149,7 +168,7 @@ class ICESRule(Rule):
                 np.array([none, target]),
             )
             biomass = stock.fish("f", np.nan_to_num(f)).size + 0 * biomass
-        f = target * _ramp(biomass, none, trigger) * (biomass >= evidence.level(self.blim or 0.0))
+        f = target * self._share(biomass, trigger, evidence.level(self.blim or 0.0))
         if self.rebuild is None or stock is None:
             return f
         level = evidence.level(self.rebuild)
@@ -201,6 +220,33 @@ class HockeyStick(Rule):
         share = _ramp(evidence.biomass, evidence.level(self.blim), evidence.level(self.btrigger))
         target = evidence.level(self.ftarget)
         return target * share + np.minimum(evidence.level(self.fmin), target) * (1 - share)
+
+
+class EscapementRule(Rule):
+    """The F that leaves `escapement` a year after the TAC's, up to `fcap`; or else 0.
+
+    Attributes:
+        escapement: The SSB, or biomass, to leave.
+        fcap: The highest F.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> procedure = bf.Procedure(estimator="shortcut", rule=bf.EscapementRule(fcap=0.5))
+    """
+
+    use: ClassVar[str] = "escapement"
+    escapement: BiomassLevel = "bpa"
+    fcap: FLevel = "fmsy"
+
+    def _advise(self, evidence: Evidence) -> Array:
+        cap, level = evidence.level(self.fcap), evidence.level(self.escapement)
+        if (stock := evidence.population) is None:
+            return np.clip(1 - level / evidence.biomass, 0, cap)
+
+        def excess(f: Array) -> Array:
+            return stock.fish("f", f).end.fish("f", 0 * f).size - level
+
+        return np.fmin(cap, first_root(excess, np.array([0 * cap, cap]))) + 0 * evidence.biomass
 
 
 class IndexRule(Rule):
@@ -262,6 +308,41 @@ class IndexRatio(IndexRule):
 
     def _signal(self, values: Array) -> Array:
         return self.multiplier * known_mean(values[:, -2:]) / known_mean(values[:, -5:-2])
+
+
+class IndexTarget(IndexRule):
+    """TAC = last TAC x (1 + `gain` x (I/target - 1)), where I is the mean of the last `years`.
+
+    Attributes:
+        index: Its name. By default, every running one has its say.
+        target: In the index's own unit. By default, its mean before the projection.
+        multiple: Of that target.
+        gain: How strongly the TAC follows the gap.
+        years: How many give I.
+
+    Examples:
+        >>> import bayesfish as bf
+        >>> procedure = bf.Procedure(rule=bf.IndexTarget(multiple=1.2))
+    """
+
+    use: ClassVar[str] = "index-target"
+    target: float | None = Field(None, gt=0)
+    multiple: float = Field(1.0, gt=0)
+    gain: float = Field(0.5, ge=0)
+    years: int = Field(3, ge=1)
+
+    def _advise(self, evidence: Evidence) -> Array:
+        assert evidence.reports is not None
+        names, past = [self.index] if self.index else list(evidence.indices), evidence.reports.past
+        if self.target and len(names) > 1:
+            raise InputError("rule: a `target` is of one index. Name that as `index`.")
+        ratios = [
+            known_mean(values[:, -self.years :])
+            / (self.multiple * (self.target or known_mean(values[:, :past])))
+            for values in (evidence.indices[name] for name in names)
+        ]
+        signal = 1 + self.gain * (known_mean(np.column_stack(ratios)) - 1)
+        return evidence.last_tac * np.maximum(signal, 0)
 
 
 def _ramp(biomass: Array, low: Array, high: Array) -> Array:

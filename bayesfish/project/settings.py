@@ -71,7 +71,7 @@ class Conditioning(Future):
     extra_lag: int = Field(0, ge=0, le=5)
     recruitment_sd: Annotated[float, Field(ge=0)] | Literal["pooled"] | None = None
     recruitment_rho: float | None = Field(None, gt=-1, lt=1)
-    deviations: Literal["lognormal", "ar1", "resample"] | None = None
+    deviations: Literal["lognormal", "ar1", "resample", "kernel"] | None = None
     bias_correction: bool = False
     covariates: Annotated[dict[str, float | dict[int, float]], BeforeValidator(as_tables)] = {}
     process_sd: float | None = Field(None, ge=0)
@@ -108,7 +108,7 @@ class Conditioning(Future):
             raise InputError("`recruitment_a` needs `recruitment_b`. Give both, or b alone.")
         if self.recruitment_b == 0 and self.recruitment in ("ricker", "segmented"):
             raise InputError(f"recruitment_b: the {self.recruitment} curve needs a b above 0.")
-        if self.deviations == "resample" and self.recruitment_sd is not None:
+        if self.resamples and self.recruitment_sd is not None:
             raise InputError("Resampled deviations keep their own sd. Leave out `recruitment_sd`.")
         if self.recruitment_rho is not None and self.deviations not in (None, "ar1"):
             raise InputError(
@@ -121,6 +121,10 @@ class Conditioning(Future):
                 'as a share such as "0.2 b0".'
             )
         return self
+
+    @property
+    def resamples(self) -> bool:
+        return self.deviations in ("resample", "kernel")
 
     @property
     def limits(self) -> tuple[levels.Level, levels.Level]:

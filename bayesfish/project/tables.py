@@ -1,6 +1,7 @@
 """Specifications of which a plain table picks one kind by its key `use`."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, ClassVar, TypeVar
 
 from bayesfish._spec import Spec
@@ -62,4 +63,7 @@ def plain_table(value: Any) -> Any:
 
 
 def function_name(function: Any) -> str:
+    if isinstance(function, partial):
+        given = ", ".join(f"{key}={value!r}" for key, value in function.keywords.items())
+        return f"{function_name(function.func)}({given})"
     return str(getattr(function, "__name__", type(function).__name__))

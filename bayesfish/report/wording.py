@@ -66,7 +66,14 @@ _STATISTICS = {
     "catch": "Mean catch",
     "landings_msy": "Landings/MSY",
     "catch_variability": "Catch variability",
+    "lowest_b_bmsy": "Lowest B/Bmsy",
+    "tac_change": "Change in TAC",
+    "median_biomass": "Median B",
+    "median_f": "Median F",
+    "median_catch": "Median catch",
+    "median_catch_change": "Median change in catch",
 }
+_CHANGES = ("catch_variability", "tac_change", "median_catch_change")
 _POINTS = {
     "msy": "MSY",
     "crash": "Fcrash",
@@ -153,7 +160,7 @@ def statistic_name(statistic: str, stock: "Stock | None" = None) -> str:
 
 def is_share(statistic: str) -> bool:
     """Whether a performance statistic is read in per cent."""
-    return statistic.startswith(("risk", "p_")) or statistic == "catch_variability"
+    return statistic.startswith(("risk", "p_")) or statistic in _CHANGES
 
 
 def point_name(point: str) -> str:

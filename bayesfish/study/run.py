@@ -166,8 +166,11 @@ def _report(work: Work, fit: Fit | None, title: str | None, truth: Any) -> None:
         shown.append(work.found.get("operating_model"))
     page = report(subject, *shown, title=title, truth=truth)
     work.folder.save("report.html", page)
-    if fit is not None:
-        work.folder.save("report.xlsx", page)
+    work.folder.save("report.xlsx", page)
+    if "mse" in work.found:
+        from bayesfish.report.managers import html_of
+
+        work.folder.save("managers.html", html_of(work.found["mse"], title))
     for doubt in page._contents.misfits:
         work.summary["warnings"].append(doubt)
         warn(doubt)

@@ -192,6 +192,7 @@ class Case(Origin):
     """[[mse.operating_models]]: one view of the stock. A weight of 0 is a robustness case."""
 
     weight: Annotated[float, Field(ge=0)] = 1.0
+    grid: Table | None = None
 
 
 class MseTable(_Section):
@@ -204,6 +205,7 @@ class MseTable(_Section):
     stocks: tuple[Origin, ...] = ()
     relations: tuple[Table, ...] = ()
     periods: dict[str, tuple[int, int]] | None = None
+    objectives: tuple[Table, ...] | None = None
     keep: Annotated[StrictInt, Field(ge=0)] | None = None
     chunk_size: Count | None = None
     workers: Count | None = None

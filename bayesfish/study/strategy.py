@@ -14,9 +14,12 @@ from bayesfish.advice.category3 import Category3Rule
 from bayesfish.assess.fit import Fit
 from bayesfish.errors import BayesfishWarning, InputError, suggest
 from bayesfish.mse.evaluate import check, evaluate
+from bayesfish.mse.grids import flattened, procedures
+from bayesfish.mse.objectives import settle_objectives
 from bayesfish.mse.of_advice import procedure_of_advice
 from bayesfish.mse.plan import by_stock
 from bayesfish.mse.procedure import Procedure, procedure
+from bayesfish.mse.statistics import STATISTICS
 from bayesfish.mse.tally import settle_periods
 from bayesfish.mse.tuning import Goal, check_range, tune
 from bayesfish.project.tables import plain_table
@@ -28,7 +31,7 @@ from bayesfish.study.sheet import settings_of
 from bayesfish.study.work import Work, stacked
 from bayesfish.study.worlds import Worlds
 
-_OWN_KEYS = ("name", "tune", "stocks")
+_OWN_KEYS = ("name", "tune", "stocks", "grid")
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,14 @@ class Entry:
     uses: list[str]
     # Where it is the advice's own, its settings. Until the sheet is made, it has named points.
     of_advice: Table | None = None
+    grid: Table | None = None
+
+    def cells(self, procedure: Any = None) -> dict[str, Any]:
+        """Its procedures by name."""
+        procedure = procedure or self.procedure
+        if self.grid is None:
+            return {self.name: procedure}
+        return {f"{self.name}: {n}": p for n, p in procedures(procedure, self.grid).items()}
 
 
 @dataclass(frozen=True)
@@ -59,6 +70,9 @@ class Strategy:
         strategy = cls(table, worlds, entries)
         with request.at("mse"):
             periods = settle_periods(table.periods, worlds.first_year + np.arange(table.years))
+            lag = min(p.management_lag for e in entries for p in _all_of(e.procedure))
+            years = worlds.first_year + np.arange(table.years)
+            settle_objectives(table.objectives, periods, years, lag, STATISTICS, worlds.names)
         gather(lambda at: strategy._check(request, periods, *at), enumerate(entries, 1))
         return strategy
 
@@ -74,6 +88,10 @@ class Strategy:
             for member in self.worlds.members:
                 if (stock := member.stock) is not None:
                     chosen[member.name]._check(stock if member.has_ages else stock.aggregate())
+            with within("grid"):
+                if entry.grid is not None and (goal or isinstance(entry.procedure, dict)):
+                    raise InputError("It cannot go with `tune` or `stocks`. Keep one.")
+                entry.cells()
             if goal is None:
                 return
             with within("tune"):
@@ -99,7 +117,8 @@ class Strategy:
     def _run(self, work: Work, fit: Fit | None, points: Table | None) -> None:
         uses = [use for entry in self.entries for use in entry.uses]
         models = self.worlds.build(work, fit, uses, points)
-        check(models, {entry.name: entry.procedure for entry in self.entries}, self.table.years)
+        tested = {name: one for entry in self.entries for name, one in entry.cells().items()}
+        check(models, tested, self.table.years)
         began, table = time.perf_counter(), self.table
         options: dict[str, Any] = {
             **table.model_dump(include={"years", "periods", "chunk_size", "workers"}),
@@ -111,11 +130,15 @@ class Strategy:
             for entry in self.entries
             if entry.goal is not None
         }
-        procedures = {entry.name: entry.procedure for entry in self.entries}
-        procedures |= {name: tuning.procedure for name, tuning in tunings.items()}
-        result = evaluate(models, procedures, keep=table.keep, **options)
+        tested |= {name: tuning.procedure for name, tuning in tunings.items()}
+        result = evaluate(models, tested, keep=table.keep, objectives=table.objectives, **options)
         work.folder.save("mse.nc", result)
         work.table("performance", _fixed_columns_first(result.performance()))
+        work.table("objectives", _fixed_columns_first(result.objectives()))
+        for of in ("procedure", "operating_model"):
+            if len((factors := result.factors(of)).columns) > 1:
+                work.table(f"{of}_factors", factors)
+        work.summary["objectives"] = result._verdicts()["met"].to_dict()
         work.table("trajectories", _fixed_columns_first(result.trajectories()))
         if "fleet" in result.data.dims:
             work.table("trajectories_by_fleet", _fixed_columns_first(result.by_fleet()))
@@ -127,8 +150,14 @@ class Strategy:
         work.found |= {"mse": result, "tunings": tunings}
         work.shown += [result, tunings]
         if len(self.worlds.names) == 1:  # Their rules are drawn on the stock's Kobe plot.
-            work.shown.append({n: p for n, p in procedures.items() if isinstance(p, Procedure)})
+            best = result._leading(8)
+            leading = {name: one for name, one in tested.items() if name in best}
+            work.shown.append({n: p for n, p in leading.items() if isinstance(p, Procedure)})
         work.summary["seconds"]["mse"] = time.perf_counter() - began
+
+
+def _all_of(given: Procedure | dict[str, Procedure]) -> list[Procedure]:
+    return list(given.values()) if isinstance(given, dict) else [given]
 
 
 def plan_entries(request: Request, table: MseTable, base: Assessment | None) -> list[Entry]:
@@ -177,6 +206,7 @@ def _entry(request: Request, base: Assessment | None, number: int, table: Table)
             chosen = {name: procedure(**own) for name, own in zip(stocks, tables, strict=True)}
         else:
             raise InputError("stocks: give a table of settings for each stock, by its name.")
+        grid = flattened(table["grid"]) if "grid" in table else None
         if goal is not None and not isinstance(goal, dict):
             raise InputError("tune: give a table with `parameter`, `between` and a goal.")
         with within("tune"):
@@ -188,7 +218,7 @@ def _entry(request: Request, base: Assessment | None, number: int, table: Table)
         or (rule.get("use") if isinstance(rule, dict) else rule)
     )
     uses = [own["use"] for own in tables if "use" in own]
-    return Entry(str(name or f"procedure {number}"), chosen, goal, uses, of_advice)
+    return Entry(str(name or f"procedure {number}"), chosen, goal, uses, of_advice, grid)
 
 
 def _located(request: Request, value: Any) -> Any:

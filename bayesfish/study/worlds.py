@@ -1,6 +1,6 @@
 """The operating models of a study: its cases, each with the same other stocks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeVar
 
 from bayesfish._checks import gather, together
@@ -8,6 +8,7 @@ from bayesfish.advice.eqsim.procedure import eqsim
 from bayesfish.assess.fit import Fit
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
+from bayesfish.mse.grids import cells, flattened
 from bayesfish.mse.procedure import conditioning_for
 from bayesfish.project.condition import condition
 from bayesfish.project.life_history import life_history
@@ -97,10 +98,14 @@ class Worlds:
     cases: dict[str, Member]
     relations: dict[str, list[Table]]
     others: list[Member]
+    factors: dict[str, Table] = field(default_factory=dict)
 
     @classmethod
     def plan(cls, request: Request, table: MseTable, base: Assessment | None) -> Self:
         last_year = int(base.stock.years[-1]) if base else None
+        with request.at("mse.operating_models"):
+            crossed = [found for case in table.operating_models for found in _crossed(case)]
+        table = table.replace(operating_models=[case for case, _ in crossed])
         cases = table.operating_models or (Case(name="base"),)
         cases = tuple(_ending(case, last_year) for case in cases)
         stocks = [_ending(stock, last_year) for stock in table.stocks]
@@ -140,6 +145,7 @@ class Worlds:
             lambda: gather(plan_case, cases), lambda: gather(plan_other, stocks)
         )
         worlds = cls(table, {member.label: member for member in members}, relations, others)
+        worlds.factors.update({case.name: own for case, own in crossed})
         with request.at("mse"):
             worlds._check(len(cases))
         return worlds
@@ -171,7 +177,8 @@ class Worlds:
             own = member.operating_model(work, fit, count, uses, points)
             if member.source is None and not others:
                 work.found.setdefault("operating_model", own)
-            models[case] = combine([own, *others], relations=self.relations[case])
+            joined = combine([own, *others], relations=self.relations[case])
+            models[case] = replace(joined, _factors=self.factors.get(case, {}))
         return models
 
     def _check(self, count: int) -> None:
@@ -197,6 +204,24 @@ class Worlds:
                     raise InputError(
                         f"relations: there is no stock named '{name}'. {suggest(name, self.names)}"
                     )
+
+
+def _crossed(case: Case) -> list[tuple[Case, Table]]:
+    """The cases of its grid, which share its weight, with the factors of each."""
+    if case.grid is None:
+        return [(case, {})]
+    found, own = list(cells(flattened(case.grid))), case.model_dump(exclude_unset=True)
+    del own["grid"]
+    cases = []
+    for name, factors in found:
+        table = own | {"name": f"{case.name}: {name}", "weight": case.weight / len(found)}
+        for key, value in factors.items():
+            steps = key.split(".")
+            for step in [*["operating_model"] * (steps[0] not in Case.model_fields), *steps][::-1]:
+                value = {step: value}
+            table = merged(table, value)
+        cases.append((Case(**table), factors))
+    return cases
 
 
 def _ending(origin: AnyOrigin, last_year: int | None) -> AnyOrigin:

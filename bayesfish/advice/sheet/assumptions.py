@@ -95,11 +95,11 @@ def _of_curve(part: AgeStock) -> str:
     how, years = part.settings, spans(Pairs.of(part).years)
     if part.form != "mean":
         basis = f"A {part.form} curve, as given" if how.recruitment_a else f"A {part.form} curve"
-        if how.deviations == "resample":
+        if how.resamples:
             basis += f", with residuals resampled from {years}"
-    elif how.deviations == "resample" and how.recruitment_a:
+    elif how.resamples and how.recruitment_a:
         basis = f"{GIVEN}, with deviations resampled from {years}"
-    elif how.deviations == "resample":
+    elif how.resamples:
         basis = f"Resampled from {years}"
     elif how.recruitment_a:
         basis = GIVEN

@@ -243,6 +243,8 @@ def tuning(tuned: Tuning, **where: Unpack[Where]) -> Figure:
     """
     tuned = expect(tuned, Tuning, "what bf.tune returns")
     trials = tuned.trials.sort_values("value")
+    for name in list(tuned.settings)[1:]:
+        trials = trials[np.isclose(trials[name], split(tuned.settings[name])[0])]
     columns = ["statistic"] + ["objective"] * bool(trials["objective"].notna().any())
     figure, axes = panels(where, len(columns), height=2.7)
     meets = trials["meets"].astype(bool)
@@ -269,6 +271,36 @@ def tuning(tuned: Tuning, **where: Unpack[Where]) -> Figure:
     label(axes[0], sentence(tuned.goal), along, "The goal's statistic")
     for ax in axes[1:]:
         label(ax, "What is maximised", along, "Objective")
+    return with_legend(figure)
+
+
+@styled
+def against_objective(result: MSEResult, **where: Unpack[Where]) -> Figure:
+    """The catch against the first objective's statistic, readable for any count of procedures."""
+    table, verdicts = result._tables["objectives"], result._verdicts()
+    first = table[table["operating_model"] == result._case].drop_duplicates("procedure")
+    statistic, data = first["statistic"].iloc[0], data_of(result, first["stock"].iloc[0])
+    scale = 100 if is_share(statistic) else 1
+    dots = verdicts.assign(value=scale * first["value"].to_numpy())
+    figure, (ax,) = panels(where, 1, height=2.4)
+    for rows, name, look in (
+        (dots[dots["met"]], "Meets the objectives", {"color": colours.main, "marker": "o"}),
+        (dots[~dots["met"]], "Does not", {"color": RED, "marker": "X"}),
+        (
+            dots[dots["best"]],
+            "Most catch of those that do",
+            {"color": colours.second, "marker": "*"},
+        ),
+    ):
+        size = 13 if look["marker"] == "*" else 5
+        if len(rows):
+            canvas.dots(ax, rows["catch"], rows["value"], name, markersize=size, **look)
+    for name, row in dots.iterrows() if len(dots) <= 8 else ():
+        at = row["catch"], row["value"]
+        ax.annotate(str(name), at, (-6, 5), textcoords="offset points", size=7, ha="right")
+    canvas.guide(ax, y=scale * first["limit"].iloc[0])
+    ax.margins(0.15)
+    label(ax, "The trade-off", _axis("catch", data), _axis(statistic, data))
     return with_legend(figure)
 
 

@@ -12,58 +12,23 @@ from bayesfish.mse.tuning import Tuning
 from bayesfish.project.levels import split
 from bayesfish.report.contents import Contents
 from bayesfish.report.page import Banner, Block, Heading, Items, Picture, Table, Text
-from bayesfish.report.plots import fleets, futures, performance
+from bayesfish.report.plots import fleets, futures, grids, performance
 from bayesfish.report.plots.inputs import only
+from bayesfish.report.sections import objectives
 from bayesfish.report.sections.tables import fleet_table, frame_table
-from bayesfish.report.wording import MISSING, counted, is_share, number, percent, statistic_name
+from bayesfish.report.wording import MISSING, is_share, number, percent, statistic_name
 
-_RISK_LIMIT = 0.05
+_MOST_DRAWN = 8
+_LATER = ("median_", "tac_change", "lowest_")
 _SAFETY = ("risk1", "risk2", "risk3", "p_green", "b_bmsy")
 _STAGES = ("observation", "estimator", "rule")
 _BY_CASE = ("risk3", "p_green", "b_bmsy", "catch", "catch_variability")
 
 
 def conclusions(contents: Contents) -> Iterator[Block]:
-    """For the summary: which procedures are precautionary, and what went wrong in the loop."""
+    """For the summary: which procedures meet the objectives, and what went wrong in the loop."""
     for name, result in contents.all("MSE").items():
-        risks = result.performance().query("statistic == 'risk3' and period == 'all'")
-        worst = pd.concat(only(risks, stock=stock) for stock in result.stocks)
-        worst = worst.groupby("procedure", sort=False)["value"].max()
-        safe = int((worst <= _RISK_LIMIT).sum())
-        headline = f"{safe} of {len(worst)} procedures"
-        if len(worst) == 1:
-            headline = f"The procedure {worst.index[0]}"
-        verb = "did not keep" if len(worst) == 1 and not safe else "kept"
-        headline += f" {verb} the risk of being below Blim to 5% in every year"
-        detail = f"Risk 3 over {spans(result.years)}"
-        detail += " in the reference set" if len(result.operating_models) > 1 else ""
-        detail += ", for the worst stock" if len(result.stocks) > 1 else ""
-        detail += f": {'; '.join(f'{key} {percent(risk, 1)}' for key, risk in worst.items())}."
-        detail += _before_any_advice(result)
-        if trials := [case for case, weight in result.weights.items() if weight == 0]:
-            highest = risks.loc[risks["operating_model"].isin(trials), "value"].max()
-            detail += f" In the robustness cases it reaches {percent(highest, 1)}."
-        if failed := int(result.counts()["failed"].sum()):
-            detail += f" {counted(failed, 'assessment')} in the loop failed."
-        if capped := int(result.counts()["capped"].sum()):
-            years = result.counts()["years"].sum()
-            detail += f" The cap on F held the catch back in {capped:,} of {years:,} years."
-        sound = safe == len(worst) and not failed and not capped
-        tone = "fail" if not safe else "pass" if sound else "warn"
-        yield Banner(name, headline, detail, tone)
-
-
-def _before_any_advice(result: MSEResult) -> str:
-    """A stock's size in a year depends on the TACs of earlier years alone."""
-    assessed = result.data["assessed"]
-    decided = assessed.any([dim for dim in assessed.dims if dim != "year"]).values
-    early = result.years[: decided.argmax() + 1]
-    yearly = result.performance().query("statistic == 'p_below_blim'")
-    yearly = pd.concat(only(yearly, stock=stock) for stock in result.stocks)
-    risks = yearly[yearly["period"].isin(early.astype(str))].groupby("procedure")["value"].max()
-    if risks.min() <= _RISK_LIMIT:
-        return ""
-    return f" It reaches {percent(risks.min(), 1)} by {early[-1]}, before any advice can act."
+        yield objectives.conclusion(result, name)
 
 
 def blocks(contents: Contents) -> Iterator[Block]:
@@ -72,6 +37,13 @@ def blocks(contents: Contents) -> Iterator[Block]:
         if len(results) > 1:
             yield Heading(name)
         yield from _design(result)
+        yield from _against_objectives(result)
+        if (count := len(result.procedures)) > _MOST_DRAWN:
+            result = result._with_only(result._leading(_MOST_DRAWN))
+            yield Text(
+                f"What follows is for the {_MOST_DRAWN} of the {count} procedures that did best. "
+                "The workbook and `performance.csv` have them all."
+            )
         for stock in result.stocks:
             if len(result.stocks) > 1:
                 yield Heading(f"Stock: {stock}")
@@ -85,6 +57,19 @@ def blocks(contents: Contents) -> Iterator[Block]:
         yield _procedures(result)
     for name, tuned in contents.all("Tuning").items():
         yield from _tuning(name, tuned)
+
+
+def _against_objectives(result: MSEResult) -> Iterator[Block]:
+    if not grids.gridded(result).empty:
+        yield Picture(grids.grid(result), "The grid", "Catch, and the first objective's statistic.")
+    if len(result.procedures) > _MOST_DRAWN:
+        picture = performance.against_objective(result)
+        yield Picture(picture, "Catch against the first objective", "Each dot is a procedure.")
+    yield objectives.verdict_table(result, result._leading(len(result.procedures)))
+    if len((factors := result.factors("operating_model")).columns) > 1:
+        yield frame_table(
+            "The factors of the operating models.", factors.fillna("").astype(str), {}
+        )
 
 
 def _design(result: MSEResult) -> Iterator[Block]:
@@ -117,10 +102,16 @@ def _performance(result: MSEResult, stock: str) -> Iterator[Block]:
     table = pd.concat(table[table["period"] == period] for period in periods.values())
     names = list(table["statistic"].unique())
     errors = "Monte Carlo errors are in brackets."
+    own = [name for name in names if name not in STATISTICS]
+    later = [name for name in names if name.startswith(_LATER) and name not in own]
     for title, those in (
         ("Risk and stock status", [name for name in names if name in _SAFETY]),
-        ("Fishing and yield", [name for name in names if name not in _SAFETY]),
+        ("Fishing and yield", [name for name in names if name not in (*_SAFETY, *later, *own)]),
+        ("Medians, lows and changes", later),
+        ("Your own statistics", own),
     ):
+        if not those:
+            continue
         yield _statistics(f"{title}, by period. {errors}", table, "period", those, data)
         yield Text(_meanings(result, those, data), "note")
     if len(result.procedures) > 1:
@@ -275,7 +266,12 @@ def _in_words(setting: object) -> str:
 def _tuning(name: str, tuned: Tuning) -> Iterator[Block]:
     yield Heading(name)
     tone = "fail" if not tuned.met else "pass" if tuned.confirmed else "warn"
-    setting = f"{tuned.parameter} = {number(tuned.value, digits=4)} {split(tuned.setting)[1] or ''}"
+    parts = {
+        name: split(v) for name, v in (tuned.settings or {tuned.parameter: tuned.setting}).items()
+    }
+    setting = ", ".join(
+        f"{n} = {number(v, digits=4)} {of or ''}".strip() for n, (v, of) in parts.items()
+    )
     headline = setting.strip() if tuned.met else "The goal cannot be met"
     yield Banner("Tuning", headline, tuned.message, tone)
     yield Picture(
