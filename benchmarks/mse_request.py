@@ -1,6 +1,6 @@
 """ICES's evaluation of North Sea cod beside its published results, and the time that a grid takes.
 
-python benchmarks/mse_request.py cod [--iterations 300] [--only 1 2]
+python benchmarks/mse_request.py cod [--iterations 300] [--only 1 2] [--processes 2]
 python benchmarks/mse_request.py grid
 """
 
@@ -20,14 +20,14 @@ STUDY = Path(__file__).parents[1] / "case_studies" / "cod_mse" / "study.toml"
 COLUMNS = ["median_catch", "median_biomass", "risk3", "median_catch_change"]
 
 
-def cod(iterations: int, only: list[int], workers: int | None) -> None:
+def cod(iterations: int, only: list[int], options: dict) -> None:
     study = tomllib.loads(STUDY.read_text())
     mse = study["mse"]
     fit = bf.model("sam").optimize(bf.datasets.load(study["data"]["dataset"]), seed=1)
     om = bf.condition(fit, iterations=iterations, seed=1, **study["operating_model"])
     for number in only or range(len(mse["procedures"])):
         table = dict(mse["procedures"][number])
-        run = {"years": mse["years"], "periods": mse["periods"], "workers": workers}
+        run = {"years": mse["years"], "periods": mse["periods"], **options}
         result = bf.evaluate(om, {table.pop("name"): table}, seed=1, **run)
         long = result.performance().query("period == 'long'").set_index("statistic").loc[COLUMNS]
         failed = result.counts()["failed"].sum()
@@ -55,6 +55,17 @@ if __name__ == "__main__":
     parser.add_argument("--iterations", type=int, default=300)
     parser.add_argument("--only", type=int, nargs="*", default=[], help="Procedures, from 0.")
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--processes", type=int, help="Dask workers, in the place of threads.")
     given = parser.parse_args()
     warnings.simplefilter("ignore", bf.BayesfishWarning)
-    cod(given.iterations, given.only, given.workers) if given.what == "cod" else grid()
+    if given.what == "grid":
+        grid()
+    elif given.processes:
+        from dask.distributed import Client
+
+        with Client(
+            n_workers=given.processes, threads_per_worker=1, dashboard_address=None
+        ) as client:
+            cod(given.iterations, given.only, {"client": client})
+    else:
+        cod(given.iterations, given.only, {"workers": given.workers})

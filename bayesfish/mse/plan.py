@@ -18,6 +18,8 @@ from bayesfish.project.operating_model import OperatingModel
 from bayesfish.project.targets import check_size
 
 _LARGEST_CHUNK = 1000
+# A chunk holds the futures of all procedures and operating models at once.
+_MOST_FUTURES = 12_500
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Plan:
         sizes = [p._assessor.chunk_size if p._assessor else 250 for p in used if p._reads_data]
         # Such a forecast holds many futures for each iteration.
         sizes += [10 for p in used if getattr(p.tac, "assumptions", None) is not None]
+        sizes.append(max(_MOST_FUTURES // (len(self.procedures) * len(self.cases)), 50))
         return min(_LARGEST_CHUNK, -(-self.first.iterations // workers), *sizes)
 
 

@@ -129,7 +129,7 @@ TABLES = {
         "iterations": 7, "years": 5, "procedures": [RULE | {"max_tac": 1}], "keep": 2,
         "operating_models": [OTHER], "stocks": [{"name": "b", "data": {"stock": "other.csv"}}],
         "relations": [{"use": "shift", "affects": "r", "factor": 0.5}],
-        "periods": {"mine": [2003, 2004]},
+        "periods": {"mine": [2003, 2004]}, "objectives": [{"statistic": "catch", "at_least": 1}],
     }),
     "mse.procedures.0": (Procedure, TUNA | {"mse": MSE}, {
         "observation": {"catch_sd": 0.3}, "estimator": "shortcut", "tac": {"intermediate": "f"},
@@ -144,7 +144,7 @@ TABLES = {
     }),
     "mse.operating_models.1": (
         settings.Case, TUNA | {"mse": MSE | {"operating_models": [OTHER, {"name": "b"}]}},
-        ORIGIN | {"weight": 3},
+        ORIGIN | {"weight": 3, "grid": {"process_sd": [0.1, 0.2]}},
     ),
 }  # fmt: skip
 # These must move no result.

@@ -31,7 +31,7 @@ STAGES = {
         "numbers_sd": [0.3],
         "numbers_correlation": 0.5,
     },
-    "implementation": ERROR,
+    "implementation": ERROR | {"banking": 0.1, "suspend_below": "bpa"},
 }
 LIMITS = {
     "data_lag": 2,
