@@ -21,7 +21,8 @@ def study(request):
 @pytest.fixture
 def local_data(study, shared, monkeypatch):
     """Points `bf.datasets` at the real stocks, so that none is downloaded."""
-    if "bf.datasets" in (study / "notebook.py").read_text():
+    files = [*study.glob("notebook.py"), *study.glob("study.toml")]
+    if any(re.search(r"bf\.datasets|dataset =", file.read_text()) for file in files):
         monkeypatch.setenv("BAYESFISH_DATA", str(shared("data")))
 
 

@@ -79,5 +79,5 @@ def test_every_checksum_is_that_of_the_published_file(shared, monkeypatch):
     monkeypatch.setenv("BAYESFISH_DATA", str(shared("data")))
     monkeypatch.setattr(datasets, "_HOST", "nowhere:")
     stocks = {name: datasets.load(name) for name in datasets.names()}
-    assert len(stocks) == 11 and len(stocks["plaice-surveys"].indices) == 6
+    assert len(stocks) == 12 and len(stocks["plaice-surveys"].indices) == 6
     assert (stocks["cod"].fbar, stocks["herring"].fbar) == ((2, 4), (2, 6))

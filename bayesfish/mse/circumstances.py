@@ -9,7 +9,7 @@ import xarray as xr
 from bayesfish._display import as_html
 from bayesfish.data.stock import Stock
 from bayesfish.errors import InputError, suggest
-from bayesfish.mse.observed import series_name
+from bayesfish.mse.observed import SIMULATED, series_name
 from bayesfish.mse.result import MSEResult
 
 _LEAST_FUTURES = 40
@@ -52,7 +52,7 @@ class Circumstances:
         return (
             f"{count} of {len(self.table)} new values lie outside the {self.interval:.0%} limits. "
             f"By chance alone, at least one does in {self.false_alarm_rate:.0%} of the simulated "
-            "futures" + f", and at least {count} in {self.p_value:.1%}" * (count > 1) + "."
+            "futures" + f", and at least {count} in {self.p_value:.1%} of them" * (count > 1) + "."
         )
 
     def __repr__(self) -> str:
@@ -144,7 +144,7 @@ def _simulated(
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Each series by (future, year), and the futures' weights."""
     chosen = {"procedure": (procedure, result.procedures), "stock": (stock.name, result.stocks)}
-    data: xr.Dataset = result.data
+    data: xr.Dataset = result.data.assign(result._inputs.get(SIMULATED, {}))
     for dim, (name, known) in chosen.items():
         if len(known) == 1 and (name is None or dim == "stock"):
             name = known[0]
@@ -157,7 +157,7 @@ def _simulated(
         raise InputError(f"Only {count} iterations were kept. Keep at least {_LEAST_FUTURES}.")
     found = {"catch": data.get("observed_catch", data["catch"]).fillna(data["catch"])}
     if "series" in data.dims:
-        found |= {name: data["observed_index"].sel(series=name) for name in data["series"].values}
+        found |= {name: data["index"].sel(series=name) for name in data["series"].values}
     arrays = {str(name): v.values.reshape(-1, len(result.years)) for name, v in found.items()}
     weights = np.repeat(list(cases.values()), count) / count
     return {name: values for name, values in arrays.items() if np.isfinite(values).any()}, weights

@@ -16,7 +16,7 @@ from bayesfish.errors import warn
 from bayesfish.mse.checkpoint import DIMS, Checkpoint
 from bayesfish.mse.execution import outcomes, workers_for
 from bayesfish.mse.objectives import judged, periods_of, settle_objectives
-from bayesfish.mse.observed import with_series_dimension
+from bayesfish.mse.observed import indices_apart
 from bayesfish.mse.plan import Plan, make_plan
 from bayesfish.mse.procedure import Procedure
 from bayesfish.mse.result import MSEResult, troubles
@@ -156,11 +156,11 @@ def execute(
         "operating_model": {name: dict(om._factors) for name, om in plan.cases.items()},
         "procedure": {n: next(iter(p.values()))._factors for n, p in plan.procedures.items()},
     }
-    data = xr.Dataset({name: (DIMS, values) for name, values in kept.items()}, coords)
+    data, simulated = indices_apart(xr.Dataset({n: (DIMS, v) for n, v in kept.items()}, coords))
     own = [text for om in plan.cases.values() for text in om.warnings]
     own += doubts_of_numbers(lost, total)
     return MSEResult(
-        data=with_series_dimension(with_fleet_dimension(data)),
+        data=with_fleet_dimension(data),
         iterations=total,
         seed=plan.seed,
         weights=plan.weights,
@@ -170,7 +170,7 @@ def execute(
         warnings=tuple(dict.fromkeys([*own, *troubles(counts, reasons)])),
         _tables=tables | {"reference_points": _reference_points(plan)},
         _past=_past(plan, range(min(keep, _PAST_ITERATIONS))),
-        _inputs=inputs,
+        _inputs=inputs | simulated,
         seconds=time.perf_counter() - began,
     )
 

@@ -93,7 +93,7 @@ def flattened(table: Any, prefix: str = "") -> dict[str, Any]:
     """TOML reads a key such as estimator.sd as a table within a table."""
     if not isinstance(table, Mapping):
         raise InputError("grid: give a table of lists, as in { ftarget = [0.2, 0.3] }.")
-    found = {}
+    found: dict[str, Any] = {}
     for key, value in table.items():
         inner = isinstance(value, Mapping)
         found |= flattened(value, f"{prefix}{key}.") if inner else {prefix + key: value}

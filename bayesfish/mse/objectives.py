@@ -16,6 +16,9 @@ from bayesfish.mse.tally import PLACES, Periods
 
 # The years of an objective are tallied as a period whose name no user's can have.
 _PERIOD = "\0{}"
+_NAMES = {"p_green": "P(green)", "p_closed": "P(closed)", "tac_change": "mean change in TAC"}
+_NAMES |= {"b_bmsy": "B/Bmsy", "f_fmsy": "F/Fmsy", "lowest_b_bmsy": "lowest B/Bmsy"}
+_NAMES |= {"catch": "mean catch", "landings_msy": "landings/MSY", "median_f": "median F"}
 
 
 class Objective(Spec):
@@ -60,11 +63,12 @@ class Objective(Spec):
     @property
     def _text(self) -> str:
         known = STATISTICS.get(self.statistic)
-        limit = f"{100 * self._limit:g}%" if _is_share(self.statistic) else f"{self._limit:,g}"
+        in_percent = _is_share(self.statistic) or (known and self.statistic.endswith("_change"))
+        limit = f"{100 * self._limit:g}%" if in_percent else f"{self._limit:,g}"
         side = "at most" if self.at_most is not None else "at least"
         years = spans(range(self.start or 0, (self.end or 0) + 1))
-        name = f"risk {self.statistic[4:]}" if known and self.statistic[:4] == "risk" else None
-        name = name or {"p_green": "P(green)"}.get(self.statistic, self.statistic)
+        words = self.statistic.replace("risk", "risk ").replace("_", " ") if known else None
+        name = _NAMES.get(self.statistic) or words or self.statistic
         return f"{name} {side} {limit} in {years}" + f" for {self.stock}" * bool(self.stock)
 
 

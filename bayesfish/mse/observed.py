@@ -15,7 +15,7 @@ from bayesfish.data.stock import Stock
 from bayesfish.project.conditioned import AgeStock, Conditioned
 from bayesfish.project.future import BIOLOGY
 
-_SERIES = "observed_index_"
+_SERIES, SIMULATED = "observed_index_", "simulated_indices"
 _AT_AGE = ("catch_numbers", "fleet_numbers", "sum_numbers")
 
 
@@ -153,13 +153,13 @@ def index_values(data: Observed, place: int) -> dict[str, Array]:
     return found
 
 
-def with_series_dimension(data: xr.Dataset) -> xr.Dataset:
-    """The keys of `index_values`, joined as `observed_index`."""
+def indices_apart(data: xr.Dataset) -> tuple[xr.Dataset, dict[str, xr.Dataset]]:
+    """The rest, and any keys of `index_values` as a group that has them by `series`."""
     if not (keys := [str(key) for key in data if str(key).startswith(_SERIES)]):
-        return data
+        return data, {}
     names = [bytes.fromhex(key.removeprefix(_SERIES)).decode() for key in keys]
     joined = data[keys].to_dataarray("series").assign_coords(series=names)
-    return data.drop_vars(keys).assign(observed_index=joined)
+    return data.drop_vars(keys), {SIMULATED: xr.Dataset({"index": joined})}
 
 
 def assumed_biology(median: Conditioned, years: int) -> dict[str, Array]:

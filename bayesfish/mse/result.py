@@ -47,8 +47,8 @@ class MSEResult:
     Attributes:
         data: The kept iterations, by `operating_model`, `procedure`, `stock`, `iteration` and
             `year`: the true, observed, perceived, advised and taken values. `catch_by_fleet`,
-            `landings_by_fleet` and `fbar_by_fleet` are also by `fleet`, and `observed_index` by
-            `series`. With banking, `balance` is the quota that is owed to the fleet after the year.
+            `landings_by_fleet` and `fbar_by_fleet` are also by `fleet`. With banking, `balance` is
+            the quota that is owed to the fleet after the year.
         iterations: How many were run.
         seed: The seed, which gives the same numbers again.
         weights: Of the operating models. Those with 0 are robustness cases.
@@ -77,7 +77,8 @@ class MSEResult:
     warnings: tuple[str, ...]
     seconds: float
     _tables: Mapping[str, pd.DataFrame]
-    # The fitted years by (operating_model, stock, iteration, year), and the stocks' own data.
+    # The fitted years by (operating_model, stock, iteration, year), and the stocks' own data
+    # with any simulated indices.
     _past: xr.Dataset
     _inputs: Mapping[str, xr.Dataset]
 
@@ -296,18 +297,30 @@ class MSEResult:
         table = self._tidy(table[(table["operating_model"] == shown) & (table["period"] == "all")])
         rows = [name for name in PLACES[1:] if name in table]
         wide = table.pivot_table("value", rows, "statistic", sort=False)[_HEADLINE].reset_index()
-        wide["objectives"] = (
-            wide["procedure"].map(self._verdicts()["met"]).map({True: "met", False: "not met"})
-        )
         if len(self.procedures) > _MOST_ROWS:
             wide = wide[wide["procedure"].isin(self._leading(_MOST_ROWS))]
             head += f"; the {_MOST_ROWS} procedures that did best"
         return head, wide.rename_axis(columns=None)
 
+    def _against_objectives(self) -> pd.DataFrame:
+        table = self._tables["objectives"]
+        shown = table["procedure"].isin(self._leading(_MOST_ROWS))
+        table = table[shown & (table["operating_model"] == self._case)]
+        rows = ["procedure", *["stock"] * (len(self.stocks) > 1)]
+        words = table["value"].map("{:.4g}".format) + np.where(table["met"], " met", " NOT met")
+        cells = table.assign(words=words + np.where(table["in_doubt"], "?", ""))
+        wide = cells.pivot_table("words", rows, "objective", "first", sort=False)
+        return wide.reset_index().rename_axis(columns=None)
+
     def _repr_html_(self) -> str:
         head, wide = self._headline()
         head += ". " + ". ".join(self._conclusion())
-        return as_html(head, {"Over all the years": wide}, self.notes, self.warnings)
+        return as_html(
+            head,
+            {"Over all the years": wide, "Objectives": self._against_objectives()},
+            self.notes,
+            self.warnings,
+        )
 
     def __repr__(self) -> str:
         head, wide = self._headline()
@@ -317,6 +330,7 @@ class MSEResult:
             [
                 head,
                 text,
+                self._against_objectives().to_string(index=False),
                 ". ".join(self._conclusion()),
                 *notes,
                 *(f"Warning: {text}" for text in self.warnings),

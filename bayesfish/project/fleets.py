@@ -136,8 +136,8 @@ def with_fleet_dimension(data: xr.Dataset) -> xr.Dataset:
 
 
 def totals(data: xr.Dataset) -> xr.Dataset:
-    """What is not by fleet, or by series of data."""
-    return data.drop_dims(["fleet", "series"], errors="ignore")
+    """What is not by fleet."""
+    return data.drop_dims("fleet", errors="ignore")
 
 
 def of_fleets(data: xr.Dataset) -> xr.Dataset:

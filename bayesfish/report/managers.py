@@ -15,7 +15,7 @@ from bayesfish.report.plots import futures, grids, performance
 from bayesfish.report.sections import objectives
 from bayesfish.report.wording import counted, heading, plain
 
-_ROWS, _DRAWN = 8, 2
+_ROWS = 8
 _MEANINGS = {
     "risk1": "Risk 1 is the mean yearly chance that the stock is below its limit, Blim.",
     "risk2": "Risk 2 is the chance that the stock is ever below its limit, Blim.",
@@ -54,7 +54,7 @@ def html_of(result: MSEResult, title: str | None) -> str:
     title = plain(title or heading("Management strategy evaluation", " and ".join(result.stocks)))
     footer = f"Made with bayesfish {__version__} and the seed {result.seed}."
     body = page.sections([("", _blocks(result))])
-    return page.render(title, "Summary for managers", body, footer, sheet=True)
+    return page.render(title, "Summary for managers", body, footer, sheet=True, runs_on=True)
 
 
 def _tested(result: MSEResult) -> str:
@@ -82,7 +82,7 @@ def _blocks(result: MSEResult) -> Iterator[Block]:
     shown = result._leading(_ROWS)
     yield objectives.verdict_table(result, shown)
     if len(shown) < len(result.procedures):
-        yield Text(f"These are the {len(shown)} that did best. The full report has all.", "note")
+        yield Items([f"These are the {len(shown)} that did best. The full report has them all."])
     factors = grids.gridded(result)
     if len(factors) > 3 and (factors.nunique() > 1).sum() <= 2:
         yield Picture(grids.grid(result), "Catch and risk over the grid", "")
@@ -93,8 +93,8 @@ def _blocks(result: MSEResult) -> Iterator[Block]:
             "Each dot is a procedure, and more catch lies to the right. The line is the limit.",
         )
     yield Picture(
-        futures.trajectories(result._with_only(shown[:_DRAWN])),
+        futures.trajectories(result._with_only(shown[:1])),
         "What the future could look like",
-        "The thin lines are three single futures. The real one will be as uneven as these, and "
-        "not as smooth as the median.",
+        f"The stock, the fishing pressure and the catch under '{shown[0]}'. The thin lines are "
+        "three single futures. The real one will be as uneven as these.",
     )

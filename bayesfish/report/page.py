@@ -156,11 +156,12 @@ def render(
     footer: str,
     sheet: bool = False,
     doubts: Sequence[str] = (),
+    runs_on: bool = False,
 ) -> str:
     """The whole page. Everything that it is given is escaped, so a name can hold no markup.
 
     A `sheet` is set close, and has no contents, headings or numbered captions. `doubts` stand
-    under the title, before all else.
+    under the title, before all else. A sheet fills one page, unless it `runs_on`.
     """
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bayesfish.report"),
@@ -173,5 +174,11 @@ def render(
     environment.filters["prose"] = _prose
     template = environment.get_template("report.html")
     return template.render(
-        title=title, subtitle=subtitle, sections=body, footer=footer, sheet=sheet, doubts=doubts
+        runs_on=runs_on,
+        title=title,
+        subtitle=subtitle,
+        sections=body,
+        footer=footer,
+        sheet=sheet,
+        doubts=doubts,
     )

@@ -170,16 +170,17 @@ def test_two_parameters_are_tuned_at_least_as_well_as_a_grid(om):
     assert value(found, "catch") >= value(others, "catch")[value(others, "risk3") <= 0.1].max()
 
 
-def test_new_data_are_placed_among_the_simulated_ones():
+def test_new_data_are_placed_among_the_simulated_ones(tmp_path):
     stock = bf.simulate_production(seed=1).stock
     fit = bf.model("biodyn").optimize(stock.until(stock.years[-4]), seed=1, draws=200)
     result = run(bf.condition(fit, iterations=1000, seed=1), "rb", 4)
+    result = bf.load(result.save(tmp_path / "mse.nc"))
     index = stock.indices[0]
     crashed = index.replace(values=index.values.where(index.values["year"] < stock.years[-1], 1e-9))
     found = bf.exceptional_circumstances(result, stock.replace(indices=[crashed]), interval=0.9)
     last = found.table.iloc[-1]
     assert (last["series"], last["percentile"], last["outside"]) == (index.name, 0, True)
-    simulated = result.data["observed_index"].values.squeeze()[:, 2]
+    simulated = result._inputs["simulated_indices"]["index"].values.squeeze()[:, 2]
     assert last["lower"] == pytest.approx(np.quantile(simulated, 0.05), rel=0.01)
     assert 0.1 < found.false_alarm_rate < 0.1 * len(found.table)
 

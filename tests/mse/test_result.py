@@ -46,7 +46,10 @@ def test_the_reference_set_is_weighted_and_leaves_out_robustness_cases(result):
     table = result.performance().query("period == 'all'")
     table = table.pivot(index="statistic", columns="operating_model", values="value")
     weighted = 0.75 * table["base"] + 0.25 * table["high M"]
-    np.testing.assert_allclose(table["reference set"].drop("risk3"), weighted.drop("risk3"))
+    means = [name for name in table.index if not name.startswith(("risk3", "median"))]
+    np.testing.assert_allclose(table["reference set"][means], weighted[means])
+    pooled = np.median(result.data["catch"].values[[0, 0, 0, 1]])
+    assert table["reference set"]["median_catch"] == pytest.approx(pooled, rel=1e-3)
     assert table.loc["risk3", "failure"] > table.loc["risk3", "base"]
     ssb = result.data["ssb"].values[:, 0, 0, :, -1]
     band = result.trajectories().query("operating_model == 'reference set' and quantity == 'ssb'")

@@ -98,7 +98,8 @@ def trajectories(
             if np.isfinite(points[level]):
                 look = ("Blim", RED) if level == "blim" else ("MSY level", GREEN)
                 canvas.guide(ax, y=points[level], name=look[0], color=look[1])
-        frame(ax, name, data, f"{procedure}: {name_of(name)}")
+        is_plain = len(result.procedures) == 1 and len(procedure) > 16
+        frame(ax, name, data, f"{procedure}: " * (not is_plain) + name_of(name))
     for column, name in enumerate(names):
         _same_scale(axes[column :: len(names)], table[table["quantity"] == name])
     return finished(figure, result)

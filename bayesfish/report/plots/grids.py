@@ -64,7 +64,7 @@ def grid(
     if factors.empty:
         raise InputError("No procedure here is from a grid. Make them with `bf.grid`.")
     case = chosen(
-        operating_model or result._case, {*result.operating_models, result._case}, "case"
+        operating_model or result._case, [*result.operating_models, result._case], "case"
     )[0]
     named = chosen([name for name in (y, x) if name], list(factors), "factor") if x or y else []
     free = sorted((c for c in factors if c not in named), key=lambda c: factors[c].nunique() < 2)
@@ -86,7 +86,7 @@ def grid(
         of = ", ".join(f"{key} {level}" for key, level in zip(rest, levels, strict=True))
         label(ax, f"{of}: " * bool(of) + titles[name], x, "")
         ax.set_ylabel(y)
-        ax.yaxis.set_label_coords(-0.2, 0.5)
+        ax.yaxis.set_label_coords(-0.14, 0.5)
     words = "Framed: meets the objectives.  *: most catch.  ~: as much, within error.  ?: in doubt."
     left_out = f" {len(parts) - _MOST_PARTS} more rows are not drawn." * (len(parts) > _MOST_PARTS)
     return with_caution(figure, words + left_out).whole
@@ -116,7 +116,13 @@ def _heat_map(ax: canvas.Axes, cells: pd.DataFrame, x: str, y: str, name: str) -
         values[at], texts[at] = cell[name], text + marks
         if cell["met"]:
             look = {"color": ORANGE, "linewidth": 2.2, "zorder": 4} if cell["best"] else {}
-            frame = {"fill": False, "color": colours.ink, "linewidth": 0.8, "clip_on": False}
+            frame = {
+                "fill": False,
+                "color": colours.ink,
+                "linewidth": 1,
+                "clip_on": False,
+                "zorder": 3,
+            }
             ax.add_patch(Rectangle(at[::-1], 1, 1, **frame | look))  # type: ignore[arg-type]
     seaborn.heatmap(
         pd.DataFrame(values, rows, columns),
