@@ -42,12 +42,12 @@ def test_a_page_runs_with_no_warning_from_a_library(page, my_files, shared, monk
         monkeypatch.setenv("BAYESFISH_DATA", str(shared("data")))
     names, in_ci = {"__name__": "__main__"}, (ROOT / ".ci/run").read_text().splitlines()
     with warnings.catch_warnings(record=True) as caught:
-        for language, block in blocks(page):
+        for number, (language, block) in enumerate(blocks(page)):
             if language == "python":
                 exec(compile(block, page.name, "exec"), names)
             elif language == "toml":
                 Path("page.toml").write_text(block)
-                command("run", "page.toml", "--out", "page")
+                command("run", "page.toml", "--out", f"page {number}")
             else:
                 for program, *words in (shlex.split(s, comments=True) for s in block.splitlines()):
                     if program == "bayesfish":

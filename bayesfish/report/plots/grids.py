@@ -20,6 +20,8 @@ from bayesfish.report.theme import ORANGE, RED, colours
 from bayesfish.report.wording import is_share, number, sentence
 
 _MOST_PARTS = 6
+# With a space, so that no factor can have either name.
+_CATCH, _VALUE = "mean catch", "first objective"
 
 
 def gridded(result: MSEResult) -> pd.DataFrame:
@@ -73,13 +75,14 @@ def grid(
     verdicts, table = result._verdicts(case), result._tables["objectives"]
     first = table[table["operating_model"] == case].drop_duplicates("procedure")
     scale = 100 if is_share(first["statistic"].iloc[0]) else 1
-    cells = factors.join(verdicts.assign(value=scale * first["value"].to_numpy()), rsuffix=" ")
+    shown = verdicts.assign(**{_VALUE: scale * first["value"].to_numpy()})
+    cells = factors.join(shown.rename(columns={"catch": _CATCH}))
     cells["rival"] = cells.index.isin(result._rivals(case))
     rest = [name for name in free if factors[name].nunique() > 1]
     parts = list(cells.groupby(rest, sort=False)) if rest else [((), cells)]
     height = 1.2 + 0.22 * factors[y].nunique()
     figure, axes = panels(where, 2 * len(parts[:_MOST_PARTS]), 2, min(height, 4), left=0.75)
-    titles = {"catch": "Mean catch", "value": sentence(first["objective"].iloc[0])}
+    titles = {_CATCH: "Mean catch", _VALUE: sentence(first["objective"].iloc[0])}
     for place, ax in enumerate(axes):
         (levels, own), name = parts[place // 2], list(titles)[place % 2]
         _heat_map(ax, own.drop_duplicates([x, y]), x, y, name)
@@ -106,11 +109,11 @@ def _heat_map(ax: canvas.Axes, cells: pd.DataFrame, x: str, y: str, name: str) -
     for cell in cells.to_dict("records"):
         at, value = (cell["row"], cell["column"]), cell[name] / (unit if suffix else 1)
         marks = (
-            "*" * cell["best"] + "~" * cell["rival"] if name == "catch" else "?" * cell["in_doubt"]
+            "*" * cell["best"] + "~" * cell["rival"] if name == _CATCH else "?" * cell["in_doubt"]
         )
         text = (
             number(value, digits=3) + suffix
-            if name == "catch"
+            if name == _CATCH
             else f"{value:.{3 if value > 99 else 2}g}"
         )
         values[at], texts[at] = cell[name], text + marks
@@ -129,7 +132,7 @@ def _heat_map(ax: canvas.Axes, cells: pd.DataFrame, x: str, y: str, name: str) -
         annot=texts,
         fmt="",
         annot_kws={"size": min(8, 50 / len(columns))},
-        cmap="Blues" if name == "catch" else "Reds",
+        cmap="Blues" if name == _CATCH else "Reds",
         cbar=False,
         ax=ax,
     )
