@@ -44,6 +44,7 @@ def _without_notices() -> Iterator[None]:
         warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto", UserWarning)
         # These are addressed to ArviZ, by the libraries that it calls.
         warnings.filterwarnings("ignore", "The inplace keyword|DataTree.ds is deprecated")
+        warnings.filterwarnings("ignore", "Dataset.to_array is deprecated", FutureWarning)
         yield
 
 
