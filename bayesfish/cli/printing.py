@@ -127,7 +127,7 @@ def describe_result(result: "StudyResult") -> str:
         from bayesfish.report.sections.sheet import sensitivity
 
         table = sensitivity(found["advice_sensitivity"])
-        text = pd.DataFrame(table.rows, columns=table.header).to_string(index=False)
+        text = table.frame().to_string(index=False)
         blocks.append(f"{table.caption}\n{text}")
     if "forecast" in found:
         blocks.append(_table("Forecast (medians)", found["forecast"]))

@@ -100,7 +100,7 @@ class Explanation:
     def _shown(self) -> tuple[str, pd.DataFrame]:
         banner = parts.headline(self.old, self.new, self._steps)
         table = parts.steps(self.new, self._steps)
-        return f"{banner.headline}. {banner.detail}", pd.DataFrame(table.rows, columns=table.header)
+        return f"{banner.headline}. {banner.detail}", table.frame()
 
     def __repr__(self) -> str:
         words, table = self._shown()

@@ -10,6 +10,7 @@ from typing import Any
 
 import jinja2
 import matplotlib
+import pandas as pd
 from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
@@ -77,6 +78,9 @@ class Table:
     @property
     def alignment(self) -> str:
         return (self.align or "l").ljust(len(self.header), "r")
+
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self.rows, columns=self.header)
 
 
 @dataclass(frozen=True)

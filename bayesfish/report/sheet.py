@@ -166,16 +166,14 @@ class Advice(Findings):
 
     def __repr__(self) -> str:
         banner, table = parts.headline(self), next(iter(parts.tables(self).values()))
-        text = pd.DataFrame(table.rows, columns=table.header).to_string(index=False)
+        text = table.frame().to_string(index=False)
         lines = [f"{self._title}: {banner.headline}.", banner.detail, table.caption, text]
         lines += [f"Note: {text}" for text in self.notes]
         return "\n".join(lines + [f"Warning: {text}" for text in parts.cautions(self)])
 
     def _repr_html_(self) -> str:
         banner = parts.headline(self)
-        tables = {
-            t.caption: pd.DataFrame(t.rows, columns=t.header) for t in parts.tables(self).values()
-        }
+        tables = {t.caption: t.frame() for t in parts.tables(self).values()}
         title = f"{self._title}: {banner.headline}. {banner.detail}"
         return as_html(title, tables, self.notes, parts.cautions(self))
 

@@ -12,6 +12,7 @@ from bayesfish.population import cohorts
 from bayesfish.population.harvest import Biology, Harvest, harvest
 from bayesfish.project.by_age import at_age
 from bayesfish.project.conditioned import AgeStock
+from bayesfish.project.levels import SAME_F
 from bayesfish.project.scenarios import ADVICE, Choices, Scenarios
 
 # Each step, and the inputs that it takes from the new sheet.
@@ -80,7 +81,7 @@ class Replay(Choices):
             target=fbar[:, 0] if basis == "f" else run[basis][:, 0].sum(axis=1),
             max_f=part.max_f,
             points=rule,
-            f_after=None if scenarios.after[1] == "same f" else fbar[:, -1],
+            f_after=None if scenarios.after[1] == SAME_F else fbar[:, -1],
             ruling=scenarios.ruling,
         )
 

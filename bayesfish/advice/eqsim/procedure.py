@@ -23,6 +23,7 @@ from bayesfish.assess.model import settle_seed
 from bayesfish.data.labels import spans
 from bayesfish.errors import InputError, warn
 from bayesfish.population.recruitment import CURVES
+from bayesfish.project.coming_years import GIVEN
 from bayesfish.project.condition import conditioned, require_fit, trial_stock, within_evidence
 from bayesfish.project.conditioned import OWN, AgeStock
 from bayesfish.project.levels import ICES_POINTS
@@ -31,7 +32,6 @@ from bayesfish.project.pairs import Pairs, extrapolated, propose_blim
 from bayesfish.project.settings import Conditioning
 from bayesfish.project.unused import unused_recruits
 
-GIVEN = "Given"
 _OWN_CURVE = (
     "The model's own curve is not used in these points, which follow ICES's curves. "
     "`condition(fit).reference_points()` has those of yours."

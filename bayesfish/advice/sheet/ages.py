@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfish.advice import plausibility
-from bayesfish.advice.eqsim.procedure import GIVEN, eqsim
+from bayesfish.advice.eqsim.procedure import eqsim
 from bayesfish.advice.eqsim.result import EqSim
 from bayesfish.advice.eqsim.settings import EqSimSettings
 from bayesfish.advice.sheet import assumptions, departures, findings
@@ -16,6 +16,7 @@ from bayesfish.advice.sheet.findings import FOR_INDICES, AdviceSettings, Finding
 from bayesfish.assess.fit import Fit
 from bayesfish.data.labels import spans
 from bayesfish.errors import BayesfishWarning, InputError
+from bayesfish.project.coming_years import GIVEN
 from bayesfish.project.conditioned import AgeStock
 from bayesfish.project.scenarios import (
     ADVICE,
